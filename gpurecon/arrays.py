@@ -1,0 +1,92 @@
+"""Taking in NumPy, CuPy and torch arrays, and handing back the same kind."""
+
+import contextlib
+import importlib
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gpurecon.errors import BackendError, InputError
+
+Array: TypeAlias = Any
+"""A NumPy or CuPy array."""
+
+_DLPACK_CUDA = (2, 13)  # device memory, managed memory
+
+
+def device_of(array: Any) -> int | None:
+    """The CUDA device that holds `array`, or None for the host."""
+    if isinstance(array, np.ndarray) or not hasattr(array, "__dlpack_device__"):
+        return None
+    kind, device = array.__dlpack_device__()
+    return int(device) if kind in _DLPACK_CUDA else None
+
+
+def module_of(array: Any) -> Any:
+    if device_of(array) is None:
+        return np
+    try:
+        return importlib.import_module("cupy")
+    except ImportError as error:
+        raise BackendError(
+            f"the array is on a GPU but CuPy does not load ({error}); "
+            "install the cuda12 or cuda13 extra, or move the array to the CPU"
+        ) from error
+
+
+def on_device_of(array: Any) -> contextlib.AbstractContextManager[Any]:
+    device = device_of(array)
+    return contextlib.nullcontext() if device is None else module_of(array).cuda.Device(device)
+
+
+def is_torch(array: Any) -> bool:
+    return any(kind.__module__.partition(".")[0] == "torch" for kind in type(array).__mro__)
+
+
+def to_host(array: Array) -> np.ndarray:
+    return np.asarray(array) if device_of(array) is None else array.get()
+
+
+def as_float32(name: str, values: Any, *, finite: bool = True) -> Array:
+    """A contiguous float32 array where `values` lives. It may share memory with `values`."""
+    if is_torch(values):
+        values = values.detach()
+    xp = module_of(values)
+    with on_device_of(values):
+        if np.ma.isMaskedArray(values):
+            values = values.astype(np.float32).filled(np.nan)
+        try:
+            array = np.asarray(values) if xp is np else xp.from_dlpack(values)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} is not an array of numbers: {error}") from error
+        if array.dtype.kind not in "buif":
+            raise InputError(f"{name} must hold real numbers, got {array.dtype}")
+        if array.size == 0:
+            raise InputError(f"{name} is empty: its shape is {array.shape}")
+        with np.errstate(over="ignore"):
+            array = xp.asarray(array, dtype=np.float32, order="C")
+        if finite and (bad := array.size - int(xp.isfinite(array).sum())):
+            raise InputError(f"{name} has {bad} non-finite values (NaN or infinity); repair or mask them")
+    return array
+
+
+def as_host_float32(name: str, values: Any) -> np.ndarray:
+    return to_host(as_float32(name, values))
+
+
+def hand_back(array: Array, like: Array, torch: bool) -> Any:
+    """`array` on the device of `like`, as a tensor if the user gave one."""
+    if device_of(like) is None:
+        array = to_host(array)
+    else:
+        with on_device_of(like):
+            array = module_of(like).asarray(array)
+    return importlib.import_module("torch").from_dlpack(array) if torch else array
+
+
+def channels_last(array: Array) -> Array:
+    return array.transpose(1, 2, 0).copy()
+
+
+def channels_first(array: Array) -> Array:
+    return array.transpose(2, 0, 1).copy()

@@ -1,0 +1,114 @@
+"""The operations that every backend gives, and against which every method is written.
+
+Inside a backend, channels come last: images are (rows, columns, channels) and sinograms
+(views, detectors, channels), contiguous float32. No operation changes its arguments unless it says so.
+"""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gpurecon.arrays import Array, to_host
+from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Pull, Rays
+from gpurecon.geometry import Geometry, Grid
+
+
+class Backend(ABC):
+    name: str
+    xp: Any = np
+    asynchronous = False
+    """Whether reading a value makes the host wait for queued work."""
+
+    def active(self) -> contextlib.AbstractContextManager[Any]:
+        """The context in which operations must be called."""
+        return contextlib.nullcontext()
+
+    def require_memory(self, needed: int) -> None:  # noqa: B027
+        """Refuse a job whose arrays cannot fit. Hosts page, so they refuse nothing."""
+
+    def asarray(self, values: Array) -> Array:
+        return np.ascontiguousarray(to_host(values), dtype=np.float32)
+
+    def rays(self, geometry: Geometry, grid: Grid) -> Rays:
+        rays = Rays.of(geometry, grid)
+        return replace(rays, directions=self.asarray(rays.directions))
+
+    def atoms(self, vertical: np.ndarray, horizontal: np.ndarray, spectral: np.ndarray) -> Atoms:
+        """Take up factors of shape (atoms, length)."""
+        a, b, c = (self.asarray(factor.T) for factor in (vertical, horizontal, spectral))
+        gram = a.T @ a.copy()  # the copy steers NumPy past its slower symmetric product
+        gram *= b.T @ b.copy()
+        gram *= c.T @ c.copy()
+        return Atoms(a, b, c, gram)
+
+    @abstractmethod
+    def project(self, image: Array, rays: Rays) -> Array:
+        """A·x: each pixel's trapezoid shadow, averaged over each cell."""
+
+    @abstractmethod
+    def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
+        """Aᵀ·y. With `fbp`: the mean over each pixel's shadow, at least a cell wide, over distance²."""
+
+    def residual(self, image: Array, rays: Rays, measured: Array, weights: Array) -> Array:
+        """weights·(A·x − measured)."""
+        return weights * (self.project(image, rays) - measured)
+
+    def descend(self, image: Array, residual: Array, rays: Rays, step: Array, floor: float) -> Array:
+        """max(floor, x − step·Aᵀ·residual)."""
+        return self.xp.maximum(image - step * self.back_project(residual, rays), floor)
+
+    def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
+        """Eq. 15, with one or two pulls."""
+        slope = gradient + sum(pull.weight * (image - pull.target) for pull in pulls)
+        return image - slope / (curvature + sum(pull.weight for pull in pulls))
+
+    def shrink_singular_values(self, image: Array, threshold: float) -> Array:
+        """Lower each singular value of the pixels × channels matrix by `threshold`, at most to zero."""
+        pixels = image.reshape(-1, image.shape[2])
+        precise = pixels.astype(np.float64)
+        return (pixels @ self._shrinking_matrix(precise.T @ precise, threshold)).reshape(image.shape)
+
+    def _shrinking_matrix(self, gram: Array, threshold: float) -> Array:
+        squares, vectors = np.linalg.eigh(gram)
+        kept = np.maximum(1 - threshold / np.sqrt(np.maximum(squares, 1e-300)), 0)
+        return ((vectors * kept) @ vectors.T).astype(np.float32)
+
+    @abstractmethod
+    def patch_moments(self, image: Array, lattice: Lattice) -> Moments:
+        """Eq. 9b."""
+
+    def extract_patches(
+        self, image: Array, lattice: Lattice, means: Array, at: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
+        """On the host: the (patches, patch, patch, channels) blocks at lattice indices, less their means."""
+        return lattice.cut(image, at) - means[at][:, None, None]
+
+    @abstractmethod
+    def code_patches(
+        self, image: Array, lattice: Lattice, moments: Moments, atoms: Atoms, sparsity: int, limit: float
+    ) -> Codes:
+        """Eq. 9c by MOMP: add atoms to each patch until its squared residual is at most `limit`."""
+
+    @abstractmethod
+    def rebuild_patches(
+        self, lattice: Lattice, means: Array, codes: Codes, atoms: Atoms, trust: Array
+    ) -> Pull:
+        """At each pixel, the mean `trust` of the patches over it, and their coded values averaged by it."""
+
+    @abstractmethod
+    def l0_smooth(self, image: Array, penalty: float, schedule: Sequence[float], *, joint: bool) -> Array:
+        """Algorithm I, with λ* = `penalty` and one step for each τ in `schedule`.
+
+        `joint` compares the mean over channels of the squared gradient, so that all share their edges.
+        """
+
+    @abstractmethod
+    def tv_denoise(self, image: Array, reach: Array, dual: Array, steps: int) -> Array:
+        """Approach the minimum of Σ (x − image)²/(2·reach) + TV(x) by projected steps on the dual.
+
+        `dual` is (2, rows, columns, channels). It is updated in place, to start the next call warm.
+        """

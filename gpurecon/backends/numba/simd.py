@@ -1,0 +1,278 @@
+"""Explicit float32 vectors for Numba kernels.
+
+LLVM maps a vector of any width onto the machine's registers (AVX2, AVX-512, NEON), so a width of 32 is
+also a four-fold unrolled loop. Vectors take `+`, `-`, `*` and `/`, with each other and with scalars.
+Loads and stores take an offset from the array's first element and check no bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 8
+WIDE = 32
+
+# Kernels allocate nothing, so reference counting is off. NaN and infinity keep their meaning.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+kernel = njit(cache=True, **_OPTIONS)
+"""A function that Python calls."""
+helper = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+"""A function that only kernels call."""
+inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.llvm = ir.VectorType(_FLOAT, width)
+        super().__init__(f"float32x{width}")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Make `emit(builder, type, *values)` an intrinsic whose type is `result(*argument types)`.
+
+    Arrays reach `emit` as pointers to their data, integers as 64 bits, and other numbers as float32.
+    """
+
+    def declare(emit: Callable[..., Any]) -> Any:
+        def lower(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+            if isinstance(kind, types.Array):
+                return context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, Vector):
+                return value
+            return context.cast(builder, value, kind, types.int64 if kind in _INTEGERS else types.float32)
+
+        @intrinsic(prefer_literal=True)
+        def call(_: Any, *kinds: Any) -> Any:
+            def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+                pairs = zip(kinds, cgutils.unpack_tuple(builder, packed[0]), strict=True)
+                values = [lower(context, builder, types.unliteral(kind), value) for kind, value in pairs]
+                emitted = emit(builder, signature.return_type, *values)
+                return context.get_dummy_value() if emitted is None else emitted
+
+            return result(*kinds)(types.StarArgTuple.from_types(kinds)), generate
+
+        return call
+
+    return declare
+
+
+_INTEGERS = types.integer_domain
+
+
+def _of_width(*kinds: Any) -> Vector:
+    return Vector(kinds[-1].literal_value)
+
+
+def _same(*kinds: Any) -> Vector:
+    return next(kind for kind in kinds if isinstance(kind, Vector))
+
+
+def _nothing(*_: Any) -> Any:
+    return types.none
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(order)), order))
+
+
+def _spread(builder: Any, value: Any, width: int, element: Any = _FLOAT) -> Any:
+    if isinstance(value.type, ir.VectorType):
+        return value
+    if value.type != element:
+        value = builder.sitofp(value, element) if element == _FLOAT else builder.trunc(value, element)
+    single = builder.insert_element(ir.Constant(ir.VectorType(element, width), None), value, _INT(0))
+    return _shuffle(builder, single, single, [0] * width)
+
+
+def _address(builder: Any, data: Any, offset: Any, width: int) -> Any:
+    return builder.bitcast(builder.gep(data, [offset]), ir.VectorType(_FLOAT, width).as_pointer())
+
+
+def _llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    signature = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}"), values)
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    lanes = ir.Constant(ir.VectorType(_INT, LANES), list(range(LANES)))
+    return builder.icmp_signed("<", lanes, _spread(builder, count, LANES, _INT))
+
+
+def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    while (half := value.type.count // 2) > 0:
+        low, high = (_shuffle(builder, value, value, list(range(at, at + half))) for at in (0, half))
+        value = combine(low, high)
+    return builder.extract_element(value, _INT(0))
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+@_operation(_of_width)
+def splat(builder: Any, vector: Vector, value: Any, _width: Any) -> Any:
+    return _spread(builder, value, vector.width)
+
+
+@_operation(_of_width)
+def load(builder: Any, vector: Vector, data: Any, offset: Any, _width: Any) -> Any:
+    return builder.load(_address(builder, data, offset, vector.width), align=4)
+
+
+@_operation(_nothing)
+def store(builder: Any, _: Any, data: Any, offset: Any, value: Any) -> None:
+    builder.store(value, _address(builder, data, offset, value.type.count), align=4)
+
+
+@_operation(lambda *_: Vector(LANES))
+def _load_masked(builder: Any, vector: Vector, data: Any, offset: Any, count: Any) -> Any:
+    operands = _address(builder, data, offset, LANES), _INT(4), _first_lanes(builder, count)
+    return _llvm(builder, "masked.load.v8f32.p0", vector.llvm, *operands, ir.Constant(vector.llvm, None))
+
+
+@_operation(_nothing)
+def _store_masked(builder: Any, _: Any, data: Any, offset: Any, value: Any, count: Any) -> None:
+    operands = value, _address(builder, data, offset, LANES), _INT(4), _first_lanes(builder, count)
+    _llvm(builder, "masked.store.v8f32.p0", ir.VoidType(), *operands)
+
+
+@inlined
+def load_first(array: Any, offset: int, count: int) -> Any:
+    """LANES values, of which those from `count` on are zero and are not read."""
+    return load(array, offset, LANES) if count >= LANES else _load_masked(array, offset, count)
+
+
+@inlined
+def store_first(array: Any, offset: int, value: Any, count: int) -> None:
+    if count >= LANES:
+        store(array, offset, value)
+    else:
+        _store_masked(array, offset, value, count)
+
+
+@inlined
+def clear(array: Any) -> None:
+    """Zero an array of whole vectors."""
+    for offset in range(0, array.size, LANES):
+        store(array, offset, splat(0, LANES))
+
+
+@_operation(lambda array, _: array.dtype)
+def item(builder: Any, _: Any, data: Any, offset: Any) -> Any:
+    """One element, without the test for a negative index."""
+    return builder.load(builder.gep(data, [offset]))
+
+
+@_operation(_same)
+def maximum(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
+    """NaN in `b` passes through."""
+    return _larger(builder, _spread(builder, a, vector.width), _spread(builder, b, vector.width))
+
+
+@_operation(_same)
+def minimum(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
+    a, b = _spread(builder, a, vector.width), _spread(builder, b, vector.width)
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _lanewise(name: str) -> Any:
+    return _operation(_same)(
+        lambda builder, vector, *values: _llvm(builder, f"{name}.v{vector.width}f32", vector.llvm, *values)
+    )
+
+
+absolute, square_root, floor = _lanewise("fabs"), _lanewise("sqrt"), _lanewise("floor")
+
+
+@_operation(_same)
+def keep_up_to(builder: Any, vector: Vector, value: Any, measure: Any, limit: Any) -> Any:
+    """`value` where measure ≤ limit, else zero."""
+    kept = builder.fcmp_ordered("<=", measure, _spread(builder, limit, vector.width))
+    return builder.select(kept, value, ir.Constant(vector.llvm, None))
+
+
+@_operation(_nothing)
+def store_integers(builder: Any, _: Any, data: Any, offset: Any, value: Any) -> None:
+    """Into an int32 array."""
+    whole = builder.fptosi(value, ir.VectorType(_INT, value.type.count))
+    builder.store(whole, builder.bitcast(builder.gep(data, [offset]), whole.type.as_pointer()), align=4)
+
+
+@_operation(lambda _: types.float32)
+def total(builder: Any, _: Any, value: Any) -> Any:
+    return _fold(builder, value, builder.fadd)
+
+
+@_operation(lambda _: types.float32)
+def largest(builder: Any, _: Any, value: Any) -> Any:
+    return _fold(builder, value, lambda a, b: _larger(builder, a, b))
+
+
+@_operation(lambda *_: types.int64)
+def find(builder: Any, _: Any, value: Any, wanted: Any) -> Any:
+    """The first lane that equals `wanted`, or the width."""
+    width = value.type.count
+    hits = builder.bitcast(
+        builder.fcmp_ordered("==", value, _spread(builder, wanted, width)), ir.IntType(width)
+    )
+    return builder.zext(builder.cttz(hits, cgutils.false_bit), ir.IntType(64))
+
+
+@_operation(_same)
+def swap_halves(builder: Any, vector: Vector, value: Any) -> Any:
+    return _shuffle(
+        builder, value, value, [(i + vector.width // 2) % vector.width for i in range(vector.width)]
+    )
+
+
+@_operation(_nothing)
+def transpose(
+    builder: Any, _: Any, source: Any, start: Any, pitch: Any, target: Any, to: Any, to_pitch: Any
+) -> None:
+    """Copy an 8×8 block, transposed."""
+
+    def row(data: Any, first: Any, step: Any, index: int) -> Any:
+        return _address(builder, data, builder.add(first, builder.mul(step, step.type(index))), LANES)
+
+    rows = [builder.load(row(source, start, pitch, i), align=4) for i in range(LANES)]
+    for bit in (1, 2, 4):  # exchange this bit between the row index and the lane index
+        low = [lane + LANES - bit if lane & bit else lane for lane in range(LANES)]
+        rows = [
+            _shuffle(builder, rows[i & ~bit], rows[i | bit], [lane + (i & bit) for lane in low])
+            for i in range(LANES)
+        ]
+    for i in range(LANES):
+        builder.store(rows[i], row(target, to, to_pitch, i), align=4)
+
+
+def _define_arithmetic(instruction: str, *operators: Any) -> None:
+    @_operation(_same)
+    def apply(builder: Any, vector: Vector, *values: Any) -> Any:
+        a, b = (_spread(builder, value, vector.width) for value in values)
+        return getattr(builder, instruction)(a, b, flags=("contract",))
+
+    def implement(a, b):  # type: ignore[no-untyped-def]  # Numba wants it to match the lambda
+        return (lambda a, b: apply(a, b)) if isinstance(a, Vector) or isinstance(b, Vector) else None
+
+    for each in operators:
+        overload(each, jit_options={"forceinline": True, "_nrt": False})(implement)
+
+
+_define_arithmetic("fadd", operator.add, operator.iadd)
+_define_arithmetic("fsub", operator.sub, operator.isub)
+_define_arithmetic("fmul", operator.mul, operator.imul)
+_define_arithmetic("fdiv", operator.truediv, operator.itruediv)

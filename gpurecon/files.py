@@ -1,0 +1,92 @@
+"""Reading and writing files so that failures are clear and nothing is lost."""
+
+import contextlib
+import math
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from gpurecon.errors import InputError
+
+MAX_VALUES_IN_MEMORY = 2**32  # 16 GiB as float32
+
+
+def check_readable(path: Path) -> Path:
+    if not path.exists():
+        raise InputError(f"{path} does not exist")
+    if path.is_file() and path.stat().st_size == 0:
+        raise InputError(f"{path} is empty")
+    return path
+
+
+@contextlib.contextmanager
+def reading(path: Path, expected: str) -> Iterator[None]:
+    """Turn whatever a file library raises on a damaged file into an error that names the file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(
+            f"{path} cannot be read as {expected}; it may be truncated or of another type ({cause})"
+        ) from error
+
+
+def check_size(what: str, shape: tuple[int, ...], advice: str = "") -> None:
+    if math.prod(shape) > MAX_VALUES_IN_MEMORY:
+        raise InputError(
+            f"{what} has shape {shape}, over the limit of {MAX_VALUES_IN_MEMORY:,} values read at once{advice}"
+        )
+
+
+def read_whole(dataset: Any) -> Any:
+    """An HDF5 dataset's values, unless its header promises too many."""
+    check_size(f"{dataset.name} in {dataset.file.filename}", dataset.shape)
+    return dataset[()]
+
+
+def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or pass --overwrite (overwrite=True)")
+    check_folder_writable(path)
+    return path
+
+
+def check_folder_writable(path: Path) -> None:
+    probe = _beside(path)
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+
+
+def flush(path: Path) -> None:
+    """Wait until a file is on the disk. A full disk may only show here."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+    """A temporary name to write to. It takes the place of `path` only if the block succeeds."""
+    path = check_writable(path, overwrite)
+    temporary = _beside(path)
+    try:
+        yield temporary
+        flush(temporary)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
