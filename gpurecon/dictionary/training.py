@@ -1,0 +1,62 @@
+"""Training a dictionary on a user's image."""
+
+from typing import Any
+
+import numpy as np
+
+from gpurecon.arrays import Array, as_float32, channels_last, device_of, to_host
+from gpurecon.backends import get_backend
+from gpurecon.backends.operands import MAX_PATCH, MAX_SPARSITY, Lattice
+from gpurecon.dictionary.kcpd import k_cpd
+from gpurecon.dictionary.tensor import MAX_ATOMS, Dictionary
+from gpurecon.errors import InputError, check_count
+from gpurecon.progress import progress_bar
+
+
+def equalising_gains(values: Array) -> np.ndarray:
+    """The factors that give every channel (the last axis) the same RMS, and keep the overall RMS."""
+    squares = to_host((values.astype(np.float64) ** 2).mean(axis=(0, 1)))
+    if not squares.any():
+        return np.ones_like(squares)
+    return np.sqrt(squares.mean() / np.where(squares > 0, squares, squares.mean()))
+
+
+def train_dictionary(
+    image: Any,
+    *,
+    atoms: int = 1024,
+    patch: int = 8,
+    sparsity: int = 5,
+    seed: int = 0,
+    passes: int = 12,
+    examples: int = 15_000,
+    normalise: bool = True,
+    backend: str = "auto",
+    threads: int | None = None,
+) -> Dictionary:
+    """Learn `atoms` (K) rank-one atoms from a (channels, rows, columns) image by K-CPD.
+
+    It makes `passes` over the `examples` patches of highest variance, coding each with `sparsity` (L)
+    atoms. `normalise` first scales the channels to the same RMS, as the methods that use a dictionary do.
+    """
+    array = as_float32("image", image)
+    patch = check_count("patch", patch, least=2, most=MAX_PATCH)
+    if array.ndim not in (2, 3) or min(array.shape[-2:]) < patch:
+        raise InputError(
+            f"image has shape {array.shape}, but must be (channels, rows, columns) with at least "
+            f"{patch} rows and columns"
+        )
+    settings = {
+        "atoms": check_count("atoms", atoms, most=MAX_ATOMS),
+        "sparsity": check_count("sparsity", sparsity, most=MAX_SPARSITY),
+        "passes": check_count("passes", passes),
+        "examples": check_count("examples", examples),
+        "seed": check_count("seed", seed, least=0),
+    }
+    engine = get_backend(backend, device=device_of(array), threads=threads)
+    with engine.active(), progress_bar("K-CPD", passes) as bar:
+        pixels = channels_last(engine.asarray(array).reshape(-1, *array.shape[-2:]))
+        if normalise:
+            pixels *= engine.asarray(equalising_gains(pixels))
+        lattice = Lattice(*array.shape[-2:], patch)
+        return k_cpd(engine, pixels, lattice, **settings, on_pass=bar.update)

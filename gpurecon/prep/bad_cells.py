@@ -1,0 +1,85 @@
+"""Finding detector cells that cannot be believed, and filling in for them."""
+
+import numpy as np
+
+from gpurecon.arrays import Array, hand_back, module_of, to_host
+
+_REACH = 5  # columns on each side to compare with; runs of bad ones up to this long are found
+_LEAST_FAULT = 0.2  # in log units: smaller gain errors make rings, and are ring suppression's job
+_LEAST_OUTLIER = 0.7  # a factor of two in counts
+
+
+def neighbours(values: Array, reach: int, axis: int = -1) -> Array:
+    """`values` shifted by −reach to +reach along `axis`, mirrored at the ends, stacked on a new first axis."""
+    xp, size = module_of(values), values.shape[axis]
+    index = np.pad(np.arange(size), reach, mode="reflect")
+    return xp.stack(
+        [xp.take(values, xp.asarray(index[i : i + size]), axis=axis) for i in range(2 * reach + 1)]
+    )
+
+
+def find_bad_columns(sinogram: Array, seen: Array, finite: Array, dead: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Dead and hot columns, each (…, channels, 1, detectors), beyond those already known as `dead`.
+
+    A fault stays in its column in every view, while an object moves. The exception is an object on the
+    axis, so a dark column counts only if it reads almost nothing, or is off by a factor of over 3.
+    """
+    xp = module_of(sinogram)
+    lit = to_host((seen | ~finite).astype(np.float32).mean(axis=-2, keepdims=True))
+    dead = dead | ((lit < 0.02) & (np.quantile(neighbours(lit, 2 * _REACH), 0.75, axis=0) > 0.7))
+    if sinogram.shape[-2] < 8 or sinogram.shape[-1] <= 2 * _REACH:
+        return dead, np.zeros_like(dead)
+
+    profile = fill_masked(to_host(xp.median(sinogram, axis=-2, keepdims=True)), dead)
+    around = neighbours(profile, _REACH)
+    excess = profile - np.median(around, axis=0)
+    roughness = np.median(np.abs(np.diff(around, axis=0)), axis=0)
+    odd = np.abs(excess) > np.maximum(_LEAST_FAULT, 8 * roughness)
+    # A dense wire on the axis has soft flanks; a fault has none.
+    jump = np.abs(np.diff(around, axis=0))
+    odd &= np.minimum(jump[:_REACH].max(axis=0), jump[_REACH:].max(axis=0)) > 0.7 * np.abs(excess)
+    swing = to_host(sinogram.max(axis=-2, keepdims=True) - sinogram.min(axis=-2, keepdims=True))
+    stuck = (swing == 0) & (np.quantile(neighbours(swing, _REACH), 0.5, axis=0) > 0) & (np.abs(excess) > 0.05)
+    return dead | (odd & (excess > 1.1)) | (stuck & (excess > 0)), (odd | stuck) & (excess < 0) & ~dead
+
+
+def find_outliers(sinogram: Array, seen: Array) -> Array:
+    """Single readings that are far brighter than all their neighbours, or zero among bright ones."""
+    xp = module_of(sinogram)
+    if min(sinogram.shape[-2:]) < 5:
+        return xp.zeros_like(seen)
+    found = []
+    for values, lit in zip(*(a.reshape(-1, *a.shape[-2:]) for a in (sinogram, seen)), strict=True):
+        beside, in_time = neighbours(values, 2), neighbours(values, 1, axis=0)
+        around = xp.stack([beside[0], beside[1], beside[3], beside[4], in_time[0], in_time[2]])
+        low, high = around.min(axis=0), around.max(axis=0)
+        margin = xp.maximum(4 * (high - low), _LEAST_OUTLIER)
+        found.append(
+            ((values < low - margin) & (low < high + 1) & (values < -0.3))
+            | (~lit & (values > high + 3 + margin))
+        )
+    return xp.stack(found).reshape(sinogram.shape)
+
+
+def fill_masked(values: Array, masked: Array) -> Array:
+    """`values` with masked cells interpolated along the detector; zero where a whole view is masked."""
+    if not bool(masked.any()):
+        return values
+    mask = to_host(masked).reshape(-1, values.shape[-1])
+    cells = np.arange(mask.shape[1], dtype=np.int32)
+    line, cell = np.nonzero(mask)
+    left = np.maximum.accumulate(np.where(mask, -1, cells), axis=1)[line, cell]
+    right = np.minimum.accumulate(np.where(mask, len(cells), cells)[:, ::-1], axis=1)[:, ::-1][line, cell]
+    left, right = np.where(left < 0, right, left), np.where(right == len(cells), left, right)
+    usable = left < len(cells)
+    share = np.where(right > left, (cell - left) / np.maximum(right - left, 1), 0)
+    line, cell, left, right, from_left, from_right = (
+        hand_back(part, values, torch=False)
+        for part in (
+            line, cell, left * usable, right * usable,
+            ((1 - share) * usable).astype(np.float32), (share * usable).astype(np.float32),
+        )
+    )  # fmt: skip
+    filled = module_of(values).where(masked, 0, values).reshape(mask.shape)
+    filled[line, cell] = from_left * filled[line, left] + from_right * filled[line, right]
+    return filled.reshape(values.shape)

@@ -1,0 +1,65 @@
+"""How noisy a sinogram is, and how far each ray deserves to be believed.
+
+Arrays here are (views, detectors, channels), as backends hold them.
+"""
+
+import numpy as np
+
+from gpurecon.arrays import Array, hand_back, module_of, to_host
+
+# No model of the rays is better than this share of the signal: even noise-free data need a prior.
+_MODEL_ERROR = 0.004
+_MOST_VIEWS = 128  # are enough for a median
+_MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
+
+
+def smoothed(values: Array) -> Array:
+    """The mean over five neighbouring cells."""
+    cells = values.shape[1]
+    padded = module_of(values).concatenate([values[:, :1]] * 2 + [values] + [values[:, -1:]] * 2, axis=1)
+    return sum(padded[:, shift : shift + cells] for shift in range(5)) / 5
+
+
+def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
+    """For each channel, the variance of a ray with one count: 1 for photons, another value for intensities.
+
+    A fourth difference along the detector leaves the noise and little of the object. Cells `lag` apart
+    are compared, since a scintillator's blur hides noise between neighbours.
+    """
+    xp = module_of(sinogram)
+    views = slice(None, None, -(-len(sinogram) // _MOST_VIEWS))
+    if sinogram.shape[1] <= 4 * lag:
+        return np.zeros(sinogram.shape[2])
+    difference, usable = sinogram[views], counts[views] > 0
+    for _ in range(4):
+        difference, usable = difference[:, lag:] - difference[:, :-lag], usable[:, lag:] & usable[:, :-lag]
+    scatter = xp.abs(difference) * xp.sqrt(smoothed(counts[views])[:, 2 * lag : -2 * lag])
+    usable = usable & (scatter > 0)  # air that was clipped to zero says nothing
+    medians = [
+        float(xp.median(scatter[..., c][usable[..., c]])) if bool(usable[..., c].any()) else 0.0
+        for c in range(sinogram.shape[2])
+    ]
+    return (np.array(medians) / _MAD_OF_FOURTH_DIFFERENCE) ** 2
+
+
+def noise_model(sinogram: Array, counts: Array | None, cells_per_pixel: float) -> tuple[np.ndarray, Array]:
+    """Each channel's noise in a typical ray through the object, and weights that are 1 for such a ray.
+
+    Without `counts`, the photons behind each ray are taken to follow its transmission.
+    """
+    xp = module_of(sinogram)
+    if counts is None:
+        counts = xp.exp(-xp.clip(sinogram - smoothed(sinogram).min(), -12, 12))
+    signal = to_host(xp.sqrt((sinogram.astype(np.float64) ** 2).mean(axis=(0, 1))))
+    signal = np.where(signal > 0, signal, signal.max() or 1.0)
+    unit_variance = _unit_variance(sinogram, counts, 2 if cells_per_pixel > 1.75 else 1)
+
+    # Weighting by a ray's own counts biases its logarithm down, and by its expected counts up, equally.
+    believed = xp.sqrt(counts) * xp.sqrt(smoothed(counts))
+    floor = (_MODEL_ERROR * signal) ** 2
+    excess = hand_back(np.maximum(unit_variance / floor, 1e-20).astype(np.float32), sinogram, torch=False)
+    precision = believed / (excess + believed)  # in units of 1 / floor
+    material = xp.maximum(sinogram, 0).astype(np.float64) + 1e-30
+    typical = to_host((precision * material).sum(axis=(0, 1)) / material.sum(axis=(0, 1)))
+    typical = np.where(typical > 0, typical, 1.0)
+    return np.sqrt(floor / typical), precision / hand_back(typical.astype(np.float32), sinogram, torch=False)

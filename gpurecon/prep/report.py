@@ -1,0 +1,39 @@
+"""What preparation found wrong with a scan."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Repairs:
+    """Columns and channels count from 0. A column is listed if it is bad in any channel or slice."""
+
+    dead_columns: tuple[int, ...] = ()
+    hot_columns: tuple[int, ...] = ()
+    empty_channels: tuple[int, ...] = ()
+    non_finite: int = 0  # single readings that were NaN or infinite
+    outliers: int = 0  # single readings far from their neighbours
+    zero_counts: int = 0  # readings with no photons, kept with little weight
+    masked: int = 0  # all readings that were given no weight and filled in
+
+    def __bool__(self) -> bool:
+        return self != Repairs()
+
+    def __str__(self) -> str:
+        listed = {
+            "dead columns": self.dead_columns,
+            "hot columns": self.hot_columns,
+            "empty channels": self.empty_channels,
+        }
+        counted = {
+            "non-finite readings": self.non_finite,
+            "outliers": self.outliers,
+            "zero counts": self.zero_counts,
+            "readings masked in all": self.masked,
+        }
+        parts = [f"{name}: {len(at)} ({_first_few(at)})" for name, at in listed.items() if at]
+        parts += [f"{name}: {count}" for name, count in counted.items() if count]
+        return "; ".join(parts) or "nothing to repair"
+
+
+def _first_few(indices: tuple[int, ...]) -> str:
+    return ", ".join(map(str, indices[:8])) + (", …" if len(indices) > 8 else "")

@@ -1,0 +1,60 @@
+"""The projector as an operator on plain arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gpurecon.arrays import Array, as_float32, channels_first, channels_last, device_of, hand_back, is_torch
+from gpurecon.backends import get_backend
+from gpurecon.errors import InputError, check_type
+from gpurecon.geometry import Geometry, Grid
+from gpurecon.scan import as_sinogram, check_geometry
+
+
+def fitted_grid(grid: Grid | None, geometry: Geometry) -> Grid:
+    grid = Grid() if grid is None else grid
+    check_type("grid", grid, Grid, "a gr.Grid")
+    return grid.fitted_to(geometry)
+
+
+class Projector:
+    """`A(image)` gives line integrals, and `A.T(sinogram)` is its exact adjoint.
+
+    Arrays may have a leading channel axis, and before it a slice axis. A result has the same leading axes,
+    and is of the same kind (NumPy, CuPy or torch). No system matrix is stored.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        grid: Grid | None = None,
+        backend: str = "auto",
+        *,
+        threads: int | None = None,
+    ) -> None:
+        check_geometry(geometry)
+        self.geometry = geometry
+        self.grid = fitted_grid(grid, geometry)
+        self._choice = backend
+        self._backend = get_backend(backend, threads=threads)
+
+    def __call__(self, image: Any) -> Any:
+        array = as_float32("image", image)
+        if not 2 <= array.ndim <= 4 or array.shape[-2:] != self.grid.shape:
+            raise InputError(
+                f"image has shape {array.shape}, but must be (rows, columns) or (channels, rows, columns) "
+                f"on a grid of {self.grid.shape}"
+            )
+        return self._apply(lambda backend: backend.project, array, is_torch(image))
+
+    def T(self, sinogram: Any) -> Any:
+        array = as_float32("sinogram", sinogram)
+        as_sinogram("sinogram", array, self.geometry, finite=False)
+        return self._apply(lambda backend: backend.back_project, array, is_torch(sinogram))
+
+    def _apply(self, operation: Callable[..., Any], array: Array, torch: bool) -> Any:
+        device = device_of(array)
+        backend = self._backend if device is None else get_backend(self._choice, device=device)
+        with backend.active():
+            planes = channels_last(backend.asarray(array).reshape(-1, *array.shape[-2:]))
+            result = channels_first(operation(backend)(planes, backend.rays(self.geometry, self.grid)))
+            return hand_back(result.reshape(*array.shape[:-2], *result.shape[1:]), array, torch)
