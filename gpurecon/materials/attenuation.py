@@ -1,0 +1,88 @@
+"""Linear attenuation of named materials, elements and formulas, from xraydb's tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurecon.errors import InputError, check_number
+
+_TABLE_KEV = (0.1, 800.0)
+
+
+@dataclass(frozen=True)
+class Material:
+    name: str
+    density: float  # g/mL
+    mass_fractions: tuple[tuple[str, float], ...]
+
+    def attenuation(self, energies_kev: np.ndarray) -> np.ndarray:
+        """In 1/mm, at the material's own density."""
+        import xraydb
+
+        energies = np.atleast_1d(np.asarray(energies_kev, float))
+        if not (energies.min() >= _TABLE_KEV[0] and energies.max() <= _TABLE_KEV[1]):
+            raise InputError(
+                f"attenuation is tabulated from {_TABLE_KEV[0]:g} to {_TABLE_KEV[1]:g} keV, "
+                f"got {energies.min():g} to {energies.max():g}"
+            )
+        per_gram = sum(
+            share * xraydb.mu_elam(element, energies * 1000) for element, share in self.mass_fractions
+        )
+        return per_gram * self.density / 10
+
+
+def _tissue(name: str, density: float, **percent: float) -> Material:
+    return Material(name, density, tuple((element, share / 100) for element, share in percent.items()))
+
+
+# Compositions and densities of ICRU Report 44.
+_TISSUES = {
+    tissue.name: tissue
+    for tissue in (
+        _tissue("soft tissue", 1.06, H=10.2, C=14.3, N=3.4, O=70.8, Na=0.2, P=0.3, S=0.3, Cl=0.2, K=0.3),
+        _tissue("blood", 1.06, H=10.2, C=11, N=3.3, O=74.5, Na=0.1, P=0.1, S=0.2, Cl=0.3, K=0.2, Fe=0.1),
+        _tissue("fat", 0.95, H=11.4, C=59.8, N=0.7, O=27.8, Na=0.1, S=0.1, Cl=0.1),
+        _tissue("bone", 1.92, H=3.4, C=15.5, N=4.2, O=43.5, Na=0.1, Mg=0.2, P=10.3, S=0.3, Ca=22.5),
+    )
+}
+
+
+def _of_formula(name: str, formula: str, density: float) -> Material:
+    import xraydb
+
+    masses = {element: n * xraydb.atomic_mass(element) for element, n in xraydb.chemparse(formula).items()}
+    return Material(name, density, tuple((e, mass / sum(masses.values())) for e, mass in masses.items()))
+
+
+def material(name: "str | Material") -> Material:
+    """A tissue, an element by name or symbol, one of xraydb's materials, or a formula.
+
+    `formula@density` sets the density in g/mL. A compound's is otherwise 1, which leaves its
+    concentration in mg/mL right.
+    """
+    import xraydb
+
+    if isinstance(name, Material):
+        return name
+    text, _, given = str(name).partition("@")
+    text = text.strip()
+    plain = text.lower().replace("_", " ").replace("-", " ").replace("aluminium", "aluminum")
+    elements = {xraydb.atomic_name(z): xraydb.atomic_symbol(z) for z in range(1, 99)}
+    try:
+        if plain in _TISSUES:
+            found = _TISSUES[plain]
+        elif (symbol := elements.get(plain, text)) in elements.values():
+            found = _of_formula(text, symbol, xraydb.atomic_density(symbol))
+        elif known := xraydb.get_materials().get(plain):
+            found = _of_formula(text, known.formula, known.density)
+        else:
+            found = _of_formula(text, text, 1.0)
+        density = float(given) if given else found.density
+    except ValueError:
+        found = Material(text, 0.0, ())
+    if not found.mass_fractions:
+        raise InputError(
+            f"{name!r} is not a known material; use {', '.join(_TISSUES)}, water, an element such as iodine "
+            "or Gd, or a formula such as CaCO3 or CaCO3@2.71"
+        )
+    return Material(found.name, check_number("density", density, above=0), found.mass_fractions)

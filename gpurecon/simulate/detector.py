@@ -1,0 +1,85 @@
+"""What a photon-counting detector records of a phantom."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurecon.errors import InputError, check_count, check_number
+from gpurecon.geometry import Geometry, Grid
+from gpurecon.materials import Basis, Spectrum
+from gpurecon.materials.spectrum import sample_bins
+from gpurecon.projector import Projector, fitted_grid
+from gpurecon.scan import Scan
+from gpurecon.simulate.canvas import Phantom
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulated scan with its answer. `truth` is `basis` times `fractions`, free of beam hardening."""
+
+    scan: Scan
+    grid: Grid
+    truth: np.ndarray  # (channels, rows, columns), 1/mm
+    fractions: np.ndarray  # (materials, rows, columns)
+    basis: Basis
+    regions: dict[str, np.ndarray]  # pixels that lie wholly in each of the phantom's regions
+    counts: np.ndarray
+    flat: np.ndarray  # (channels,)
+
+
+def measure(
+    phantom: Phantom,
+    geometry: Geometry,
+    grid: Grid,
+    *,
+    spectrum: Spectrum,
+    bin_edges_kev: Sequence[float],
+    photons: float = 5000,
+    noise: bool = True,
+    gain_spread: float = 0.0,
+    seed: int = 0,
+) -> Simulation:
+    """Scan a phantom that spans `grid`, on the phantom's own finer pixels.
+
+    `photons` per ray are the total over all bins. `gain_spread` is the relative standard deviation of
+    cell gains that the flat field does not know of, which make rings.
+    """
+    grid = fitted_grid(grid, geometry)
+    size, columns = grid.shape
+    if size != columns or phantom.size % size:
+        raise InputError(
+            f"grid must be square and divide the phantom's {phantom.size} pixels, got {grid.shape}"
+        )
+    fine = phantom.size // size
+    rng = np.random.default_rng(check_count("seed", seed, least=0))
+    fractions = np.stack(list(phantom.fractions.values()))
+    paths = Projector(geometry, Grid(phantom.size, grid.spacing / fine))(fractions)
+
+    basis = Basis.from_materials(list(phantom.fractions), bin_edges_kev, spectrum)
+    bins = sample_bins(bin_edges_kev, spectrum)
+    scale = check_number("photons", photons, above=0) / sum(fluence.sum() for _, fluence in bins)
+    counts = np.zeros((len(bins), geometry.views, geometry.detectors), np.float32)
+    for expected, (energies, fluence) in zip(counts, bins, strict=True):
+        attenuation = np.array([m.attenuation(energies) for m in basis.materials or ()], np.float32)
+        for column, share in zip(attenuation.T, fluence, strict=True):
+            expected += np.float32(scale * share) * np.exp(-np.einsum("m,mvd->vd", column, paths))
+    spread = check_number("gain_spread", gain_spread, least=0)
+    counts *= np.exp(spread * rng.standard_normal((len(bins), 1, geometry.detectors)))
+    if noise:
+        counts = rng.poisson(counts).astype(np.float32)
+    flat = np.array([scale * fluence.sum() for _, fluence in bins], np.float32)
+
+    def coarse(maps: np.ndarray) -> np.ndarray:
+        return maps.reshape(*maps.shape[:-2], size, fine, size, fine).mean(axis=(-3, -1))
+
+    return Simulation(
+        scan=Scan.from_counts(counts, geometry, flat, bin_edges_kev=bin_edges_kev),
+        grid=grid,
+        truth=np.einsum("cm,mij->cij", basis.matrix, coarse(fractions)),
+        fractions=coarse(fractions),
+        basis=basis,
+        regions={name: coarse(mask) == 1 for name, mask in phantom.regions.items()},
+        counts=counts,
+        flat=flat,
+    )

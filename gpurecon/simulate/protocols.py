@@ -1,0 +1,60 @@
+"""The paper's two scans, simulated."""
+
+import numpy as np
+
+from gpurecon.errors import check_count
+from gpurecon.geometry import FanBeam, Grid
+from gpurecon.materials import Spectrum
+from gpurecon.simulate import phantoms
+from gpurecon.simulate.detector import Simulation, measure
+
+THORAX_BINS_KEV = (16, 22, 25, 28, 31, 34, 37, 41, 50)
+# The paper gives neither bins nor spectrum for its mouse. These put an edge at gold's K-edge, 80.7 keV.
+GOLD_BINS_KEV = (22, 28, 33, 38, 43, 48, 53, 58, 63, 70, 80.7, 88, 98, 120)
+
+
+def full_turn(views: int) -> np.ndarray:
+    return np.linspace(0, 360, check_count("views", views), endpoint=False)
+
+
+def evenly(views: int, out_of: int) -> np.ndarray:
+    """Indices for `Scan.select_views` that keep `views` of `out_of`, as evenly spread as they can be."""
+    return np.arange(check_count("views", views, most=out_of)) * out_of // views
+
+
+def mouse_thorax(
+    *, views: int = 640, photons: float = 5000, size: int = 256, seed: int = 0, noise: bool = True
+) -> Simulation:
+    """The paper's simulation: 1.2% iodine in the blood, 50 kVp, 8 bins, 512 cells, 256² pixels of 0.15 mm.
+
+    Another `size` changes pixels and cells together, and keeps the field of view.
+    """
+    size = check_count("size", size, least=16)
+    geometry = FanBeam(
+        angles_deg=full_turn(views), detectors=2 * size, pitch=25.6 / size,
+        source_to_axis=132, source_to_detector=180,
+    )  # fmt: skip
+    return measure(
+        phantoms.thorax(4 * size, seed), geometry, Grid(size, 38.4 / size),
+        spectrum=Spectrum.tube(50), bin_edges_kev=THORAX_BINS_KEV, photons=photons, noise=noise, seed=seed,
+    )  # fmt: skip
+
+
+def gold_mouse(
+    *, views: int = 371, photons: float = 50_000, size: int = 512, seed: int = 0, noise: bool = True
+) -> Simulation:
+    """A simulated stand-in for the paper's measured mouse, in its geometry.
+
+    Gold nanoparticles in the blood, 13 bins, 512² pixels over 18.41 mm, a 1.0 mm detector offset, and
+    uneven cell gains that make rings.
+    """
+    size = check_count("size", size, least=16)
+    geometry = FanBeam(
+        angles_deg=full_turn(views), detectors=size, pitch=0.11 * 512 / size, offset=1.0,
+        source_to_axis=158, source_to_detector=255,
+    )  # fmt: skip
+    return measure(
+        phantoms.thorax(2 * size, seed, "gold", 15.0), geometry, Grid(size, 18.41 / size),
+        spectrum=Spectrum.tube(120, {"Al": 1.8}), bin_edges_kev=GOLD_BINS_KEV, photons=photons, noise=noise,
+        gain_spread=0.005 if noise else 0, seed=seed,
+    )  # fmt: skip
