@@ -1,0 +1,21 @@
+"""Low-dose spectral CT reconstruction with a tensor dictionary and the ℓ0 norm of the image gradient."""
+
+from gpurecon import materials, metrics, simulate
+from gpurecon.dictionary import Dictionary, train_dictionary
+from gpurecon.errors import BackendError, DivergenceError, InputError, InputWarning
+from gpurecon.geometry import FanBeam, Grid, ParallelBeam
+from gpurecon.materials import Basis, Spectrum, decompose
+from gpurecon.methods import FBP, L0TDL, SART, TDL, TV, TVTDL, TVLowRank
+from gpurecon.methods.loop import Progress
+from gpurecon.projector import Projector
+from gpurecon.reconstruct import reconstruct
+from gpurecon.result import Result
+from gpurecon.scan import Scan
+from gpurecon.version import __version__
+
+__all__ = [
+    "FBP", "L0TDL", "SART", "TDL", "TV", "TVTDL", "BackendError", "Basis", "Dictionary", "DivergenceError",
+    "FanBeam", "Grid", "InputError", "InputWarning", "ParallelBeam", "Progress", "Projector", "Result", "Scan",
+    "Spectrum", "TVLowRank", "__version__", "decompose", "materials", "metrics", "reconstruct", "simulate",
+    "train_dictionary",
+]  # fmt: skip

@@ -1,0 +1,12 @@
+"""The reconstruction methods."""
+
+from gpurecon.methods.base import Method
+from gpurecon.methods.fbp import FBP
+from gpurecon.methods.l0tdl import L0TDL
+from gpurecon.methods.sart import SART
+from gpurecon.methods.tdl import TDL, TVTDL
+from gpurecon.methods.tv import TV, TVLowRank
+
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (L0TDL, FBP, SART, TV, TVLowRank, TDL, TVTDL)}
+
+__all__ = ["FBP", "L0TDL", "METHODS", "SART", "TDL", "TV", "TVTDL", "Method", "TVLowRank"]

@@ -1,0 +1,99 @@
+"""What every method's settings share, and what a solver supplies to the loop."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gpurecon.arrays import Array
+from gpurecon.errors import InputError, check_count, check_flag, check_number
+from gpurecon.methods.problem import Problem
+
+State = dict[str, Array]
+"""All that one iteration hands to the next. `state["image"]` is the estimate, in the solver's own units."""
+
+
+def setting(check: Callable[..., Any], default: Any = None, **limits: Any) -> Any:
+    """A field that is validated by `check(name, value, **limits)`, unless it is left to the data."""
+    return field(default=default, metadata={"check": lambda name, value: check(name, value, **limits)})
+
+
+def _check_noise(name: str, values: Any) -> tuple[float, ...]:
+    if np.ndim(values) != 1:
+        raise InputError(f"{name} must have one number for each channel, got {values!r}")
+    return tuple(check_number(name, value, above=0) for value in values)
+
+
+@dataclass(frozen=True)
+class Method:
+    """Settings for one way of reconstructing. None means "choose from the data"."""
+
+    name: ClassVar[str]
+    _images: ClassVar[int] = 6
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if value is not None or each.default is not None:
+                object.__setattr__(self, each.name, each.metadata["check"](each.name, value))
+
+    def bytes_needed(self, grid: tuple[int, int], sinogram: tuple[int, ...]) -> int:
+        """An upper bound on the arrays that one slice needs at once, beside what a backend takes in chunks."""
+        return 4 * (self._images * sinogram[0] * math.prod(grid) + 12 * math.prod(sinogram))
+
+    def filled(self, **chosen: Any) -> Self:
+        """With the settings that are None taken from `chosen`."""
+        return replace(self, **{name: value for name, value in chosen.items() if getattr(self, name) is None})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iterative(Method, ABC):
+    """`iterations` of None stop once the image has settled. Each visits all `subsets` of the views."""
+
+    iterations: int | None = setting(check_count)
+    subsets: int | None = setting(check_count)
+
+    @abstractmethod
+    def solver(self, problem: Problem) -> "Solver": ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regularised(Iterative):
+    """`strength` multiplies every threshold of the prior: more is smoother, less keeps more detail.
+
+    `weighted` believes each ray by its photons and scales the channels to equal noise. Without it the
+    paper's plain least squares is used: channels are scaled to equal RMS, and each subset is clipped at
+    zero. `noise` is each channel's standard deviation in a typical line integral.
+    """
+
+    _images: ClassVar[int] = 24
+    strength: float = setting(check_number, 1.0, above=0)
+    weighted: bool = setting(check_flag, True)
+    noise: tuple[float, ...] | None = setting(_check_noise)
+
+
+class Solver(ABC):
+    """One method at work on one problem."""
+
+    method: Any
+    """The settings, with every value but `iterations` filled in."""
+    problem: Problem
+    most_iterations: int
+    settled_below: float = 0.0
+    """The RMS change in one iteration, in the solver's units, under which the image has settled."""
+    stalled_above: float = math.inf
+    """It has settled too once the change is over this share of what it was five iterations before."""
+
+    @abstractmethod
+    def start(self) -> State: ...
+
+    @abstractmethod
+    def step(self, state: State, iteration: int) -> State:
+        """The next state; `iteration` counts from 0. It leaves `state` as it is, and never reads from a device."""
+
+    def attenuation(self, state: State) -> Array:
+        """The estimate in 1/mm."""
+        return state["image"]
