@@ -2,7 +2,14 @@
 
 from gpurecon import materials, metrics, simulate
 from gpurecon.dictionary import Dictionary, train_dictionary
-from gpurecon.errors import BackendError, DivergenceError, InputError, InputWarning
+from gpurecon.errors import (
+    BackendError,
+    BackendWarning,
+    DeviceMemoryError,
+    DivergenceError,
+    InputError,
+    InputWarning,
+)
 from gpurecon.geometry import FanBeam, Grid, ParallelBeam
 from gpurecon.materials import Basis, Spectrum, decompose
 from gpurecon.methods import FBP, L0TDL, SART, TDL, TV, TVTDL, TVLowRank
@@ -14,7 +21,7 @@ from gpurecon.scan import Scan
 from gpurecon.version import __version__
 
 __all__ = [
-    "FBP", "L0TDL", "SART", "TDL", "TV", "TVTDL", "BackendError", "Basis", "Dictionary", "DivergenceError",
+    "FBP", "L0TDL", "SART", "TDL", "TV", "TVTDL", "BackendError", "BackendWarning", "DeviceMemoryError", "Basis", "Dictionary", "DivergenceError",
     "FanBeam", "Grid", "InputError", "InputWarning", "ParallelBeam", "Progress", "Projector", "Result", "Scan",
     "Spectrum", "TVLowRank", "__version__", "decompose", "materials", "metrics", "reconstruct", "simulate",
     "train_dictionary",

@@ -18,6 +18,14 @@ class BackendError(RuntimeError):
     """The backend that was asked for does not work on this machine."""
 
 
+class BackendWarning(UserWarning):
+    """A faster backend is installed but does not work, so a slower one is used."""
+
+
+class DeviceMemoryError(MemoryError):
+    """A job does not fit on the GPU. The message gives the bytes needed and free."""
+
+
 class DivergenceError(FloatingPointError):
     """An iterative method produced a non-finite image."""
 

@@ -1,5 +1,6 @@
 """The projector as an operator on plain arrays."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -54,7 +55,10 @@ class Projector:
     def _apply(self, operation: Callable[..., Any], array: Array, torch: bool) -> Any:
         device = device_of(array)
         backend = self._backend if device is None else get_backend(self._choice, device=device)
+        planes = math.prod(array.shape[:-2])
+        sinogram_size = self.geometry.views * self.geometry.detectors
+        backend.require_memory(8 * planes * (math.prod(self.grid.shape) + sinogram_size))
         with backend.active():
-            planes = channels_last(backend.asarray(array).reshape(-1, *array.shape[-2:]))
-            result = channels_first(operation(backend)(planes, backend.rays(self.geometry, self.grid)))
+            values = channels_last(backend.asarray(array).reshape(planes, *array.shape[-2:]))
+            result = channels_first(operation(backend)(values, backend.rays(self.geometry, self.grid)))
             return hand_back(result.reshape(*array.shape[:-2], *result.shape[1:]), array, torch)

@@ -86,8 +86,8 @@ class Scan:
         weights = as_sinogram("weights", values, self.geometry)
         if weights.shape != self.sinogram.shape:
             raise InputError(f"weights have shape {weights.shape}, the sinogram {self.sinogram.shape}")
-        if float(weights.min()) < 0 or float(weights.max()) == 0:
-            raise InputError("weights must not be negative, and some must be positive")
+        if float(weights.min()) < 0:
+            raise InputError("weights must not be negative")
         same_place = device_of(weights) == device_of(self.sinogram)
         return weights.copy() if same_place else hand_back(weights, self.sinogram, torch=False)
 

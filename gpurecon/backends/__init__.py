@@ -1,21 +1,61 @@
 """Choosing a backend. Each is imported only when it is used."""
 
-from gpurecon.backends.base import Backend
-from gpurecon.errors import check_choice, check_count
+import warnings
 
-NAMES = ("auto", "numpy", "numba")
+from gpurecon.backends.base import Backend
+from gpurecon.errors import BackendError, BackendWarning, InputError, check_choice, check_count
+
+NAMES = ("auto", "cuda", "numba", "numpy")
+
+
+def _cuda(device: int | None, projector: str) -> Backend:
+    from gpurecon.backends.cuda.probe import working_device
+
+    device = working_device(device)
+    if projector == "torch-radon":
+        from gpurecon.backends.cuda.torch_radon import TorchRadonBackend
+
+        return TorchRadonBackend(device)
+    from gpurecon.backends.cuda.backend import CudaBackend
+
+    return CudaBackend(device)
+
+
+def _numba(threads: int | None) -> Backend:
+    try:
+        from gpurecon.backends.numba import NumbaBackend
+    except (ImportError, RuntimeError) as error:
+        raise BackendError(f"Numba does not load ({error}); reinstall it") from error
+    return NumbaBackend(threads)
 
 
 def get_backend(
     name: str = "auto", *, device: int | None = None, threads: int | None = None, projector: str = "native"
 ) -> Backend:
+    """The named backend. "auto" is the first of cuda, numba and numpy that works; it warns of a broken one."""
     check_choice("backend", name, NAMES)
     if threads is not None:
         threads = check_count("threads", threads)
-    if name == "numpy":
-        from gpurecon.backends.numpy import NumpyBackend
+    if check_choice("projector", projector, ("native", "torch-radon")) == "torch-radon":
+        if name not in ("auto", "cuda"):
+            raise InputError(f'projector="torch-radon" runs only on the cuda backend, not on {name}')
+        name = "cuda"
+    if name == "cuda":
+        return _cuda(device, projector)
+    if name == "numba":
+        return _numba(threads)
+    if name == "auto":
+        from gpurecon.backends.cuda.probe import cupy_installed
 
-        return NumpyBackend()
-    from gpurecon.backends.numba import NumbaBackend
+        try:
+            if cupy_installed():
+                return _cuda(device, projector)
+        except BackendError as error:
+            warnings.warn(f"using the CPU: {error}", BackendWarning, stacklevel=3)
+        try:
+            return _numba(threads)
+        except BackendError as error:
+            warnings.warn(f"using the slow NumPy backend: {error}", BackendWarning, stacklevel=3)
+    from gpurecon.backends.numpy import NumpyBackend
 
-    return NumbaBackend(threads)
+    return NumpyBackend()

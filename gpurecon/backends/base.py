@@ -30,6 +30,9 @@ class Backend(ABC):
     def require_memory(self, needed: int) -> None:  # noqa: B027
         """Refuse a job whose arrays cannot fit. Hosts page, so they refuse nothing."""
 
+    def prepare_smoothing(self, shape: tuple[int, ...]) -> None:  # noqa: B027
+        """Do before the first iteration whatever `l0_smooth` would otherwise set up on its first call."""
+
     def asarray(self, values: Array) -> Array:
         return np.ascontiguousarray(to_host(values), dtype=np.float32)
 

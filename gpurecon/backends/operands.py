@@ -54,7 +54,7 @@ class Rays:
 
 
 class Atoms(NamedTuple):
-    """A dictionary as a backend holds it. Atom k is vertical[:, k] ⊗ horizontal[:, k] ⊗ spectral[:, k]."""
+    """A dictionary as a backend holds it. The shapes are those of the CPU backends."""
 
     vertical: Array  # (patch, atoms)
     horizontal: Array  # (patch, atoms)

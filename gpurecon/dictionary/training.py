@@ -1,5 +1,6 @@
 """Training a dictionary on a user's image."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,9 @@ def train_dictionary(
     }
     engine = get_backend(backend, device=device_of(array), threads=threads)
     with engine.active(), progress_bar("K-CPD", passes) as bar:
+        engine.require_memory(
+            4 * (4 * array.size + math.prod(array.shape[-2:]) * (2 * sparsity + 4) + atoms**2)
+        )
         pixels = channels_last(engine.asarray(array).reshape(-1, *array.shape[-2:]))
         if normalise:
             pixels *= engine.asarray(equalising_gains(pixels))

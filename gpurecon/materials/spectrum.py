@@ -1,6 +1,7 @@
 """The photons that a tube emits, and how energy bins divide them."""
 
 import itertools
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -31,7 +32,8 @@ class Spectrum:
     @classmethod
     def tube(cls, kvp: float, filters_mm: Mapping[str, float] | None = None) -> "Spectrum":
         """A tungsten tube by SpekPy. `filters_mm` gives thickness by material; by default 1 mm of Al."""
-        import spekpy
+        with warnings.catch_warnings():  # importing it changes the process's warning filters
+            import spekpy
 
         if not 10 <= check_number("kvp", kvp) <= 500:
             raise InputError(f"kvp must be between 10 and 500, got {kvp:g}")

@@ -61,6 +61,7 @@ class _L0TDLSolver(TDLSolver):
             smoothing_weight=0.8 * self.method.dictionary.patch**2,
             edge_penalty=(1.6 * self.data.noise * self.data.clarity**0.25) ** 2,
         )
+        problem.backend.prepare_smoothing(problem.image_shape)
         self._beta = self.method.smoothing_weight * self.rho
         self._penalty = method.strength**2 * self.method.edge_penalty
 

@@ -30,11 +30,15 @@ def find_bad_columns(sinogram: Array, seen: Array, finite: Array, dead: np.ndarr
     if sinogram.shape[-2] < 8 or sinogram.shape[-1] <= 2 * _REACH:
         return dead, np.zeros_like(dead)
 
-    profile = fill_masked(to_host(xp.median(sinogram, axis=-2, keepdims=True)), dead)
+    sinogram = fill_masked(sinogram, ~finite | hand_back(dead, sinogram, torch=False))
+    profile = to_host(sinogram.mean(axis=-2, keepdims=True))
+    steps = to_host(xp.abs(sinogram[..., 1:] - sinogram[..., :-1]).mean(axis=-2, keepdims=True))
+    steps = np.concatenate([steps, steps[..., -1:]], axis=-1)
+    uncertainty = np.median(neighbours(steps, _REACH), axis=0) / np.sqrt(sinogram.shape[-2])
     around = neighbours(profile, _REACH)
     excess = profile - np.median(around, axis=0)
     roughness = np.median(np.abs(np.diff(around, axis=0)), axis=0)
-    odd = np.abs(excess) > np.maximum(_LEAST_FAULT, 8 * roughness)
+    odd = np.abs(excess) > np.maximum(_LEAST_FAULT, 8 * np.maximum(roughness, uncertainty))
     # A dense wire on the axis has soft flanks; a fault has none.
     jump = np.abs(np.diff(around, axis=0))
     odd &= np.minimum(jump[:_REACH].max(axis=0), jump[_REACH:].max(axis=0)) > 0.7 * np.abs(excess)
@@ -44,7 +48,7 @@ def find_bad_columns(sinogram: Array, seen: Array, finite: Array, dead: np.ndarr
 
 
 def find_outliers(sinogram: Array, seen: Array) -> Array:
-    """Single readings that are far brighter than all their neighbours, or zero among bright ones."""
+    """Single readings that are far brighter than their neighbours and the open beam, or zero among bright ones."""
     xp = module_of(sinogram)
     if min(sinogram.shape[-2:]) < 5:
         return xp.zeros_like(seen)
@@ -54,10 +58,8 @@ def find_outliers(sinogram: Array, seen: Array) -> Array:
         around = xp.stack([beside[0], beside[1], beside[3], beside[4], in_time[0], in_time[2]])
         low, high = around.min(axis=0), around.max(axis=0)
         margin = xp.maximum(4 * (high - low), _LEAST_OUTLIER)
-        found.append(
-            ((values < low - margin) & (low < high + 1) & (values < -0.3))
-            | (~lit & (values > high + 3 + margin))
-        )
+        too_bright = values < xp.minimum(low - margin, -_LEAST_OUTLIER)
+        found.append(too_bright | (~lit & (values > high + 3 + margin)))
     return xp.stack(found).reshape(sinogram.shape)
 
 

@@ -1,0 +1,116 @@
+"""CuPy arrays that stay on one device, and the kernels that work on them."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import cupy
+import numpy as np
+
+from gpurecon.arrays import Array, device_of
+from gpurecon.backends.base import Backend
+from gpurecon.backends.cuda import patches, projector
+from gpurecon.backends.cuda.l0 import Smoother
+from gpurecon.backends.cuda.launch import blocks, kernel
+from gpurecon.backends.numpy import NumpyBackend
+from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Pull, Rays
+from gpurecon.errors import DeviceMemoryError
+
+_LARGEST_CHUNK = 2**29  # bytes; more would not fill the device any better
+
+
+class CudaBackend(Backend):
+    name = "cuda"
+    xp = cupy
+    asynchronous = True
+
+    def __init__(self, device: int) -> None:
+        self.device = device
+        self._smoothers: dict[tuple[int, ...], Smoother] = {}
+        self.require_memory(0)
+
+    def active(self) -> contextlib.AbstractContextManager[Any]:
+        return cupy.cuda.Device(self.device)
+
+    def require_memory(self, needed: int) -> None:
+        with self.active():
+            free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+        if needed > free:
+            raise DeviceMemoryError(
+                f"this slice needs {needed:,} bytes on GPU {self.device}, and {free:,} are free; "
+                'use a smaller grid, fewer channels at once, or backend="numba"'
+            )
+        self._chunk_bytes = min((free - needed) // 2, _LARGEST_CHUNK)
+
+    def asarray(self, values: Array) -> Array:
+        if device_of(values) is None:
+            return cupy.asarray(super().asarray(values))
+        return cupy.ascontiguousarray(values, dtype=np.float32)
+
+    def prepare_smoothing(self, shape: tuple[int, ...]) -> None:
+        if shape not in self._smoothers:
+            self._smoothers = {shape: Smoother(*shape)}
+
+    def atoms(self, vertical: np.ndarray, horizontal: np.ndarray, spectral: np.ndarray) -> Atoms:
+        """Here each factor is (atoms, length), so that a thread finds its atom's values together."""
+        gram = NumpyBackend().atoms(vertical, horizontal, spectral).gram
+        return Atoms(*map(self.asarray, (vertical, horizontal, spectral, gram)))
+
+    def project(self, image: Array, rays: Rays) -> Array:
+        return projector.project(image, rays)
+
+    def residual(self, image: Array, rays: Rays, measured: Array, weights: Array) -> Array:
+        return projector.project(image, rays, (measured, weights))
+
+    def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
+        return projector.back_project(sinogram, rays, fbp)
+
+    def descend(self, image: Array, residual: Array, rays: Rays, step: Array, floor: float) -> Array:
+        return projector.back_project(residual, rays, False, (image, step, floor))
+
+    def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
+        out = cupy.empty_like(image)
+        kernel("surrogate", "surrogate")(
+            (blocks(image.size, 256),), (256,),
+            image, gradient, curvature, *pulls[0], *pulls[-1], len(pulls), image.size, out,
+        )  # fmt: skip
+        return out
+
+    def _shrinking_matrix(self, gram: Array, threshold: float) -> Array:
+        out = cupy.empty(gram.shape, np.float32)
+        kernel("low_rank", "shrinking_matrix", len(gram))(
+            (1,), (32,), gram.copy(), cupy.empty(gram.shape, np.float64), threshold, out
+        )
+        return out
+
+    def patch_moments(self, image: Array, lattice: Lattice) -> Moments:
+        return patches.patch_moments(image, lattice)
+
+    def extract_patches(
+        self, image: Array, lattice: Lattice, means: Array, at: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
+        return patches.extract_patches(image, lattice, means, at, self._chunk_bytes)
+
+    def code_patches(
+        self, image: Array, lattice: Lattice, moments: Moments, atoms: Atoms, sparsity: int, limit: float
+    ) -> Codes:
+        return patches.code_patches(image, lattice, moments, atoms, sparsity, limit, self._chunk_bytes)
+
+    def rebuild_patches(
+        self, lattice: Lattice, means: Array, codes: Codes, atoms: Atoms, trust: Array
+    ) -> Pull:
+        return patches.rebuild_patches(lattice, means, codes, atoms, trust)
+
+    def l0_smooth(self, image: Array, penalty: float, schedule: Sequence[float], *, joint: bool) -> Array:
+        self.prepare_smoothing(image.shape)
+        return self._smoothers[image.shape](image, penalty, schedule, joint)
+
+    def tv_denoise(self, image: Array, reach: Array, dual: Array, steps: int) -> Array:
+        rows, columns, channels = image.shape
+        line, smooth = columns * channels, cupy.empty_like(image)
+        launch = (blocks(line, 256), rows), (256,)
+        for step in range(steps + 1):
+            kernel("tv", "tv_primal", channels)(*launch, image, reach, dual, rows, line, smooth)
+            if step < steps:
+                kernel("tv", "tv_dual", channels)(*launch, smooth, reach, rows, line, dual)
+        return smooth

@@ -1,0 +1,73 @@
+"""Finding, compiling and launching the kernels."""
+
+import functools
+import re
+from pathlib import Path
+from typing import Any
+
+import cupy
+import numpy as np
+
+ROW_BLOCK = (32, 8)  # for kernels with a thread to each pixel
+_GROUP = 16  # channels to a thread, as in common.cuh
+_TYPES = {
+    "int": np.int32,
+    "long long": np.int64,
+    "float": np.float32,
+    "float2": np.complex64,
+    "double": np.float64,
+}
+
+
+def kernel_folder() -> Path:
+    """Inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).resolve().parents[2]
+    return package / "kernels" if (package / "kernels").is_dir() else package.parent / "kernels"
+
+
+def source(file: str, defines: dict[str, int]) -> str:
+    """One text, since CuPy's cache of compiled code does not notice a change in an included file."""
+    parts = [f"#define {name} {value}\n" for name, value in defines.items()]
+    for name in ("common.cuh", f"{file}.cu"):
+        parts += [f'#line 1 "{name}"\n', (kernel_folder() / name).read_text(encoding="utf-8")]
+    return "".join(parts)
+
+
+class Kernel:
+    """RawKernel checks no argument, so this gives each the type that the source declares."""
+
+    def __init__(self, file: str, name: str, defines: dict[str, int]) -> None:
+        code = source(file, defines)
+        self._raw = cupy.RawKernel(code, name, options=("--std=c++17",))
+        declared = re.findall(rf"^{name}\(([^)]*)\)", code, re.MULTILINE)[0]
+        pattern = r"(?:const )?(long long|\w+)(\*?)(?: __restrict__)? (\w+)"
+        self._parameters = [
+            (_TYPES[kind], bool(star), label) for kind, star, label in re.findall(pattern, declared)
+        ]
+
+    def __call__(self, grid: tuple[int, ...], block: tuple[int, ...], *values: Any) -> None:
+        arguments = []
+        for (kind, pointer, label), value in zip(self._parameters, values, strict=True):
+            if pointer and not (
+                isinstance(value, cupy.ndarray) and value.dtype == kind and value.flags.c_contiguous
+            ):
+                raise TypeError(f"{label} must be a contiguous CuPy array of {kind.__name__}")
+            arguments.append(value if pointer else kind(value))
+        self._raw(grid, block, tuple(arguments))
+
+
+@functools.cache
+def kernel(file: str, name: str, channels: int = 1, **defines: int) -> Kernel:
+    return Kernel(file, name, {"CHANNELS": channels, **defines})
+
+
+def blocks(size: int, per_block: int) -> int:
+    return -(-size // per_block)
+
+
+def groups(channels: int) -> int:
+    return blocks(channels, _GROUP)
+
+
+def pixel_grid(rows: int, columns: int, depth: int = 1) -> tuple[int, int, int]:
+    return blocks(columns, ROW_BLOCK[0]), blocks(rows, ROW_BLOCK[1]), depth

@@ -1,0 +1,45 @@
+"""Launching projector.cu."""
+
+import math
+from typing import Any
+
+import cupy
+import numpy as np
+
+from gpurecon.arrays import Array
+from gpurecon.backends.cuda.launch import ROW_BLOCK, blocks, groups, kernel, pixel_grid
+from gpurecon.backends.operands import Rays
+
+_CELLS = _SHARES = 16
+
+
+def _geometry(rays: Rays) -> tuple[Any, ...]:
+    return (
+        rays.directions, rays.views, rays.detectors, rays.rows, rays.columns,
+        rays.pixel, rays.scale, rays.bend, rays.centre, rays.curved,
+    )  # fmt: skip
+
+
+def project(image: Array, rays: Rays, data: tuple[Array, Array] | None = None) -> Array:
+    """A·x or, with `data` = (measured, weights), the weighted residual."""
+    channels = image.shape[2]
+    sinogram = cupy.empty((rays.views, rays.detectors, channels), np.float32)
+    slack = 0.01 + 2 * rays.bend / (1 - rays.bend * math.hypot(rays.rows, rays.columns) / 2)
+    kernel("projector", "project", channels)(
+        (rays.views, blocks(rays.detectors, _CELLS), groups(channels)), (_CELLS, _SHARES),
+        image, *_geometry(rays), slack, data is not None, *(data or (image, image)), sinogram,
+    )  # fmt: skip
+    return sinogram
+
+
+def back_project(
+    sinogram: Array, rays: Rays, fbp: bool, descent: tuple[Array, Array, float] | None = None
+) -> Array:
+    """Aᵀ·y or, with `descent` = (start, step, floor), max(floor, start − step·Aᵀ·y)."""
+    channels = sinogram.shape[2]
+    image = cupy.empty((rays.rows, rays.columns, channels), np.float32)
+    kernel("projector", "back_project", channels)(
+        pixel_grid(rays.rows, rays.columns, groups(channels)), ROW_BLOCK,
+        sinogram, *_geometry(rays), fbp, descent is not None, *(descent or (sinogram, sinogram, 0)), image,
+    )  # fmt: skip
+    return image

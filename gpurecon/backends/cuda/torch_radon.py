@@ -1,0 +1,64 @@
+"""The CUDA backend with torch-radon's fan projector in place of its own. FBP stays native."""
+
+import importlib
+from typing import Any
+
+import cupy
+
+from gpurecon.arrays import Array, channels_first, channels_last
+from gpurecon.backends.base import Backend
+from gpurecon.backends.cuda.backend import CudaBackend
+from gpurecon.backends.operands import Rays
+from gpurecon.errors import BackendError, InputError
+from gpurecon.geometry import FanBeam, Geometry, Grid
+
+_MOST_VIEWS = 4096
+
+
+class TorchRadonBackend(CudaBackend):
+    residual = Backend.residual  # the fused forms use the native projector
+    descend = Backend.descend
+
+    def __init__(self, device: int) -> None:
+        super().__init__(device)
+        try:
+            self._torch, self._library = map(importlib.import_module, ("torch", "torch_radon"))
+        except ImportError as error:
+            raise BackendError(
+                f'projector="torch-radon" needs that package ({error}); '
+                "conda-forge has it as carterbox-torch-radon"
+            ) from error
+
+    def rays(self, geometry: Geometry, grid: Grid) -> Rays:
+        refusals = {
+            "parallel beams": not isinstance(geometry, FanBeam),
+            "a curved detector": getattr(geometry, "curved", False),
+            "a detector offset": geometry.offset != 0,
+            f"more than {_MOST_VIEWS} views": geometry.views > _MOST_VIEWS,
+        }
+        if found := [what for what, present in refusals.items() if present]:
+            raise InputError(
+                f'projector="torch-radon" cannot model {" or ".join(found)}; use projector="native"'
+            )
+        return super().rays(geometry, grid)
+
+    def _apply(self, direction: str, values: Array, rays: Rays) -> Array:
+        # Lengths are in pixels: torch-radon's back-projection is wrong for any other voxel size. Its rays
+        # end at the detector, so that is put as far beyond the axis as the source is before it.
+        volume: Any = self._library.Volume2D(center=(0, 0), voxel_size=(1, 1))
+        volume.set_size(rays.rows, rays.columns)
+        angles = self._torch.from_dlpack(cupy.arctan2(rays.directions[:, 1], rays.directions[:, 0]))
+        operator = self._library.FanBeam(
+            rays.detectors, angles, src_dist=1 / rays.bend, det_dist=1 / rays.bend, det_spacing=2 / rays.scale,
+            volume=volume,
+        )  # fmt: skip
+        result = getattr(operator, direction)(self._torch.from_dlpack(channels_first(values)))
+        return channels_last(cupy.from_dlpack(result)) * rays.pixel
+
+    def project(self, image: Array, rays: Rays) -> Array:
+        return self._apply("forward", image, rays)
+
+    def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
+        return (
+            super().back_project(sinogram, rays, fbp=True) if fbp else self._apply("backward", sinogram, rays)
+        )
