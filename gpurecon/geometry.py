@@ -11,6 +11,7 @@ import numpy as np
 from gpurecon.errors import InputError, InputWarning, check_count, check_flag, check_number
 
 MAX_GRID_SIZE = 32_768
+_LENGTHS = ("pitch", "offset", "source_to_axis", "source_to_detector")
 
 
 def _checked_angles(angles_deg: Any) -> np.ndarray:
@@ -104,6 +105,12 @@ class Geometry:
         if np.ndim(angles) != 1 or angles.size == 0:
             raise InputError(f"index must be a slice or index array that keeps some views, got {index!r}")
         return self.with_angles(angles)
+
+    def in_units_of(self, length: float) -> Self:
+        """With every length divided by `length`."""
+        changed = copy.copy(self)
+        changed._set(**{name: getattr(self, name) / length for name in _LENGTHS if hasattr(self, name)})
+        return changed
 
     def with_angles(self, angles_deg: Any) -> Self:
         """With other angles, which are taken to be degrees however small they are."""

@@ -41,7 +41,7 @@ class Method:
                 object.__setattr__(self, each.name, each.metadata["check"](each.name, value))
 
     def bytes_needed(self, grid: tuple[int, int], sinogram: tuple[int, ...]) -> int:
-        """An upper bound on the arrays that one slice needs at once, beside what a backend takes in chunks."""
+        """A bound on the arrays that one slice needs at once, beside what a backend takes in chunks."""
         return 4 * (self._images * sinogram[0] * math.prod(grid) + 12 * math.prod(sinogram))
 
     def filled(self, **chosen: Any) -> Self:
@@ -92,7 +92,7 @@ class Solver(ABC):
 
     @abstractmethod
     def step(self, state: State, iteration: int) -> State:
-        """The next state; `iteration` counts from 0. It leaves `state` as it is, and never reads from a device."""
+        """The next state; `iteration` counts from 0. It keeps `state`, and never reads from a device."""
 
     def attenuation(self, state: State) -> Array:
         """The estimate in 1/mm."""

@@ -8,6 +8,7 @@ import numpy as np
 from gpurecon.arrays import Array, to_host
 from gpurecon.dictionary.training import equalising_gains
 from gpurecon.errors import InputError
+from gpurecon.geometry import Grid
 from gpurecon.methods.base import Regularised
 from gpurecon.methods.filtering import filtered_back_projection
 from gpurecon.methods.problem import Problem
@@ -21,11 +22,15 @@ class DataTerm:
     """Σ weight·(A·x − y)², with each channel of x and y multiplied by its gain.
 
     Gradients and curvatures are divided by a typical pixel's curvature, so that priors are weighed
-    against 1 whatever the scan's size and units.
+    against 1. Lengths are in pixels: a scan ten times the size then does the very same arithmetic.
     """
 
     def __init__(self, problem: Problem, method: Regularised) -> None:
         backend, xp = problem.backend, problem.backend.xp
+        self.pixel = problem.grid.spacing
+        problem = replace(
+            problem, geometry=problem.geometry.in_units_of(self.pixel), grid=Grid(problem.grid.shape, 1.0)
+        )
         rays = backend.rays(problem.geometry, problem.grid)
         if method.noise is not None and len(method.noise) != problem.channels:
             raise InputError(
@@ -36,12 +41,12 @@ class DataTerm:
         self.chosen = {"noise": tuple(noise.tolist()), "subsets": count}
         self.rms_gains = equalising_gains(problem.sinogram)
         self.gains = np.exp(np.log(noise).mean()) / noise if method.weighted else self.rms_gains
-        self._inverse_gains = backend.asarray(1 / self.gains)
+        self._inverse_gains = backend.asarray(1 / (self.gains * self.pixel))
         self.problem = replace(problem, sinogram=problem.sinogram * backend.asarray(self.gains))
 
         lengths = ray_lengths(problem, rays)
         chord = float((lengths * lengths).sum() / lengths.sum())
-        typical = chord * rays.pixel * rays.scale * rays.views
+        typical = chord * rays.scale * rays.views
         weights = (weights if method.weighted else xp.ones_like(weights)) / typical
         self.curvature = xp.maximum(backend.back_project(weights * lengths, rays), 1e-4)
         """AᵀWA·1."""

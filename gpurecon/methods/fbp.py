@@ -10,7 +10,7 @@ from gpurecon.methods.filtering import WINDOWS
 
 @dataclass(frozen=True)
 class FBP(Method):
-    """`window` is ramp, shepp-logan, cosine, hamming or hann; it ends at `cutoff` times the detector's Nyquist."""
+    """`window` is ramp, shepp-logan, cosine, hamming or hann. It ends at `cutoff` times Nyquist."""
 
     name: ClassVar[str] = "fbp"
     window: str = setting(check_choice, "ramp", choices=WINDOWS)

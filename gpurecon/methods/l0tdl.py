@@ -58,12 +58,12 @@ class _L0TDLSolver(TDLSolver):
     def __init__(self, method: L0TDL, problem: Problem) -> None:
         super().__init__(method, problem)
         self.method = self.method.filled(
-            smoothing_weight=0.8 * self.method.dictionary.patch**2,
-            edge_penalty=(1.6 * self.data.noise * self.data.clarity**0.25) ** 2,
+            smoothing_weight=3.0 * self.method.dictionary.patch**2,
+            edge_penalty=(0.52 * self.data.noise * self.data.clarity**0.25 / self.data.pixel) ** 2,
         )
         problem.backend.prepare_smoothing(problem.image_shape)
         self._beta = self.method.smoothing_weight * self.rho
-        self._penalty = method.strength**2 * self.method.edge_penalty
+        self._penalty = (method.strength * self.data.pixel) ** 2 * self.method.edge_penalty
 
     def start(self) -> State:
         image = super().start()["image"]
@@ -76,8 +76,5 @@ class _L0TDLSolver(TDLSolver):
         pulls = [self.patch_pull(image, iteration), Pull(self._beta, state["smooth"] + dual)]
         image = backend.surrogate(image, gradient, self.data.curvature, pulls)  # Eq. 15
         smooth = backend.l0_smooth(image - dual, self._penalty, method.schedule, joint=method.joint_edges)
-        return {
-            "image": backend.xp.maximum(image, 0),
-            "smooth": smooth,
-            "dual": dual + smooth - image,
-        }  # Eq. 14
+        dual = dual + smooth - image  # Eq. 14
+        return {"image": backend.xp.maximum(image, 0), "smooth": smooth, "dual": dual}

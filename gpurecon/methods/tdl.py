@@ -97,8 +97,8 @@ class TDLSolver(Solver):
         patch = _OWN_PATCH if method.dictionary is None else method.dictionary.patch
         self._check(method, patch)
         self.method = method.filled(
-            **data.chosen, dictionary_weight=1.4, tolerance=1.6 * data.noise * data.clarity**0.15,
-            sparsity=10 if patch <= _OWN_PATCH else 20, stride=2,
+            **data.chosen, dictionary_weight=2.0, sparsity=10 if patch <= _OWN_PATCH else 20, stride=2,
+            tolerance=0.9 * data.noise * data.clarity**0.15 / data.pixel,
         )  # fmt: skip
         if method.start_iterations is None or method.dictionary is None:
             _ = self._first_image  # which fills in start_iterations
@@ -113,7 +113,8 @@ class TDLSolver(Solver):
         coverage = np.outer(*self._lattice.coverage())[..., None]
         self.rho = data.stiffness / float(coverage.mean())  # Eqs. 3 and 29
         self._weight = self.rho * backend.asarray(self.method.dictionary_weight * coverage)
-        self._limit = (_ERROR_GAIN * method.strength * self.method.tolerance * patch) ** 2 * problem.channels
+        tolerance = method.strength * self.method.tolerance * data.pixel
+        self._limit = (_ERROR_GAIN * tolerance * patch) ** 2 * problem.channels
 
     def _check(self, method: TDL, patch: int) -> None:
         shape, channels = self.problem.grid.shape, self.problem.channels

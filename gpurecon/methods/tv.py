@@ -15,7 +15,7 @@ from gpurecon.prep.noise import smoothed
 
 TV_STEPS = 8  # on the dual, which starts warm from the last iteration
 _MOMENTUM = 0.85
-_MINOR_COMPONENTS = 1.6  # times the weight of the principal one
+_MINOR_COMPONENTS = 1.3  # times the weight of the principal one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +35,7 @@ class TV(Regularised):
 
 @dataclass(frozen=True, kw_only=True)
 class TVLowRank(TV):
-    """TV plus the nuclear norm of the pixels × channels matrix. `rank_weight` is in multiples of the noise."""
+    """TV plus the nuclear norm of the pixels × channels matrix. `rank_weight` is in units of the noise."""
 
     name: ClassVar[str] = "tv-lr"
     rank_weight: float | None = setting(check_number, least=0)
@@ -62,8 +62,9 @@ class TVSolver(Solver):
     def __init__(self, method: TV, data: DataTerm) -> None:
         self.problem, self._data = data.problem, data
         backend, channels = self.problem.backend, self.problem.channels
-        together = min(channels, 8) ** 0.17 if method.principal else 1
-        self.method = method.filled(**data.chosen, weight=0.7 * together)
+        # The more channels share the principal component, the further its edges stand above the noise.
+        weight = float(np.interp(channels, (1, 3, 8), (0.5, 0.78, 0.88))) if method.principal else 0.7
+        self.method = method.filled(**data.chosen, weight=weight)
         self.settled_below = 0.07 * data.noise * math.sqrt(data.clarity)
 
         reach, noise, self._basis = data.stiffness / data.curvature, data.sweep_noise, None

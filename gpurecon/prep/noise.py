@@ -3,6 +3,8 @@
 Arrays here are (views, detectors, channels), as backends hold them.
 """
 
+import math
+
 import numpy as np
 
 from gpurecon.arrays import Array, hand_back, module_of, to_host
@@ -23,17 +25,20 @@ def smoothed(values: Array) -> Array:
 def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
     """For each channel, the variance of a ray with one count: 1 for photons, another value for intensities.
 
-    A fourth difference along the detector leaves the noise and little of the object. Cells `lag` apart
-    are compared, since a scintillator's blur hides noise between neighbours.
+    A fourth difference along the detector leaves the noise and little of the object. Runs of `lag` cells
+    are summed first, since a scintillator's blur hides noise between neighbours.
     """
     xp = module_of(sinogram)
     views = slice(None, None, -(-len(sinogram) // _MOST_VIEWS))
-    if sinogram.shape[1] <= 4 * lag:
+    if sinogram.shape[1] < 5 * lag:
         return np.zeros(sinogram.shape[2])
     difference, usable = sinogram[views], counts[views] > 0
+    if lag == 2:
+        difference = (difference[:, 1:] + difference[:, :-1]) / math.sqrt(2)
+        usable = usable[:, 1:] & usable[:, :-1]
     for _ in range(4):
         difference, usable = difference[:, lag:] - difference[:, :-lag], usable[:, lag:] & usable[:, :-lag]
-    scatter = xp.abs(difference) * xp.sqrt(smoothed(counts[views])[:, 2 * lag : -2 * lag])
+    scatter = xp.abs(difference) * xp.sqrt(smoothed(counts[views])[:, 3 * lag - 1 : -2 * lag])
     usable = usable & (scatter > 0)  # air that was clipped to zero says nothing
     medians = [
         float(xp.median(scatter[..., c][usable[..., c]])) if bool(usable[..., c].any()) else 0.0
