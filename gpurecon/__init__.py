@@ -1,5 +1,8 @@
 """Low-dose spectral CT reconstruction with a tensor dictionary and the ℓ0 norm of the image gradient."""
 
+import importlib
+from typing import Any
+
 from gpurecon import materials, metrics, simulate
 from gpurecon.dictionary import Dictionary, train_dictionary
 from gpurecon.errors import (
@@ -21,8 +24,14 @@ from gpurecon.scan import Scan
 from gpurecon.version import __version__
 
 __all__ = [
-    "FBP", "L0TDL", "SART", "TDL", "TV", "TVTDL", "BackendError", "BackendWarning", "DeviceMemoryError", "Basis", "Dictionary", "DivergenceError",
-    "FanBeam", "Grid", "InputError", "InputWarning", "ParallelBeam", "Progress", "Projector", "Result", "Scan",
-    "Spectrum", "TVLowRank", "__version__", "decompose", "materials", "metrics", "reconstruct", "simulate",
-    "train_dictionary",
+    "FBP", "L0TDL", "SART", "TDL", "TV", "TVTDL", "BackendError", "BackendWarning", "Basis",
+    "DeviceMemoryError", "Dictionary", "DivergenceError", "FanBeam", "Grid", "InputError", "InputWarning",
+    "ParallelBeam", "Progress", "Projector", "Result", "Scan", "Spectrum", "TVLowRank", "__version__",
+    "decompose", "materials", "metrics", "plot", "reconstruct", "simulate", "train_dictionary",
 ]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":  # Matplotlib is slow to import
+        return importlib.import_module("gpurecon.plot")
+    raise AttributeError(f"module 'gpurecon' has no attribute {name!r}")

@@ -54,7 +54,7 @@ def as_float32(name: str, values: Any, *, finite: bool = True) -> Array:
     xp = module_of(values)
     with on_device_of(values):
         if np.ma.isMaskedArray(values):
-            values = values.astype(np.float32).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float32), np.nan)
         try:
             array = np.asarray(values) if xp is np else xp.from_dlpack(values)
         except (TypeError, ValueError) as error:

@@ -38,7 +38,7 @@ def reading(path: Path, expected: str) -> Iterator[None]:
 def check_size(what: str, shape: tuple[int, ...], advice: str = "") -> None:
     if math.prod(shape) > MAX_VALUES_IN_MEMORY:
         raise InputError(
-            f"{what} has shape {shape}, over the limit of {MAX_VALUES_IN_MEMORY:,} values read at once{advice}"
+            f"{what} has shape {shape}, over the limit of {MAX_VALUES_IN_MEMORY:,} values at once{advice}"
         )
 
 

@@ -32,7 +32,7 @@ def _numba(threads: int | None) -> Backend:
 def get_backend(
     name: str = "auto", *, device: int | None = None, threads: int | None = None, projector: str = "native"
 ) -> Backend:
-    """The named backend. "auto" is the first of cuda, numba and numpy that works; it warns of a broken one."""
+    """The backend named. "auto" is the first of cuda, numba and numpy that works, and warns of faults."""
     check_choice("backend", name, NAMES)
     if threads is not None:
         threads = check_count("threads", threads)

@@ -32,9 +32,8 @@ class Dictionary:
             lengths = np.linalg.norm(factor, axis=1, keepdims=True)
             if not lengths.all():
                 raise InputError(f"{name} has a row of zeros")
-            factor = factor / np.where(
-                np.abs(lengths - 1) < 1e-6, 1, lengths
-            )  # stored atoms load bit for bit
+            already_unit = np.abs(lengths - 1) < 1e-6  # so that stored atoms load bit for bit
+            factor = factor / np.where(already_unit, 1, lengths)
             factor.flags.writeable = False
             object.__setattr__(self, name, factor)
         if self.vertical.shape != self.horizontal.shape:

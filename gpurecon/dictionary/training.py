@@ -62,5 +62,5 @@ def train_dictionary(
         pixels = channels_last(engine.asarray(array).reshape(-1, *array.shape[-2:]))
         if normalise:
             pixels *= engine.asarray(equalising_gains(pixels))
-        lattice = Lattice(*array.shape[-2:], patch)
+        lattice = Lattice(array.shape[-2], array.shape[-1], patch)
         return k_cpd(engine, pixels, lattice, **settings, on_pass=bar.update)

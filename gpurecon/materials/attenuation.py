@@ -1,12 +1,20 @@
 """Linear attenuation of named materials, elements and formulas, from xraydb's tables."""
 
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpurecon.errors import InputError, check_number
 
 _TABLE_KEV = (0.1, 800.0)
+
+
+def _tables() -> Any:
+    with warnings.catch_warnings():  # importing it changes the process's warning filters
+        import xraydb
+    return xraydb
 
 
 @dataclass(frozen=True)
@@ -17,8 +25,7 @@ class Material:
 
     def attenuation(self, energies_kev: np.ndarray) -> np.ndarray:
         """In 1/mm, at the material's own density."""
-        import xraydb
-
+        xraydb = _tables()
         energies = np.atleast_1d(np.asarray(energies_kev, float))
         if not (energies.min() >= _TABLE_KEV[0] and energies.max() <= _TABLE_KEV[1]):
             raise InputError(
@@ -48,8 +55,7 @@ _TISSUES = {
 
 
 def _of_formula(name: str, formula: str, density: float) -> Material:
-    import xraydb
-
+    xraydb = _tables()
     masses = {element: n * xraydb.atomic_mass(element) for element, n in xraydb.chemparse(formula).items()}
     return Material(name, density, tuple((e, mass / sum(masses.values())) for e, mass in masses.items()))
 
@@ -60,8 +66,7 @@ def material(name: "str | Material") -> Material:
     `formula@density` sets the density in g/mL. A compound's is otherwise 1, which leaves its
     concentration in mg/mL right.
     """
-    import xraydb
-
+    xraydb = _tables()
     if isinstance(name, Material):
         return name
     text, _, given = str(name).partition("@")

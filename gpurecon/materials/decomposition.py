@@ -68,8 +68,8 @@ def decompose(image: Any, basis: Any, *, noise: Any = None) -> Any:
     lengths = np.linalg.norm(matrix, axis=0)
     if (condition := np.linalg.cond(matrix / lengths)) > _WORST_CONDITION:
         warnings.warn(
-            f"basis is ill-conditioned (condition number {condition:.3g}): some materials look alike in these "
-            "channels, so noise will pass between their maps. Drop one of them",
+            f"basis is ill-conditioned (condition number {condition:.3g}): some materials look alike in "
+            "these channels, so noise will pass between their maps. Drop one of them",
             InputWarning,
             stacklevel=2,
         )

@@ -32,19 +32,19 @@ class Spectrum:
     @classmethod
     def tube(cls, kvp: float, filters_mm: Mapping[str, float] | None = None) -> "Spectrum":
         """A tungsten tube by SpekPy. `filters_mm` gives thickness by material; by default 1 mm of Al."""
-        with warnings.catch_warnings():  # importing it changes the process's warning filters
-            import spekpy
-
         if not 10 <= check_number("kvp", kvp) <= 500:
             raise InputError(f"kvp must be between 10 and 500, got {kvp:g}")
-        model = spekpy.Spek(kvp=kvp, th=12, dk=0.5)
-        for name, thickness in ({"Al": 1.0} if filters_mm is None else filters_mm).items():
-            check_number(f"the thickness of {name}", thickness, least=0)
-            try:
-                model.filter(name, thickness)
-            except Exception as error:  # SpekPy raises nothing more specific
-                raise InputError(f"SpekPy knows no filter material {name!r}; try Al or Cu") from error
-        return cls(*model.get_spectrum())
+        with warnings.catch_warnings():  # SpekPy resets the process's warning filters
+            import spekpy
+
+            model = spekpy.Spek(kvp=kvp, th=12, dk=0.5)
+            for name, thickness in ({"Al": 1.0} if filters_mm is None else filters_mm).items():
+                check_number(f"the thickness of {name}", thickness, least=0)
+                try:
+                    model.filter(name, thickness)
+                except Exception as error:  # SpekPy raises nothing more specific
+                    raise InputError(f"SpekPy knows no filter material {name!r}; try Al or Cu") from error
+            return cls(*model.get_spectrum())
 
 
 def sample_bins(

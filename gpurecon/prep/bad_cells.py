@@ -10,7 +10,7 @@ _LEAST_OUTLIER = 0.7  # a factor of two in counts
 
 
 def neighbours(values: Array, reach: int, axis: int = -1) -> Array:
-    """`values` shifted by −reach to +reach along `axis`, mirrored at the ends, stacked on a new first axis."""
+    """`values` shifted by −reach to +reach along `axis`, mirrored at the ends, on a new first axis."""
     xp, size = module_of(values), values.shape[axis]
     index = np.pad(np.arange(size), reach, mode="reflect")
     return xp.stack(
@@ -48,7 +48,7 @@ def find_bad_columns(sinogram: Array, seen: Array, finite: Array, dead: np.ndarr
 
 
 def find_outliers(sinogram: Array, seen: Array) -> Array:
-    """Single readings that are far brighter than their neighbours and the open beam, or zero among bright ones."""
+    """Readings far brighter than their neighbours and the open beam, or zero among bright ones."""
     xp = module_of(sinogram)
     if min(sinogram.shape[-2:]) < 5:
         return xp.zeros_like(seen)

@@ -29,8 +29,8 @@ def _per_cell(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
         frames = field[..., None, :]
     else:
         raise InputError(
-            f"{name} has shape {field.shape}; for counts of shape {shape} it must be a number, ({channels},), "
-            f"({channels}, {detectors}) or a stack of frames ({channels}, frames, {detectors})"
+            f"{name} has shape {field.shape}; for counts of shape {shape} it must be a number, "
+            f"({channels},), ({channels}, {detectors}) or a stack of frames ({channels}, frames, {detectors})"
         )
     finite = np.isfinite(frames)
     with np.errstate(invalid="ignore"):

@@ -23,6 +23,7 @@ class Machine:
 
 
 machine = Machine()
+_counted = weakref.WeakValueDictionary()
 
 
 class OutOfMemoryError(MemoryError):
@@ -76,15 +77,14 @@ def on_device(function, allowed=()):
 class ndarray:
     __array_ufunc__ = None  # so that NumPy leaves `host * device` to this class, which refuses it
     __hash__ = None
-    _counted = weakref.WeakValueDictionary()
 
     def __init__(self, values):
         self.values, self.device_id = values, machine.current
         owner = _owner(values)
-        if id(owner) not in self._counted:
+        if id(owner) not in _counted:
             if machine.in_use + owner.nbytes > machine.capacity:
                 raise OutOfMemoryError(f"Out of memory allocating {owner.nbytes:,} bytes")
-            self._counted[id(owner)] = owner
+            _counted[id(owner)] = owner
             weakref.finalize(owner, _release, owner.nbytes)
             machine.in_use += owner.nbytes
             machine.peak = max(machine.peak, machine.in_use)

@@ -181,7 +181,7 @@ def _take_out_cuda_modules():
 
 @contextlib.contextmanager
 def installed():
-    """Inside, `import cupy` gives the stand-in, and gpurecon's CUDA modules are imported afresh against it."""
+    """Inside, `import cupy` gives the stand-in, and gpurecon's CUDA modules are imported against it."""
     real = _take_out_cuda_modules()
     sys.modules.update(modules())
     vars(machine).update(vars(Machine(in_use=machine.in_use)))

@@ -35,27 +35,13 @@ class Smoother:
         spectrum *= scale
         for tau in schedule:
             right_side(
-                pixel_grid(rows, columns),
-                ROW_BLOCK,
-                smooth,
-                target,
-                rows,
-                columns,
-                penalty / tau,
-                tau,
-                joint,
-                self._planes,
-            )
+                pixel_grid(rows, columns), ROW_BLOCK,
+                smooth, target, rows, columns, penalty / tau, tau, joint, self._planes,
+            )  # fmt: skip
             self._forward.fft(self._planes, self._change, cufft.CUFFT_FORWARD)
             solve(
-                (blocks(frequencies, 256),),
-                (256,),
-                self._change,
-                spectrum,
-                self._eigenvalues,
-                frequencies,
-                tau,
-                scale,
-            )
+                (blocks(frequencies, 256),), (256,),
+                self._change, spectrum, self._eigenvalues, frequencies, tau, scale,
+            )  # fmt: skip
             self._inverse.fft(self._change, smooth, cufft.CUFFT_INVERSE)
         return channels_last(smooth)

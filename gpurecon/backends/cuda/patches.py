@@ -70,21 +70,13 @@ def code_patches(
             blocks(size, _THREADS),
         )
         correlate(
-            grid,
-            (_THREADS,),
-            image,
-            *_layout(lattice),
-            begin,
-            end,
-            *moments,
-            limit,
-            *atoms[:3],
-            size,
-            correlations,
-        )
+            grid, (_THREADS,),
+            image, *_layout(lattice), begin, end, *moments, limit, *atoms[:3], size, correlations,
+        )  # fmt: skip
         pursue(
             (blocks((end - begin) * width, _WARPS),), (32 * _WARPS,), correlations, begin * width,
-            (end - begin) * width, moments.energy, atoms.gram, size, sparsity, limit, RESIDUAL_FLOOR, PIVOT_FLOOR, *codes,
+            (end - begin) * width, moments.energy, atoms.gram, size, sparsity, limit,
+            RESIDUAL_FLOOR, PIVOT_FLOOR, *codes,
         )  # fmt: skip
     return codes
 

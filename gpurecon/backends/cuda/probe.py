@@ -44,7 +44,7 @@ def _fault(device: int) -> str | None:
         return f"the CUDA kernels do not run on GPU {device} ({_described(error)}); {_ADVICE}"
     wrong = [f"{name} by {error:.2g}" for name, error in errors.items() if not error <= TOLERANCE]
     if wrong:
-        return f"GPU {device} disagrees with the CPU in {', '.join(wrong)}; please report `gpurecon doctor`'s output"
+        return f"GPU {device} disagrees with the CPU in {', '.join(wrong)}; see `gpurecon doctor`"
     return None
 
 

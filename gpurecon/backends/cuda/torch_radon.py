@@ -49,8 +49,8 @@ class TorchRadonBackend(CudaBackend):
         volume.set_size(rays.rows, rays.columns)
         angles = self._torch.from_dlpack(cupy.arctan2(rays.directions[:, 1], rays.directions[:, 0]))
         operator = self._library.FanBeam(
-            rays.detectors, angles, src_dist=1 / rays.bend, det_dist=1 / rays.bend, det_spacing=2 / rays.scale,
-            volume=volume,
+            rays.detectors, angles, src_dist=1 / rays.bend, det_dist=1 / rays.bend,
+            det_spacing=2 / rays.scale, volume=volume,
         )  # fmt: skip
         result = getattr(operator, direction)(self._torch.from_dlpack(channels_first(values)))
         return channels_last(cupy.from_dlpack(result)) * rays.pixel

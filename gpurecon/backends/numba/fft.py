@@ -41,7 +41,7 @@ def _pairs(values: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=8)
 def make_plan(length: int) -> Plan:
-    size, chirp, spectrum = length, np.empty(0), np.empty(0)
+    size, chirp, spectrum = length, np.empty(0, complex), np.empty(0, complex)
     if _radices(length) is None:
         options = {n: radices for n in range(2 * length - 2, 4 * length) if (radices := _radices(n))}
         size = min(options, key=lambda n: n * len(options[n]))

@@ -60,7 +60,7 @@ def _add_patch_row(
     row: int, i: int, lefts: np.ndarray, means: np.ndarray, codes: Codes, trust: np.ndarray,
     vertical: np.ndarray, lines: np.ndarray, sums: _Sums,
 ) -> None:  # fmt: skip
-    """Add line `i` of each patch in a lattice row. `lines[k]` is a line of atom k but for its vertical factor."""
+    """Add line `i` of each patch in a lattice row. `lines[k]` is atom k without its vertical factor."""
     channels, patch, length = means.shape[2], vertical.shape[1], lines.shape[1]
     for column in range(len(lefts)):
         left, share, count = item(lefts, column), trust[row, column], codes.counts[row, column]

@@ -171,7 +171,8 @@ def _project(
 @kernel
 def _back_project(
     part: int, parts: int, beam: _Beam, lines: np.ndarray, start: np.ndarray, step: np.ndarray,
-    floor: float, image: np.ndarray, first: np.ndarray, shapes: np.ndarray, weights: np.ndarray, sums: np.ndarray,
+    floor: float, image: np.ndarray, first: np.ndarray, shapes: np.ndarray, weights: np.ndarray,
+    sums: np.ndarray,
 ) -> None:  # fmt: skip
     channels = image.shape[2]
     end = beam.rows * (part + 1) // parts
