@@ -1,0 +1,148 @@
+"""How good the default is, with nothing tuned: python -m benchmarks.quality [PART…]"""
+
+import argparse
+import functools
+
+import numpy as np
+
+import gpurecon as gr
+from benchmarks import spread
+from benchmarks.common import RESULTS, Store, descend, rmse, table, timed
+from gpurecon import simulate
+from tests import datasets
+
+
+def tuned_tv(scan: gr.Scan, grid: gr.Grid, truth: np.ndarray) -> float:
+    """TV's RMSE when each channel gets the weight that suits its truth best."""
+    errors = []
+
+    def cost(weight: float) -> float:
+        errors.append(
+            10 * gr.metrics.rmse(gr.reconstruct(scan, gr.TV(weight=weight), grid=grid).image, truth)
+        )
+        return errors[-1].mean()
+
+    descend(cost, 0.7)
+    return float(np.min(errors, axis=0).mean())
+
+
+def _score(scan: gr.Scan, method: gr.TDL | None, grid: gr.Grid, truth: np.ndarray) -> list[float]:
+    result, seconds = timed(lambda: gr.reconstruct(scan, method, grid=grid))
+    return [rmse(result.image, truth), float(gr.metrics.ssim(result.image, truth).mean()), seconds]
+
+
+def against_tv(store: Store) -> None:
+    for title, cases in (("Tuning cases", spread.TUNING), ("Held-out cases", spread.HELD_OUT)):
+        rows = []
+        for case in cases:
+            sim = functools.cache(functools.partial(spread.simulated, case))
+            tv = store.value(f"tv {case}", lambda s=sim: tuned_tv(s().scan, s().grid, s().truth))
+            error, ssim, _ = store.value(
+                f"default {case}", lambda s=sim: _score(s().scan, None, s().grid, s().truth)
+            )
+            rows.append([case, tv, error, f"{error / tv:.3f}", f"{ssim:.3f}"])
+        table(title, ["Case", "Tuned TV", "Default", "Ratio", "SSIM"], rows)
+
+
+def departures(store: Store) -> None:
+    """The default on the two reference scans, and with each departure from the paper undone in turn."""
+    if not datasets.DATA.is_dir():
+        print(f"\nSkipping the reference scans: there is no {datasets.DATA}")
+        return
+    columns = {}
+    for name, (full, truth), every, grid in (
+        ("thorax", datasets.thorax(), 8, datasets.THORAX_GRID),
+        ("quail", datasets.quail(), 12, datasets.QUAIL_GRID),
+    ):
+        scan, dictionary = (
+            full.select_views(slice(None, None, every)),
+            datasets.full_view_dictionary(full, grid),
+        )
+        first = gr.reconstruct(scan, grid=grid)
+        own = functools.partial(gr.train_dictionary, atoms=512, sparsity=3, passes=5, examples=6000)
+        variants = {
+            "Default": gr.L0TDL(),
+            "No statistical weights, equal-RMS channels": gr.L0TDL(weighted=False),
+            "FBP start, and dictionary from it (40 iterations)": gr.L0TDL(start_iterations=0, iterations=40),
+            "Every patch pulls alike": gr.L0TDL(robust=False),
+            "Edges for each channel": gr.L0TDL(joint_edges=False),
+            "Stride 1": gr.L0TDL(stride=1),
+            "τ grows by 1.1": gr.L0TDL(tau_growth=1.1),
+            "No ℓ0 term": gr.L0TDL(smoothing_weight=0),
+            "No dictionary term": gr.L0TDL(dictionary_weight=0),
+            "Dictionary retrained on the result": gr.L0TDL(dictionary=own(first.image, patch=6)),
+            "The same with 8×8 patches": gr.L0TDL(dictionary=own(first.image, patch=8)),
+            "Full-view dictionary": gr.L0TDL(dictionary=dictionary),
+            "`strength=0.7`": gr.L0TDL(strength=0.7),
+            "`strength=1.4`": gr.L0TDL(strength=1.4),
+            "The start alone, `TV(principal=True)`": gr.TV(principal=True),
+            "TV, default weight": gr.TV(),
+            "Table 1, full-view dictionary, 40 iterations": gr.L0TDL.paper(dictionary, iterations=40),
+        }
+        columns[name] = {
+            label: store.value(f"{name} {label}", functools.partial(_score, scan, method, grid, truth))
+            for label, method in variants.items()
+        }
+    rows = [
+        [label, f"{error:.4f}", f"{ssim:.3f}", f"{seconds:.1f}", f"{columns['quail'][label][0]:.4f}"]
+        for label, (error, ssim, seconds) in columns["thorax"].items()
+    ]
+    table("Departures from the paper", ["", "Thorax RMSE", "SSIM", "Seconds", "Quail RMSE"], rows)
+
+
+def _discs(grid: gr.Grid, centres_mm: list[tuple[float, float]], diameter_mm: float) -> np.ndarray:
+    phantom, half = simulate.Phantom(4 * grid.shape[0]), grid.shape[0] * grid.spacing / 2
+    fine = sum(phantom.ellipse(x / half, y / half, diameter_mm / 2 / half) for x, y in centres_mm)
+    return np.reshape(fine, (grid.shape[0], 4, -1, 4)).mean(axis=(1, 3))
+
+
+def small_things(store: Store) -> None:
+    """Contrast recovery is the share of an insert that appears when the same noisy scan is made with it."""
+    full = simulate.mouse_thorax()
+    scan, grid = full.scan.select_views(slice(None, None, 8)), full.grid
+    lesions = _discs(grid, [(-3.5, -9.5), (4, -9.3), (-11.8, 1), (11.8, -1.5), (-6.5, 8.6), (2, 10.2)], 1.0)
+    agent = _discs(grid, [(-3.5, -9.5), (4, -9.3), (-6.5, 8.6)], 1.5)
+    tissue, channel = full.basis.matrix[:, 0], np.arange(8)
+    inserts = {
+        "1 mm lesion, +10%": (0.1 * tissue, lesions),
+        "1 mm lesion, +20%": (0.2 * tissue, lesions),
+        "1.5 mm agent, +0.02/mm in one channel": (0.02 * (channel == 6), agent),
+        "1.5 mm agent, +0.02/mm in two channels": (0.02 * np.isin(channel, (2, 3)), agent),
+    }
+    dictionary = datasets.full_view_dictionary(full.scan, grid)
+    methods = {
+        "Default": gr.L0TDL(),
+        "`strength=0.7`": gr.L0TDL(strength=0.7),
+        "Table 1": gr.L0TDL.paper(dictionary, iterations=40),
+        "TV": gr.TV(),
+    }
+
+    def measure(method: gr.TV | gr.L0TDL) -> list[float]:
+        plain, recovered = gr.reconstruct(scan, method, grid=grid).image, []
+        for spectrum, where in inserts.values():
+            insert = (spectrum[:, None, None] * where).astype(np.float32)
+            shadow = gr.Projector(scan.geometry, grid)(insert)
+            changed = scan.replace(sinogram=scan.sinogram + shadow, weights=scan.weights * np.exp(-shadow))
+            seen = gr.reconstruct(changed, method, grid=grid).image - plain
+            recovered.append(float((seen * insert).sum() / (insert * insert).sum()))
+        found, true = (
+            full.basis.concentrations(maps) for maps in (gr.decompose(plain, full.basis), full.fractions)
+        )
+        iodine = full.basis.names.index("iodine")
+        return [*recovered, float(np.sqrt(np.mean((found[iodine] - true[iodine]) ** 2)))]
+
+    columns = [store.value(f"small {label}", functools.partial(measure, m)) for label, m in methods.items()]
+    rows = [
+        [name, *(f"{column[i]:.2f}" for column in columns)]
+        for i, name in enumerate([*inserts, "Iodine RMSE, mg/mL"])
+    ]
+    table("Small things", ["Contrast recovered", *methods], rows)
+
+
+PARTS = {"departures": departures, "small": small_things, "spread": against_tv}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all by default")
+    for part in parser.parse_args().parts or PARTS:
+        PARTS[part](Store(RESULTS / "quality"))
