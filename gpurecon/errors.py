@@ -30,6 +30,18 @@ class DivergenceError(FloatingPointError):
     """An iterative method produced a non-finite image."""
 
 
+class VolumeError(RuntimeError):
+    """Some slices of a volume failed, and the rest are done. `failed` gives the cause for each."""
+
+    def __init__(self, message: str, failed: dict[int, str] | None = None) -> None:
+        super().__init__(message)
+        self.failed = failed or {}
+
+
+def one_line(error: BaseException) -> str:
+    return " ".join(str(error).split()) or type(error).__name__
+
+
 def check_number(name: str, value: Any, *, above: float | None = None, least: float | None = None) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, got {value!r}")

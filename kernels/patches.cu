@@ -58,7 +58,7 @@ extract_patches(const float* __restrict__ image, int rows, int columns, int stri
     out[at] = image[line + at % LINE] - means[patch * CHANNELS + at % CHANNELS];
 }
 
-extern "C" __global__ void __launch_bounds__(256)
+extern "C" __global__ void __launch_bounds__(256, 2)
 rebuild_patches(int rows, int columns, int stride, int row_shift, int column_shift, const float* __restrict__ means,
                 const int* __restrict__ counts, const int* __restrict__ atoms, const float* __restrict__ weights,
                 int sparsity, const float* __restrict__ trust, const float* __restrict__ vertical,

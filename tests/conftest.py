@@ -1,6 +1,7 @@
 """One suite for every backend: a test that takes `backend` runs on each."""
 
 import functools
+import importlib
 
 import hypothesis
 import pytest
@@ -40,7 +41,9 @@ def raw_machine():
 @pytest.fixture
 def machine(raw_machine, monkeypatch):
     """The emulated GPU, spared the first-use comparison, which has tests of its own."""
-    monkeypatch.setattr("gpurecon.backends.cuda.probe._fault", lambda device: None)
+    monkeypatch.setattr(
+        importlib.import_module("gpurecon.backends.cuda.probe"), "_fault", lambda device: None
+    )
     return raw_machine
 
 

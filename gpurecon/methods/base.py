@@ -10,6 +10,7 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.errors import InputError, check_count, check_flag, check_number
+from gpurecon.methods.filtering import VIEWS_AT_ONCE
 from gpurecon.methods.problem import Problem
 
 State = dict[str, Array]
@@ -33,6 +34,7 @@ class Method:
 
     name: ClassVar[str]
     _images: ClassVar[int] = 6
+    _sinograms: ClassVar[int] = 8
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -42,7 +44,9 @@ class Method:
 
     def bytes_needed(self, grid: tuple[int, int], sinogram: tuple[int, ...]) -> int:
         """A bound on the arrays that one slice needs at once, beside what a backend takes in chunks."""
-        return 4 * (self._images * sinogram[0] * math.prod(grid) + 12 * math.prod(sinogram))
+        channels, views, cells = sinogram
+        filtering = 28 * min(views, VIEWS_AT_ONCE)  # padded lines and their spectra
+        return 4 * channels * (self._images * math.prod(grid) + (self._sinograms * views + filtering) * cells)
 
     def filled(self, **chosen: Any) -> Self:
         """With the settings that are None taken from `chosen`."""
@@ -70,6 +74,7 @@ class Regularised(Iterative):
     """
 
     _images: ClassVar[int] = 24
+    _sinograms: ClassVar[int] = 12
     strength: float = setting(check_number, 1.0, above=0)
     weighted: bool = setting(check_flag, True)
     noise: tuple[float, ...] | None = setting(_check_noise)

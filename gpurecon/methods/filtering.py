@@ -18,7 +18,7 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
 }
-_VIEWS_AT_ONCE = 128
+VIEWS_AT_ONCE = 128
 
 
 def _response(size: int, reach: int, cell_angle: float, window: str, cutoff: float) -> np.ndarray:
@@ -49,8 +49,8 @@ def filtered_back_projection(problem: Problem, window: str = "ramp", cutoff: flo
     weights = backend.asarray(weights[..., None] * geometry.magnification / geometry.pitch)
 
     image = xp.zeros(problem.image_shape, np.float32)
-    for start in range(0, geometry.views, _VIEWS_AT_ONCE):
-        views = slice(start, start + _VIEWS_AT_ONCE)
+    for start in range(0, geometry.views, VIEWS_AT_ONCE):
+        views = slice(start, start + VIEWS_AT_ONCE)
         spectrum = xp.fft.rfft(problem.sinogram[views] * weights[views], size, axis=1) * response
         filtered = xp.roll(xp.fft.irfft(spectrum, size, axis=1), pad, axis=1)[:, : cells + 2 * pad]
         wider = replace(

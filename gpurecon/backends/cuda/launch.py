@@ -8,6 +8,7 @@ from typing import Any
 import cupy
 import numpy as np
 
+OPTIONS = ("--std=c++17",)
 ROW_BLOCK = (32, 8)  # for kernels with a thread to each pixel
 _GROUP = 16  # channels to a thread, as in common.cuh
 _TYPES = {
@@ -38,7 +39,7 @@ class Kernel:
 
     def __init__(self, file: str, name: str, defines: dict[str, int]) -> None:
         code = source(file, defines)
-        self._raw = cupy.RawKernel(code, name, options=("--std=c++17",))
+        self._raw = cupy.RawKernel(code, name, options=OPTIONS)
         declared = re.findall(rf"^{name}\(([^)]*)\)", code, re.MULTILINE)[0]
         pattern = r"(?:const )?(long long|\w+)(\*?)(?: __restrict__)? (\w+)"
         self._parameters = [

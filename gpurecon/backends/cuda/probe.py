@@ -5,8 +5,7 @@ import importlib
 import importlib.util
 import sys
 
-from gpurecon.backends.agreement import TOLERANCE, disagreement
-from gpurecon.errors import BackendError
+from gpurecon.errors import BackendError, one_line
 
 _ADVICE = 'check the NVIDIA driver with nvidia-smi, and install the "cuda12" or "cuda13" extra to match it'
 
@@ -16,7 +15,7 @@ def cupy_installed() -> bool:
 
 
 def _described(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
+    return f"{type(error).__name__}: {one_line(error)[:400]}"
 
 
 def device_count() -> int:
@@ -34,6 +33,8 @@ def device_count() -> int:
 
 @functools.cache
 def _fault(device: int) -> str | None:
+    from gpurecon.backends.agreement import TOLERANCE, disagreement
+
     try:
         from gpurecon.backends.cuda.backend import CudaBackend
 

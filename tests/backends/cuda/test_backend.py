@@ -1,0 +1,187 @@
+"""Where the arrays live, what the host waits for, and what happens when the device fails."""
+
+import gc
+import sys
+import types
+
+import numpy as np
+import pytest
+
+import gpurecon as gr
+from gpurecon.backends import get_backend
+from gpurecon.backends.operands import Lattice
+from gpurecon.methods import METHODS
+from gpurecon.methods.problem import Problem
+from tests import scenes
+
+SCAN, GRID, TRUTH = scenes.noisy()
+BRIEF = gr.L0TDL(dictionary=scenes.random_dictionary(), iterations=2, start_iterations=2)
+ITERATIVE = [kind for kind in METHODS.values() if kind is not gr.FBP]
+
+
+def brief(kind, iterations=2):
+    own = {"dictionary": BRIEF.dictionary, "start_iterations": 2} if issubclass(kind, gr.TDL) else {}
+    return kind() if kind is gr.FBP else kind(iterations=iterations, **own)
+
+
+def test_device_input_comes_back_on_the_device(cupy):
+    counts = scenes.counts(SCAN.geometry)
+    counts[:, :, 9] = 0
+    host, device = (gr.Scan.from_counts(each, SCAN.geometry, 3000) for each in (counts, cupy.asarray(counts)))
+    image = gr.reconstruct(device.select_views(slice(1, None)), BRIEF, grid=GRID).image
+    expected = gr.reconstruct(host.select_views(slice(1, None)), BRIEF, grid=GRID, backend="numpy").image
+    assert isinstance(image, cupy.ndarray)
+    assert device.repairs == host.repairs
+    assert scenes.relative_error(image.get(), expected) < 5e-3
+    assert isinstance(gr.Projector(SCAN.geometry, GRID)(image), cupy.ndarray)
+    assert isinstance(gr.decompose(image, np.eye(3)), cupy.ndarray)
+    assert isinstance(gr.reconstruct(device, gr.FBP(), backend="numba").image, cupy.ndarray)
+
+
+def test_cpu_tensors_come_back_as_tensors():
+    torch = pytest.importorskip("torch")
+    scan = gr.Scan(torch.tensor(SCAN.sinogram, requires_grad=True), SCAN.geometry)
+    image = gr.reconstruct(scan, gr.FBP(), grid=GRID).image
+    assert isinstance(image, torch.Tensor)
+    np.testing.assert_array_equal(image.numpy(), gr.reconstruct(SCAN, gr.FBP(), grid=GRID).image)
+
+
+@pytest.fixture
+def tensor(machine, monkeypatch):
+    """As much of torch as DLPack needs."""
+
+    class Tensor:
+        def __init__(self, array):
+            self.__dlpack__, self.__dlpack_device__ = array.__dlpack__, array.__dlpack_device__
+
+        def detach(self):
+            return self
+
+    Tensor.__module__ = "torch"
+    monkeypatch.setitem(sys.modules, "torch", types.SimpleNamespace(from_dlpack=Tensor))
+    return Tensor
+
+
+@pytest.mark.emulated
+def test_a_tensor_on_the_second_device_is_reconstructed_there(machine, tensor, monkeypatch):
+    import cupy
+
+    fetched, get = [0], cupy.ndarray.get
+    monkeypatch.setattr(cupy.ndarray, "get", lambda array: fetched.append(array.size) or get(array))
+    with cupy.cuda.Device(1):
+        sinogram = tensor(cupy.asarray(SCAN.sinogram))
+    image = gr.reconstruct(gr.Scan(sinogram, SCAN.geometry), BRIEF, grid=GRID).image
+    assert isinstance(image, tensor)
+    assert (image.__dlpack_device__(), machine.current) == ((2, 1), 0)
+    assert max(fetched) <= 3 * 3  # only statistics of the channels reach the host
+
+
+@pytest.mark.emulated
+@pytest.mark.parametrize("kind", ITERATIVE)
+def test_an_iteration_neither_transfers_nor_waits(machine, kind):
+    engine = get_backend("cuda")
+    with engine.active():
+        solver = brief(kind).solver(Problem.of(SCAN, GRID, engine))
+        state = solver.start()
+        assert machine.events["to device"] > 0
+        machine.events.clear()
+        machine.launches.clear()
+        solver.step(solver.step(state, 0), 1)
+    assert machine.launches["project"] > 0
+    assert not machine.events
+
+
+@pytest.mark.emulated
+def test_the_loop_reads_only_every_fifth_iteration(machine, monkeypatch):
+    from gpurecon.methods import sart
+
+    seen, step = [], sart._SARTSolver.step
+    monkeypatch.setattr(
+        sart._SARTSolver, "step", lambda *given: seen.append(machine.events.total()) or step(*given)
+    )
+    gr.reconstruct(SCAN, gr.SART(iterations=11), grid=GRID, backend="cuda")
+    assert np.flatnonzero(np.diff(seen)).tolist() == [4, 9]
+
+
+@pytest.mark.emulated
+def test_a_job_that_cannot_fit_is_refused_with_its_bytes(machine):
+    machine.capacity = machine.in_use + 50_000
+    needed = BRIEF.bytes_needed(GRID.shape, SCAN.sinogram.shape)
+    with pytest.raises(gr.DeviceMemoryError, match=rf"needs {needed:,} bytes on GPU 0, and [\d,]+ are free"):
+        gr.reconstruct(SCAN, BRIEF, grid=GRID, backend="cuda")
+
+
+@pytest.mark.emulated
+@pytest.mark.parametrize("kind", METHODS.values())
+@pytest.mark.parametrize(("shape", "views"), [((48, 52), 8), ((12, 13), 150)])
+def test_a_job_that_is_accepted_fits(machine, kind, shape, views):
+    (scan, grid, _), method = scenes.noisy(3, shape, views), brief(kind, 3)
+    gc.collect()
+    before = machine.peak = machine.in_use
+    needed = method.bytes_needed(shape, scan.sinogram.shape)
+    machine.capacity = before + needed
+    gr.reconstruct(scan, method, grid=grid, backend="cuda")
+    assert machine.peak - before > needed / 6
+
+
+@pytest.mark.emulated
+def test_patches_are_coded_in_chunks_when_memory_is_short(machine):
+    image, lattice = np.random.default_rng(0).random((40, 21, 3)), Lattice(40, 21, 4)
+    found = []
+    for free in (2**30, 150_000):
+        machine.capacity = machine.in_use + free
+        machine.launches.clear()
+        engine = get_backend("cuda")
+        values, atoms = engine.asarray(image), engine.atoms(*scenes.random_dictionary(70).factors)
+        codes = engine.code_patches(values, lattice, engine.patch_moments(values, lattice), atoms, 3, 0.0)
+        found.append((machine.launches["pursue"], codes.atoms.get()))
+    assert found[0][0] == 1 < found[1][0]
+    np.testing.assert_array_equal(found[0][1], found[1][1])
+
+
+@pytest.mark.emulated
+def test_auto_takes_a_sound_gpu_and_checks_it_once(raw_machine):
+    assert get_backend("auto").name == "cuda"
+    assert raw_machine.launches["pursue"] > 0
+    raw_machine.launches.clear()
+    assert get_backend("auto").name == "cuda"
+    assert not raw_machine.launches
+
+
+@pytest.mark.emulated
+def test_a_gpu_that_computes_wrongly_is_not_used(raw_machine, monkeypatch):
+    from gpurecon.backends.cuda.backend import CudaBackend
+
+    monkeypatch.setattr(CudaBackend, "tv_denoise", lambda self, image, *_: image)
+    with pytest.warns(gr.BackendWarning, match="GPU 0 disagrees with the CPU in TV by"):
+        assert gr.reconstruct(SCAN, gr.FBP()).backend == "numba"
+    with pytest.raises(gr.BackendError, match="disagrees"):
+        gr.reconstruct(SCAN, gr.FBP(), backend="cuda")
+
+
+@pytest.mark.emulated
+@pytest.mark.parametrize("broken", ["cupy.cuda.runtime.getDeviceCount", "cupy.RawKernel"])
+def test_a_broken_install_warns_with_its_cause(raw_machine, monkeypatch, capsys, broken):
+    from gpurecon.cli import main
+
+    def fail(*_, **__):
+        raise RuntimeError("cudaErrorInsufficientDriver")
+
+    monkeypatch.setattr(broken, fail)
+    with pytest.warns(gr.BackendWarning, match="cudaErrorInsufficientDriver.*cuda12"):
+        assert get_backend("auto").name == "numba"
+    with pytest.raises(gr.BackendError, match="cudaErrorInsufficientDriver"):
+        get_backend("cuda")
+    with pytest.raises(SystemExit):
+        main(["doctor"])
+    assert "cudaErrorInsufficientDriver" in capsys.readouterr().out
+
+
+def test_the_first_use_comparison_does_not_hang_on_rounding(monkeypatch):
+    """A GPU rounds differently. No threshold in the comparison may be close enough for that to flip it."""
+    from gpurecon.backends.agreement import TOLERANCE, disagreement
+
+    engine, rng = get_backend("numpy"), np.random.default_rng(0)
+    exact = engine.asarray
+    monkeypatch.setattr(engine, "asarray", lambda a: exact(a * (1 + 1e-6 * rng.standard_normal(np.shape(a)))))
+    assert max(max(disagreement(engine).values()) for _ in range(20)) < TOLERANCE / 5

@@ -1,0 +1,69 @@
+"""The emulated tests can fail: faults planted in the kernels are caught, and misuse of CuPy is refused."""
+
+import numpy as np
+import pytest
+
+from gpurecon.backends import get_backend
+from gpurecon.backends.agreement import TOLERANCE, disagreement
+from tests.emulator.compiler import KernelFault
+
+pytestmark = pytest.mark.emulated
+
+FAULTS = {
+    "block barrier removed": ("projector", "    __syncthreads();\n", ""),
+    "warp barrier removed": ("pursue", "__syncwarp();  // before the next search", "//"),
+    "write one past the end": ("surrogate", "at >= size", "at > size"),
+    "read one before the start": ("tv", "if (row > 0)", "if (row >= 0)"),
+    "loop one short": ("patches", "k < count; ++k", "k < count - 1; ++k"),
+    "shared array overrun": ("correlate", "slot < TILE; slot", "slot <= TILE; slot"),
+    "sign flipped in Eq. 24": ("l0", "+ tau * divergence", "- tau * divergence"),
+    "sign flipped in the geometry": ("projector", "(y * cosine - x * sine)", "(y * cosine + x * sine)"),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_planted_fault_is_caught(machine, monkeypatch, fault):
+    from gpurecon.backends.cuda import launch
+
+    (target, right, wrong), source = FAULTS[fault], launch.source
+    assert source(target, {}).count(right) == 1
+    monkeypatch.setattr(
+        launch, "source", lambda file, defines: source(file, defines).replace(right, wrong, file == target)
+    )
+    try:
+        caught = not all(error <= TOLERANCE for error in disagreement(get_backend("cuda"), (3,)).values())
+    except KernelFault as error:
+        caught = "error:" not in str(error)  # a fault that does not compile would prove nothing
+    assert caught
+
+
+def test_host_and_device_do_not_mix(machine):
+    import cupy
+
+    device = cupy.asarray(np.ones(3))
+    for mistake in (lambda: device * np.ones(3), lambda: np.ones(3) + device, lambda: np.asarray(device)):
+        with pytest.raises(TypeError):
+            mistake()
+    with cupy.cuda.Device(1), pytest.raises(ValueError, match="on device 0"):
+        device + 1
+
+
+def test_launches_are_checked(machine):
+    import cupy
+
+    from gpurecon.backends.cuda.launch import source
+
+    kernel = cupy.RawKernel(source("tv", {"CHANNELS": 1}), "tv_dual")
+    plane, dual, two = cupy.ones((2, 2), np.float32), cupy.zeros((2, 2, 2), np.float32), np.int32(2)
+    kernel((1, 2), (32,), (plane, plane, two, two, dual))
+    for grid, block, arguments, cause in [
+        ((1, 2), (32,), (plane, plane, 2, two, dual), "argument 2"),
+        ((1, 2), (32,), (plane.astype(float), plane, two, two, dual), "argument 0"),
+        ((1, 2), (32,), (plane.get(), plane, two, two, dual), "argument 0"),
+        ((1, 2), (32,), (plane.T, plane, two, two, dual), "not contiguous"),
+        ((1, 2), (32,), (plane, plane, two, two), "shorter"),
+        ((1, 70_000), (32,), (plane, plane, two, two, dual), "cannot launch"),
+        ((1, 2), (64, 32), (plane, plane, two, two, dual), "cannot launch"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=cause):
+            kernel(grid, block, arguments)

@@ -1,0 +1,52 @@
+"""Compiling kernels as CuPy would, on a machine that may have no GPU."""
+
+import re
+from typing import NamedTuple
+
+ARCHITECTURES = (75, 80, 86, 89, 90, 100, 120)
+
+
+class Usage(NamedTuple):
+    registers: int
+    shared_bytes: int
+    spilled_bytes: int
+    stack_bytes: int
+
+
+def variants(channels, patches=(6, 8)):
+    """Each kernel file, with each set of definitions that the backend gives it."""
+    from gpurecon.backends.cuda.patches import tile
+
+    own = {"CHANNELS": channels}
+    yield from ((file, own) for file in ("projector", "l0", "tv", "low_rank"))
+    yield from (("patches", own | {"PATCH": patch}) for patch in patches)
+    yield from (("correlate", own | tile(patch)) for patch in patches)
+    yield from (("pursue", {"CHANNELS": 1, "SLOTS": slots}) for slots in (16, 32))
+    yield "surrogate", {"CHANNELS": 1}
+
+
+def compile_for(file, defines, architecture):
+    """What each kernel in the file uses."""
+    from cupy._core.core import assemble_cupy_compiler_options
+    from cupy.cuda import nvrtc
+
+    from gpurecon.backends.cuda.launch import OPTIONS, source
+
+    added_by_cupy = ("-ftz=true", "--device-as-default-execution-space", f"-arch=sm_{architecture}")
+    program = nvrtc.createProgram(source(file, defines), f"{file}.cu", (), ())
+    try:
+        nvrtc.compileProgram(
+            program, (*assemble_cupy_compiler_options(OPTIONS), *added_by_cupy, "--ptxas-options=-v")
+        )
+    except nvrtc.NVRTCError as error:
+        raise AssertionError(nvrtc.getProgramLog(program)) from error
+    log = nvrtc.getProgramLog(program)
+    assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
+    assert "warning" not in log, log
+
+    def number(label, text):
+        return int((re.findall(rf"(\d+) {label}", text) or [0])[0])
+
+    labels = ("registers", "bytes smem", "bytes spill stores", "bytes stack frame")
+    parts = log.split("Compiling entry function '")[1:]
+    return {part.partition("'")[0]: Usage(*(number(label, part) for label in labels)) for part in parts}
