@@ -41,9 +41,11 @@ class Spectrum:
             for name, thickness in ({"Al": 1.0} if filters_mm is None else filters_mm).items():
                 check_number(f"the thickness of {name}", thickness, least=0)
                 try:
-                    model.filter(name, thickness)
+                    model.filter("Water, Liquid" if name == "water" else name, thickness)
                 except Exception as error:  # SpekPy raises nothing more specific
-                    raise InputError(f"SpekPy knows no filter material {name!r}; try Al or Cu") from error
+                    raise InputError(
+                        f"SpekPy knows no filter material {name!r}; try Al, Cu or water"
+                    ) from error
             return cls(*model.get_spectrum())
 
 
