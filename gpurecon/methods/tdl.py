@@ -97,8 +97,8 @@ class TDLSolver(Solver):
         patch = _OWN_PATCH if method.dictionary is None else method.dictionary.patch
         self._check(method, patch)
         self.method = method.filled(
-            **data.chosen, dictionary_weight=2.0, sparsity=10 if patch <= _OWN_PATCH else 20, stride=2,
-            tolerance=0.9 * data.noise * data.clarity**0.15 / data.pixel,
+            **data.chosen, dictionary_weight=2.7, sparsity=6 if patch <= _OWN_PATCH else 20, stride=2,
+            tolerance=0.85 * data.noise * data.clarity**0.15 / data.pixel,
         )  # fmt: skip
         if method.start_iterations is None or method.dictionary is None:
             _ = self._first_image  # which fills in start_iterations

@@ -15,7 +15,7 @@ from gpurecon.prep.noise import smoothed
 
 TV_STEPS = 8  # on the dual, which starts warm from the last iteration
 _MOMENTUM = 0.85
-_MINOR_COMPONENTS = 1.3  # times the weight of the principal one
+_MINOR_COMPONENTS = 1.1  # times the weight of the principal one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,9 +63,11 @@ class TVSolver(Solver):
         self.problem, self._data = data.problem, data
         backend, channels = self.problem.backend, self.problem.channels
         # The more channels share the principal component, the further its edges stand above the noise.
-        weight = float(np.interp(channels, (1, 3, 8), (0.5, 0.78, 0.88))) if method.principal else 0.7
+        weight = float(np.interp(channels, (1, 3, 8), (0.45, 0.78, 0.88))) if method.principal else 0.7
         self.method = method.filled(**data.chosen, weight=weight)
-        self.settled_below = 0.07 * data.noise * math.sqrt(data.clarity)
+        # With few views, a small change still leaves the image far from where it is heading.
+        sampling = min(1.0, 2 * self.problem.geometry.views / max(self.problem.grid.shape))
+        self.settled_below = 0.07 * data.noise * math.sqrt(data.clarity) * sampling
 
         reach, noise, self._basis = data.stiffness / data.curvature, data.sweep_noise, None
         if method.principal:
