@@ -33,6 +33,10 @@ def _checked_angles(angles_deg: Any) -> np.ndarray:
     return angles
 
 
+def look_like_radians(angles: np.ndarray) -> bool:
+    return bool(angles.size > 3 and np.abs(angles).max() < 4.01 * math.pi and np.ptp(angles) > 1.5)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Geometry:
     """What fan and parallel beams share. Cell k lies at (k − (n−1)/2)·pitch + offset."""
@@ -44,7 +48,7 @@ class Geometry:
 
     def __post_init__(self) -> None:
         angles = _checked_angles(self.angles_deg)
-        if angles.size > 3 and np.abs(angles).max() < 4.01 * math.pi and np.ptp(angles) > 1.5:
+        if look_like_radians(angles):
             warnings.warn(
                 f"angles_deg runs from {angles.min():.3g} to {angles.max():.3g}: these look like radians. "
                 "Convert them with numpy.degrees",

@@ -22,9 +22,7 @@ from gpurecon.methods.problem import Problem
 from gpurecon.progress import progress_bar
 from gpurecon.projector import fitted_grid
 from gpurecon.result import Result
-from gpurecon.scan import Scan
-
-_MOST_CANDIDATES = 9
+from gpurecon.scan import Scan, sample_slices
 
 
 def checked_method(method: Any) -> Method:
@@ -33,11 +31,10 @@ def checked_method(method: Any) -> Method:
     return method
 
 
-def guide_slice(slices: int, sinogram_of: Callable[[int], Array]) -> int:
+def guide_slice(scan: Scan) -> int:
     """The slice that chooses the settings for a stack: of a few evenly spread, the one with most in it."""
-    count = min(slices, _MOST_CANDIDATES)
-    candidates = (2 * np.arange(count) + 1) * slices // (2 * count)
-    return max(candidates.tolist(), key=lambda index: float(sinogram_of(index).mean()))
+    with on_device_of(scan.sinogram):
+        return max(sample_slices(len(scan.sinogram)), key=lambda index: float(scan.sinogram[index].mean()))
 
 
 def reconstruct(
@@ -77,17 +74,14 @@ def reconstruct(
         else:
             image, method, history = _stack(scan, method, grid, engine, callback, progress)
         image = hand_back(image, scan.sinogram, scan.from_torch)
-    return Result(
-        image, method, history, grid, scan.geometry, engine.name, scan.bin_edges_kev, scan.channel_names
-    )
+    labels = scan.bin_edges_kev, scan.channel_names, scan.slice_spacing
+    return Result(image, method, history, grid, scan.geometry, engine.name, *labels)
 
 
 def _stack(
     scan: Scan, method: Method, grid: Grid, backend: Backend, callback: Any, progress: bool
 ) -> tuple[Array, Method, list[Record]]:
-    slices = len(scan.sinogram)
-    with on_device_of(scan.sinogram):
-        guide = guide_slice(slices, lambda index: scan.sinogram[index])
+    slices, guide = len(scan.sinogram), guide_slice(scan)
     # The images gather where the scan is, which for a host scan keeps the device's memory free.
     place = to_host if device_of(scan.sinogram) is None else lambda image: image
     first, method, history = _one_slice(
@@ -116,7 +110,10 @@ def _one_slice(
     assert isinstance(method, Iterative)
     keeper = None if checkpoint is None else Checkpoint(checkpoint, scan, grid, method)
     resumed = keeper.resume(backend) if keeper else None
-    solver = (keeper.method if keeper else method).solver(with_room_for_object(problem))
+    problem = with_room_for_object(problem)
+    if problem.grid != grid:
+        backend.require_memory(method.bytes_needed(problem.grid.shape, scan.sinogram.shape))
+    solver = (keeper.method if keeper else method).solver(problem)
     if keeper:
         keeper.method = solver.method
 

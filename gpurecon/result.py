@@ -24,3 +24,4 @@ class Result:
     backend: str
     bin_edges_kev: tuple[float, ...] | None = None
     channel_names: tuple[str, ...] | None = None
+    slice_spacing: float | None = None

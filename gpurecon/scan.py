@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import Array, as_float32, device_of, hand_back, is_torch, on_device_of
-from gpurecon.errors import InputError, check_type
+from gpurecon.errors import InputError, check_number, check_type
 from gpurecon.geometry import Geometry
 from gpurecon.prep.counts import line_integrals
 from gpurecon.prep.report import Repairs
@@ -53,12 +53,18 @@ def check_bin_edges(bin_edges_kev: Any, channels: int | None = None) -> tuple[fl
     return tuple(edges.tolist())
 
 
+def sample_slices(slices: int) -> list[int]:
+    """Up to nine slices, evenly spread, that speak for a stack."""
+    count = min(slices, 9)
+    return [(2 * index + 1) * slices // (2 * count) for index in range(count)]
+
+
 class Scan:
     """Line integrals, as (channels, views, detectors), or (slices, channels, views, detectors) for a stack.
 
     `weights`, of the same shape, are proportional within each channel to the inverse variance of each
     value, as photon counts are. A weight of zero masks the value. `channel_names` say where each channel
-    came from. The arrays are copied, on the device where they are.
+    came from, and `slice_spacing` is a stack's step in mm. The arrays are copied, on their own device.
     """
 
     def __init__(
@@ -70,6 +76,7 @@ class Scan:
         bin_edges_kev: Sequence[float] | None = None,
         channel_names: Sequence[str] | None = None,
         repairs: Repairs | None = None,
+        slice_spacing: float | None = None,
     ) -> None:
         self.geometry = geometry
         self.from_torch = is_torch(sinogram)
@@ -81,6 +88,9 @@ class Scan:
         if self.channel_names is not None and len(self.channel_names) != self.channels:
             raise InputError(f"{self.channels} channels need as many channel_names, got {channel_names}")
         self.repairs = repairs or Repairs()
+        self.slice_spacing = (
+            None if slice_spacing is None else check_number("slice_spacing", slice_spacing, above=0)
+        )
 
     def _checked_weights(self, values: Any) -> Array:
         weights = as_sinogram("weights", values, self.geometry)

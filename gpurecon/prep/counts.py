@@ -10,6 +10,14 @@ from gpurecon.prep.bad_cells import fill_masked, find_bad_columns, find_outliers
 from gpurecon.prep.report import Repairs
 
 
+def mean_of_frames(frames: np.ndarray) -> np.ndarray:
+    """Over the last axis but one, of the values that are finite."""
+    finite = np.isfinite(frames)
+    total = np.where(finite, frames, 0).sum(axis=-2, keepdims=True, dtype=float)
+    with np.errstate(invalid="ignore"):
+        return total / finite.sum(axis=-2, keepdims=True)
+
+
 def _per_cell(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     """A flat or dark field, averaged over its frames, as (…, channels, 1, detectors)."""
     field = to_host(as_float32(name, values, finite=False))
@@ -32,12 +40,7 @@ def _per_cell(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
             f"{name} has shape {field.shape}; for counts of shape {shape} it must be a number, "
             f"({channels},), ({channels}, {detectors}) or a stack of frames ({channels}, frames, {detectors})"
         )
-    finite = np.isfinite(frames)
-    with np.errstate(invalid="ignore"):
-        mean = np.where(finite, frames, 0).sum(axis=-2, keepdims=True, dtype=float) / finite.sum(
-            -2, keepdims=True
-        )
-    return np.broadcast_to(mean, (*leading, 1, detectors)).astype(np.float32)
+    return np.broadcast_to(mean_of_frames(frames), (*leading, 1, detectors)).astype(np.float32)
 
 
 def _indices(found: np.ndarray, axis: int) -> tuple[int, ...]:

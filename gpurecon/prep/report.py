@@ -1,6 +1,7 @@
 """What preparation found wrong with a scan."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,11 @@ class Repairs:
 
     def __bool__(self) -> bool:
         return self != Repairs()
+
+    def __add__(self, other: "Repairs") -> "Repairs":
+        pairs = zip(astuple(self), astuple(other), strict=True)
+        joined: list[Any] = [tuple(sorted({*a, *b})) if isinstance(a, tuple) else a + b for a, b in pairs]
+        return Repairs(*joined)
 
     def __str__(self) -> str:
         listed = {

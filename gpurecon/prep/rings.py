@@ -1,0 +1,30 @@
+"""Suppressing the rings that uneven detector cells leave."""
+
+import numpy as np
+
+from gpurecon.arrays import hand_back, to_host
+from gpurecon.errors import check_count, check_type
+from gpurecon.scan import Scan
+
+
+def suppress_rings(scan: Scan, width: int = 9) -> Scan:
+    """The scan without stripes narrower than about half of `width` cells.
+
+    Once each column is sorted, neighbours saw nearly the same values, and what sets one apart is its own
+    response. A thin object that is centred on the axis looks like a ring, and is removed too.
+    """
+    from scipy.ndimage import median_filter, uniform_filter1d
+
+    check_type("scan", scan, Scan, "a gr.Scan")
+    width = check_count("width", width, least=3) | 1
+    sinogram = to_host(scan.sinogram).copy()
+    for plane in sinogram.reshape(-1, *sinogram.shape[-2:]):
+        order = np.argsort(plane, axis=0, kind="stable")
+        ranked = np.take_along_axis(plane, order, axis=0)
+        excess = ranked - median_filter(ranked, (1, width), mode="mirror")
+        if excess.any():
+            # A response changes little and slowly with the signal; what changes more is the object.
+            steady, most = np.median(excess, axis=0), 4.5 * np.median(np.abs(excess[excess != 0]))
+            drift = uniform_filter1d(np.clip(excess - steady, -most, most), len(plane) // 2 + 1, axis=0)
+            np.put_along_axis(plane, order, ranked - steady - drift, axis=0)
+    return scan.replace(sinogram=hand_back(sinogram, scan.sinogram, torch=False))
