@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, one_line
 
 MAX_VALUES_IN_MEMORY = 2**32  # 16 GiB as float32
 
@@ -29,9 +29,8 @@ def reading(path: Path, expected: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        cause = " ".join(str(error).split()) or type(error).__name__
         raise InputError(
-            f"{path} cannot be read as {expected}; it may be truncated or of another type ({cause})"
+            f"{path} cannot be read as {expected}; it may be truncated or of another type ({one_line(error)})"
         ) from error
 
 
@@ -61,7 +60,7 @@ def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
 
 
 def check_folder_writable(path: Path) -> None:
-    probe = _beside(path)
+    probe = temporary_beside(path)
     try:
         probe.touch()
         probe.unlink()
@@ -69,7 +68,7 @@ def check_folder_writable(path: Path) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
-def _beside(path: Path) -> Path:
+def temporary_beside(path: Path) -> Path:
     return path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
 
 
@@ -83,7 +82,7 @@ def flush(path: Path) -> None:
 def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     """A temporary name to write to. It takes the place of `path` only if the block succeeds."""
     path = check_writable(path, overwrite)
-    temporary = _beside(path)
+    temporary = temporary_beside(path)
     try:
         yield temporary
         flush(temporary)

@@ -10,7 +10,7 @@ from gpurecon.errors import InputError
 from gpurecon.files import atomic_write, check_readable, reading
 from gpurecon.version import __version__
 
-FORMAT_VERSIONS = {"dictionary": 1, "scan": 1, "result": 1, "materials": 1, "checkpoint": 1}
+FORMAT_VERSIONS = {"dictionary": 1, "scan": 1, "result": 1, "image": 1, "checkpoint": 1}
 
 
 @contextlib.contextmanager

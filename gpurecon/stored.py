@@ -13,6 +13,7 @@ from gpurecon.geometry import FanBeam, Geometry, ParallelBeam
 from gpurecon.methods import METHODS, Method
 from gpurecon.methods.loop import Record
 
+_LABELS = ("bin_edges_kev", "channel_names", "slice_spacing")
 _BEAMS = {"fan": FanBeam, "parallel": ParallelBeam}
 
 
@@ -69,6 +70,19 @@ def read_geometry(file: Any) -> Geometry:
     group = file["geometry"]
     values = {name: value for name, value in group.attrs.items() if name != "length_unit"}
     return geometry_from_json(values | {"angles_deg": read_whole(group["angles_deg"])})
+
+
+def write_labels(file: Any, labelled: Any) -> None:
+    """Of a scan or a result."""
+    file.attrs.update({name: value for name in _LABELS if (value := getattr(labelled, name)) is not None})
+
+
+def read_labels(file: Any) -> dict[str, Any]:
+    return with_tuples({name: np.asarray(file.attrs.get(name)).tolist() for name in _LABELS})
+
+
+def with_tuples(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
 
 
 def write_history(file: Any, history: list[Record]) -> None:
