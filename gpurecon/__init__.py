@@ -12,22 +12,31 @@ from gpurecon.errors import (
     DivergenceError,
     InputError,
     InputWarning,
+    VolumeError,
 )
 from gpurecon.geometry import FanBeam, Grid, ParallelBeam
+from gpurecon.io import Image, load, load_image, load_result, open_source, save
 from gpurecon.materials import Basis, Spectrum, decompose
 from gpurecon.methods import FBP, L0TDL, SART, TDL, TV, TVTDL, TVLowRank
 from gpurecon.methods.loop import Progress
+from gpurecon.prep.binning import bin_detectors, counters_to_bins
+from gpurecon.prep.offset import direction_is_reversed, estimate_offset
+from gpurecon.prep.rings import suppress_rings
 from gpurecon.projector import Projector
 from gpurecon.reconstruct import reconstruct
 from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.version import __version__
+from gpurecon.volume import decompose_volume, open_volume, reconstruct_volume
 
 __all__ = [
     "FBP", "L0TDL", "SART", "TDL", "TV", "TVTDL", "BackendError", "BackendWarning", "Basis",
-    "DeviceMemoryError", "Dictionary", "DivergenceError", "FanBeam", "Grid", "InputError", "InputWarning",
-    "ParallelBeam", "Progress", "Projector", "Result", "Scan", "Spectrum", "TVLowRank", "__version__",
-    "decompose", "materials", "metrics", "plot", "reconstruct", "simulate", "train_dictionary",
+    "DeviceMemoryError", "Dictionary", "DivergenceError", "FanBeam", "Grid", "Image", "InputError",
+    "InputWarning", "ParallelBeam", "Progress", "Projector", "Result", "Scan", "Spectrum", "TVLowRank",
+    "VolumeError", "__version__", "bin_detectors", "counters_to_bins", "decompose", "decompose_volume",
+    "direction_is_reversed", "estimate_offset", "load", "load_image", "load_result", "materials", "metrics",
+    "open_source", "open_volume", "plot", "reconstruct", "reconstruct_volume", "save", "simulate",
+    "suppress_rings", "train_dictionary",
 ]  # fmt: skip
 
 

@@ -1,0 +1,76 @@
+"""Material maps of a whole volume."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpurecon.errors import InputError, InputWarning
+from gpurecon.io import Image
+from gpurecon.materials.maps import MapSettings
+from gpurecon.volume.run import Reader, run
+from gpurecon.volume.store import Volume, check_volume_output
+from gpurecon.volume.workers import Workers, start
+
+
+def _read(path: Path, batch: range, slices: slice) -> list[tuple[np.ndarray]]:
+    volume = Volume(path)
+    if missing := [index for index in batch[slices] if volume.made_from(index) is None]:
+        raise InputError(f"slice {missing[0]} of {path} is not done; finish its reconstruction first")
+    return [(volume[index],) for index in batch[slices]]
+
+
+def _make(settings: MapSettings, arrays: tuple[np.ndarray]) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # the plan gave it once
+        return settings.apply(arrays[0])
+
+
+class _Decomposition:
+    def __init__(self, volume: Volume, settings: MapSettings) -> None:
+        self._volume, self._settings = volume, settings
+        self.slices, self.bytes_per_slice = len(volume), volume.array.nbytes // len(volume)
+        self.identity: dict[str, Any] = {
+            "input shape": volume.array.shape,
+            "decomposition": settings.as_json(),
+        }
+
+    def reader(self, batch: range) -> Reader:
+        return functools.partial(_read, self._volume.path, batch)
+
+    def plan(self, workers: Workers) -> tuple[Image, dict[str, Any]]:
+        first, settings = self._volume.typical_image(), self._settings
+        maps = replace(first, values=settings.apply(first.values), names=settings.names, unit=settings.unit)
+        return maps, {"decomposition": settings.as_json()}
+
+    def maker(self, plan: dict[str, Any], workers: Workers) -> Callable[[Any], np.ndarray]:
+        return functools.partial(_make, self._settings)
+
+
+def decompose_volume(
+    volume: Volume | str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    basis: Any,
+    *,
+    noise: Any = None,
+    unit: str = "fraction",
+    kev: float | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Volume:
+    """`gr.decompose` for each slice, into another volume. It resumes as `gr.reconstruct_volume` does.
+
+    `unit` is "fraction" or "mg/mL". With `kev`, the result is a monoenergetic image in "1/mm" or "HU".
+    """
+    volume, path = volume if isinstance(volume, Volume) else Volume(volume), check_volume_output(output)
+    if path.resolve() == volume.path.resolve():
+        raise InputError(f"{path} is the input; use another name")
+    job = _Decomposition(volume, MapSettings.of(basis, noise, unit, kev))
+    with start(workers, scheduler, "numpy", None) as team:
+        return run(job, path, team, overwrite, progress)

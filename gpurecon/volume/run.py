@@ -1,0 +1,159 @@
+"""Filling a volume slice by slice, so that a second run does only what the first left."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from gpurecon import stored
+from gpurecon.errors import BackendError, InputError, VolumeError, one_line
+from gpurecon.io.image import Image
+from gpurecon.progress import progress_bar
+from gpurecon.volume.store import Volume
+from gpurecon.volume.workers import Workers
+
+_BATCH_BYTES, _MOST_IN_BATCH = 2**26, 8
+
+Reader = Callable[[slice], Sequence[Sequence[np.ndarray | None]]]
+"""Gives the arrays of each of some slices of a batch."""
+
+
+class Job(Protocol):
+    slices: int
+    bytes_per_slice: int
+    identity: dict[str, Any]
+    """All but the input's values that shapes the result."""
+
+    def reader(self, batch: range) -> Reader: ...
+
+    def plan(self, workers: Workers) -> tuple[Image, dict[str, Any]]:
+        """A typical slice of the result, and the settings for all."""
+
+    def maker(self, plan: dict[str, Any], workers: Workers) -> Callable[[Any], np.ndarray]: ...
+
+
+class _Task(NamedTuple):
+    batch: range
+    read: Reader
+
+
+def _inputs(task: _Task) -> Iterator[tuple[int, Any]]:
+    """Each slice's arrays, or the error that reading it gives."""
+    try:
+        yield from zip(task.batch, task.read(slice(None)), strict=True)
+    except InputError:
+        for offset, index in enumerate(task.batch):
+            try:
+                yield index, task.read(slice(offset, offset + 1))[0]
+            except InputError as error:
+                yield index, error
+
+
+def _survey(path: Path | None, task: _Task) -> dict[int, tuple[str | None, bool, bool]]:
+    """For each slice: its input's fingerprint, whether it is done, and whether the volume expects another."""
+    volume, found = None if path is None else Volume(path), {}
+    for index, arrays in _inputs(task):
+        given = None if isinstance(arrays, InputError) else stored.digest(*arrays)
+        made_from = expected = None if volume is None else volume.made_from(index)
+        if volume is not None and made_from is None and not volume.has_failed(index):  # which may be mended
+            expected = volume.plan["inputs"][index]
+        found[index] = (
+            given,
+            made_from is not None,
+            bool(expected and given and not given.startswith(expected)),
+        )
+    return found
+
+
+def _fill(path: Path, make: Callable[[Any], np.ndarray], task: _Task) -> dict[int, str]:
+    """Returns the slices that failed. A fault of the disk or the machine is raised, and ends the run."""
+    volume, failed = Volume(path, "r+"), {}
+    for index, arrays in _inputs(task):
+        try:
+            if isinstance(arrays, InputError):
+                raise arrays
+            image = make(arrays)
+        except BackendError:
+            raise
+        except Exception as error:
+            failed[index] = one_line(error)
+            volume.mark_failed(index)
+        else:
+            volume.write(index, image, stored.digest(*arrays))
+    return failed
+
+
+def _tasks(job: Job, indices: Sequence[int], workers: int) -> Iterator[_Task]:
+    """Neighbouring slices are read together. Batches shrink near the end, so that workers finish together."""
+    position = 0
+    while position < len(indices):
+        share = (len(indices) - position) // (3 * workers)
+        size = max(1, min(_MOST_IN_BATCH, _BATCH_BYTES // job.bytes_per_slice, share))
+        while indices[position + size - 1] != indices[position] + size - 1:
+            size -= 1
+        batch = range(indices[position], indices[position] + size)
+        yield _Task(batch, job.reader(batch))
+        position += size
+
+
+def _refuse(path: Path, differing: str) -> InputError:
+    return InputError(
+        f"{path} was begun with {differing}; repeat the first command, use another name, or pass --overwrite "
+        "(overwrite=True) to start again"
+    )
+
+
+def _begin(
+    job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool
+) -> tuple[Volume, list[int]]:
+    """The volume, new or checked against the job, and the slices that it lacks."""
+    volume = Volume(path) if path.exists() and not overwrite else None
+    if volume is not None:
+        earlier = volume.plan["identity"]
+        if differing := [
+            name for name, value in job.identity.items() if earlier.get(name) != stored.digest(value)
+        ]:
+            raise _refuse(path, "another " + " and ".join(differing))
+    found: dict[int, tuple[str | None, bool, bool]] = {}
+    survey = functools.partial(_survey, None if volume is None else path)
+    with progress_bar("checking", job.slices, show=progress) as bar:
+        for task, result in workers.map(survey, _tasks(job, range(job.slices), workers.count)):
+            found |= result or dict.fromkeys(task.batch, (None, False, False))
+            bar.update(len(task.batch))
+    fingerprints, done, changed = zip(*(found[index] for index in range(job.slices)), strict=True)
+    if any(changed):
+        raise _refuse(path, f"another input: slice {changed.index(True)} differs")
+    if volume is None:
+        first, plan = job.plan(workers)
+        plan["identity"] = {name: stored.digest(value) for name, value in job.identity.items()}
+        plan["inputs"] = [fingerprint and fingerprint[:16] for fingerprint in fingerprints]
+        volume = Volume.create(path, job.slices, first, plan)
+    return volume, [index for index in range(job.slices) if not done[index]]
+
+
+def run(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool) -> Volume:
+    volume, missing = _begin(job, path, workers, overwrite, progress)
+    fill = functools.partial(_fill, path, job.maker(volume.plan, workers))
+    failed: dict[int, str] = {}
+    results: Any = workers.map(fill, _tasks(job, missing, workers.count))
+    with (
+        contextlib.closing(results),
+        progress_bar("slices", job.slices, job.slices - len(missing), show=progress) as bar,
+    ):
+        for task, result in results:
+            lost = (index for index in task.batch if result is None and volume.made_from(index) is None)
+            failed |= result or dict.fromkeys(lost, "its worker died several times")
+            bar.update(len(task.batch))
+    if failed:
+        failed = dict(sorted(failed.items()))
+        first = next(iter(failed))
+        raise VolumeError(
+            f"slice{'s' * (len(failed) > 1)} {', '.join(map(str, failed))} failed, and the other "
+            f"{job.slices - len(failed)} are in {path}; a second run tries only these. "
+            f"Slice {first}: {failed[first]}",
+            failed,
+        )
+    return volume
