@@ -48,8 +48,9 @@ def test_is_its_own_adjoint(backend, beam, channels):
 
 
 @given(
-    beam=st.sampled_from(BEAMS), rows=st.integers(1, 40), columns=st.integers(1, 40), cells=st.integers(1, 90),
-    pixel=st.floats(0.05, 1.0), offset=st.floats(-8, 8), channels=st.integers(1, 18), seed=st.integers(0, 99),
+    beam=st.sampled_from(BEAMS), rows=st.integers(1, 40), columns=st.integers(1, 40),
+    cells=st.integers(1, 90), pixel=st.floats(0.05, 1.0), offset=st.floats(-8, 8),
+    channels=st.integers(1, 18), seed=st.integers(0, 99),
 )  # fmt: skip
 def test_numba_equals_numpy_in_any_geometry(beam, rows, columns, cells, pixel, offset, channels, seed):
     rng = np.random.default_rng(seed)

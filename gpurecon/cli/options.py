@@ -1,0 +1,118 @@
+"""Flags that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gpurecon import io
+from gpurecon.errors import InputError
+from gpurecon.volume.store import check_volume_output
+
+Outputs = Annotated[
+    list[Path],
+    typer.Option(
+        "--output", "-o",
+        help="OUT.h5 keeps everything, OUT.tif is for Fiji, OUT.png is a preview. May be repeated. "
+        "OUT.zarr streams a volume, and resumes.",
+    ),
+]  # fmt: skip
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
+BackendName = Annotated[str, typer.Option(help="auto, cuda, numba or numpy.")]
+Threads = Annotated[int | None, typer.Option(help="CPU threads; all cores by default.")]
+WorkerCount = Annotated[
+    int | None,
+    typer.Option(help="Processes for a .zarr output; at most one for each GPU."),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(help="The address of a Dask scheduler, for a .zarr output."),
+]
+ScanFiles = Annotated[
+    list[Path],
+    typer.Argument(help="MATLAB, HDF5, TIFF, .npy or .npz files, folders of TIFFs, or a .toml description."),
+]
+
+_SCAN_FLAGS: dict[str, tuple[Any, str]] = {
+    # Geometry, where the files lack it
+    "angles": (str, "0:360 (end left out), 0..180 (end included), 0:360:0.5, or a text file."),
+    "angle_lines": (str, "The angles that belong to the views, as START:STOP from 0."),
+    "angle_unit": (str, "deg or rad."),
+    "reverse": (bool, "The scan turned the other way."),
+    "beam": (str, "parallel, fan or curved."),
+    "pitch": (str, "From one detector cell to the next, in mm."),
+    "source_to_axis": (str, "In mm."),
+    "source_to_detector": (str, "In mm."),
+    "offset": (str, "The detector's offset in mm, or auto. Estimated if nothing states it."),
+    "centre": (str, "In place of --offset: the column of the rotation axis, from 0."),
+    # Contents
+    "dataset": (str, "The array to read in an HDF5, MATLAB or .npz file."),
+    "axes": (str, "The array's axes in order, such as views,rows,detectors or channels,views,detectors."),
+    "values": (str, "counts, transmission or line-integrals."),
+    "flat": (
+        list[str],
+        "The open beam: numbers, files or a dataset. Repeat it for one file per channel.",
+    ),
+    "dark": (list[str], "The reading with no beam, given like --flat."),
+    "bins": (str, "The energy bins' edges in keV, such as 20,33,50."),
+    "thresholds": (bool, "Each channel counts all photons above its threshold."),
+    # Preparation
+    "rows": (str, "The detector rows to use: 67, or START:STOP:STEP."),
+    "views": (str, "The views to use, such as ::8."),
+    "binning": (int, "Join this many detector cells."),
+    "rings": (bool, "Suppress ring artefacts."),
+    "repair": (bool, "Find and mask dead and hot cells; on by default."),
+}
+
+
+def with_scan_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command a flag for each setting of a scan. It receives them together, as `scan_settings`."""
+    flags = {}
+    for name, (kind, text) in _SCAN_FLAGS.items():
+        spelling = "--" + name.replace("_", "-")
+        spelling += f"/--no-{name}" if name in ("repair", "rings") else ""
+        flags[name] = Annotated[kind | None, typer.Option(spelling, help=text)]
+
+    @functools.wraps(command)
+    def flagged(**values: Any) -> None:
+        settings = {name: values.pop(name) for name in flags}
+        command(scan_settings={name: value for name, value in settings.items() if value != []}, **values)
+
+    own = [each for each in inspect.signature(command).parameters.values() if each.name != "scan_settings"]
+    added = [
+        inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=a)
+        for n, a in flags.items()
+    ]
+    flagged.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
+    flagged.__annotations__ = {each.name: each.annotation for each in own + added}
+    return flagged
+
+
+def check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool, on_cluster: bool) -> Path | None:
+    """Refuse what cannot be written, before any work. Returns the .zarr output, if there is one."""
+    resolved = [path.resolve() for path in outputs]
+    if clashes := [
+        path for path in resolved if resolved.count(path) > 1 or path in map(Path.resolve, inputs)
+    ]:
+        raise InputError(f"{clashes[0]} is named twice among the inputs and outputs; use another name")
+    volumes = [check_volume_output(path) for path in outputs if is_volume(path)]
+    others = [io.check_output(path, overwrite) for path in outputs if not is_volume(path)]
+    if volumes and (len(volumes) > 1 or any(path.suffix.lower() != ".png" for path in others)):
+        raise InputError("beside a .zarr output there can only be a .png preview")
+    if on_cluster and not volumes:
+        raise InputError("--workers and --scheduler share out the slices of a volume; use -o OUT.zarr")
+    return volumes[0] if volumes else None
+
+
+def is_volume(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def write_outputs(thing: Any, outputs: list[Path], overwrite: bool) -> None:
+    for path in outputs:
+        if not is_volume(path):
+            io.save(thing, path, overwrite=overwrite)
+        print(f"wrote {path}")

@@ -1,0 +1,109 @@
+"""Real worker processes, and real signals."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import gpurecon as gr
+
+psutil = pytest.importorskip("psutil")
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+SLICES, METHOD = 40, gr.L0TDL(iterations=10)
+
+
+@contextlib.contextmanager
+def running(description, path, *flags):
+    command = [sys.executable, "-m", "gpurecon", "reconstruct", description, "-o", path, "--iterations", "10"]
+    with subprocess.Popen(
+        [*command, "--backend", "numba", *flags], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True,
+        start_new_session=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:  # fmt: skip
+        try:
+            yield process
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def wait_for(process, path, records):
+    deadline = time.monotonic() + 120
+    while not (path.exists() and len(list(path.glob("gpurecon/records/*.0.0"))) >= records):
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+@pytest.fixture
+def job(write_stack, tmp_path):
+    description = write_stack(SLICES)
+    return (
+        description,
+        tmp_path / "a.zarr",
+        gr.reconstruct(gr.load(description), METHOD, backend="numba").image,
+    )
+
+
+def test_a_killed_worker_costs_nothing(job):
+    description, path, expected = job
+    with running(description, path, "--workers", "2") as process:
+        wait_for(process, path, 5)
+        family = psutil.Process(process.pid).children()
+        workers = [child for child in family if "spawn_main" in " ".join(child.cmdline())]
+        addresses = {
+            c.laddr.ip for each in [psutil.Process(process.pid), *workers] for c in each.net_connections()
+        }
+        workers[0].kill()
+        assert process.wait(120) == 0, process.stderr.read()
+    assert (len(workers), addresses) == (2, {"127.0.0.1"})
+    np.testing.assert_array_equal(gr.open_volume(path)[:], expected)
+
+
+def test_the_whole_run_is_killed_again_and_again(job):
+    description, path, expected = job
+    missing = []
+    for records, flags in ((0, []), (4, ["--workers", "2"]), (15, []), (24, ["--workers", "2"])):
+        with running(description, path, *flags) as process:
+            wait_for(process, path, records)
+        missing.append(len(gr.open_volume(path).missing()))
+    assert missing == sorted(missing, reverse=True)
+    assert 0 < missing[-1] <= SLICES - 24
+    np.testing.assert_array_equal(
+        gr.reconstruct_volume(description, path, METHOD, backend="numba")[:], expected
+    )
+
+
+@pytest.mark.parametrize("flags", [[], ["--workers", "2"]])
+def test_ctrl_c_stops_cleanly(job, flags):
+    description, path, expected = job
+    with running(description, path, *flags) as process:
+        wait_for(process, path, 3)
+        os.killpg(process.pid, signal.SIGINT)
+        complaint = process.communicate(timeout=60)[1]
+    assert process.returncode == 130
+    assert complaint.startswith("error: interrupted")
+    assert complaint.count("\n") == 1
+    np.testing.assert_array_equal(
+        gr.reconstruct_volume(description, path, METHOD, backend="numba")[:], expected
+    )
+
+
+def test_an_existing_cluster_by_client_and_by_address(write_stack, tmp_path):
+    import distributed
+
+    description, method = write_stack(5), gr.SART(iterations=2)
+    expected = gr.reconstruct(gr.load(description), method).image
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.Client(n_workers=1, threads_per_worker=2, **local) as client:
+        for name, source, scheduler in (
+            ("a", gr.load(description), client),
+            ("b", description, client.scheduler.address),
+        ):
+            volume = gr.reconstruct_volume(source, tmp_path / f"{name}.zarr", method, scheduler=scheduler)
+            np.testing.assert_array_equal(volume[:], expected)
+        assert client.status == "running"
