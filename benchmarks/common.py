@@ -1,6 +1,10 @@
 """What the benchmark commands share: saved results, Markdown tables and scores."""
 
+import argparse
 import json
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -81,3 +85,28 @@ def descend(cost: Callable[[float], float], start: float, factor: float = 1.35) 
         while abs(best) < 12 and at(best + direction) < 0.999 * at(best):
             best += direction
     return float(f"{start * factor**best:.3g}")
+
+
+def side_by_side(*works: Callable[[], Any], rounds: int = 9) -> list[float]:
+    """The best seconds of each. They take turns, so that a busy machine slows all alike."""
+    return np.min([[timed(work)[1] for work in works] for _ in range(rounds + 1)], axis=0).tolist()
+
+
+def in_new_process(code: str, **environment: str) -> Any:
+    """Run `code` in a fresh Python, on Linux. Returns its `answer`, and its peak memory in MB."""
+    peak = "next(int(x.split()[1]) for x in open('/proc/self/status') if x.startswith('VmHWM')) / 1024"
+    done = subprocess.run(
+        [sys.executable, "-c", f"{code}\nimport json\nprint(json.dumps([answer, {peak}]))"],
+        stdout=subprocess.PIPE, text=True, check=True, env=os.environ | environment, cwd=RESULTS.parents[1],
+    )  # fmt: skip
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def run_parts(description: str | None, parts: dict[str, Callable[[], Any]]) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; all by default")
+    chosen = parser.parse_args().parts or list(parts)
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"there is no part {', '.join(unknown)}")
+    for part in chosen:
+        parts[part]()

@@ -1,13 +1,12 @@
 """How good the default is, with nothing tuned: python -m benchmarks.quality [PART…]"""
 
-import argparse
 import functools
 
 import numpy as np
 
 import gpurecon as gr
 from benchmarks import spread
-from benchmarks.common import RESULTS, Store, descend, rmse, table, timed
+from benchmarks.common import RESULTS, Store, descend, rmse, run_parts, table, timed
 from gpurecon import simulate
 from tests import datasets
 
@@ -139,10 +138,8 @@ def small_things(store: Store) -> None:
     table("Small things", ["Contrast recovered", *methods], rows)
 
 
-PARTS = {"departures": departures, "small": small_things, "spread": against_tv}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all by default")
-    for part in parser.parse_args().parts or PARTS:
-        PARTS[part](Store(RESULTS / "quality"))
+    parts = {"departures": departures, "small": small_things, "spread": against_tv}
+    run_parts(
+        __doc__, {name: functools.partial(part, Store(RESULTS / "quality")) for name, part in parts.items()}
+    )

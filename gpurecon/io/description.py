@@ -171,6 +171,8 @@ def read_description(path: Path) -> tuple[list[Path], dict[str, Any]]:
     for key, value in document.items():  # tables only group the settings
         for name, each in value.items() if isinstance(value, dict) else [(key, value)]:
             settings[name.lower().replace("-", "_")] = each
+    if settings.pop("format_version", 1) != 1:
+        raise InputError(f"{path} has a format_version other than 1; upgrade gpurecon")
     files = settings.pop("files", [])
     files = [files] if isinstance(files, str) else files
     try:

@@ -66,7 +66,7 @@ class TVSolver(Solver):
         weight = float(np.interp(channels, (1, 3, 8), (0.45, 0.78, 0.88))) if method.principal else 0.7
         self.method = method.filled(**data.chosen, weight=weight)
         # With few views, a small change still leaves the image far from where it is heading.
-        sampling = min(1.0, 2 * self.problem.geometry.views / max(self.problem.grid.shape))
+        sampling = float(np.clip(2 * self.problem.geometry.views / max(self.problem.grid.shape), 0.4, 1))
         self.settled_below = 0.07 * data.noise * math.sqrt(data.clarity) * sampling
 
         reach, noise, self._basis = data.stiffness / data.curvature, data.sweep_noise, None

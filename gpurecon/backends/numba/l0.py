@@ -5,14 +5,14 @@ right side is kept in strips of 16 columns, which the transform takes as 8 compl
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpurecon.backends.numba import fft, simd
 from gpurecon.backends.numba.fft import POINT
-from gpurecon.backends.numba.simd import LANES, helper, kernel, load, splat, store
+from gpurecon.backends.numba.simd import LANES, helper, item, kernel, load, splat, store
 from gpurecon.backends.numba.team import Team, aligned, round_up
 from gpurecon.backends.operands import laplacian_eigenvalues
 
@@ -30,17 +30,18 @@ class _Scratch(NamedTuple):
 
 @functools.lru_cache(maxsize=4)
 def _recursions(rows: int, columns: int, schedule: tuple[float, ...]) -> np.ndarray:
-    """(steps, frequency blocks, 3, POINT): decay, wrap-round factor and gain of each row's solve.
+    """(steps, frequency blocks, 4, POINT): decay, wrap-round factor, gain and reach of each row's solve.
 
-    The inverse of d − τ(S + S⁻¹), S the shift, is a two-sided exponential.
+    The inverse of d − τ(S + S⁻¹), S the shift, is a two-sided exponential, lost in rounding past its reach.
     """
     frequencies = np.minimum(np.arange(round_up(rows // 2 + 1, LANES)), rows // 2)
     tau = np.array(schedule)[:, None]
     rest = 1 + tau * laplacian_eigenvalues(rows)[frequencies]
     root = np.sqrt(rest * (rest + 4 * tau))
     decay = 2 * tau / (rest + 2 * tau + root)
-    table = np.stack([decay, 1 / (1 - decay**columns), 1 / (2 * rows * root)], axis=1)
-    table = table.reshape(len(schedule), 3, -1, LANES).swapaxes(1, 2)
+    reach = np.minimum(np.ceil(np.log(1e-8) / np.log(decay)), columns)
+    table = np.stack([decay, 1 / (1 - decay**columns), 1 / (2 * rows * root), reach], axis=1)
+    table = table.reshape(len(schedule), 4, -1, LANES).swapaxes(1, 2)
     return np.ascontiguousarray(np.concatenate([table, table], axis=3), np.float32)
 
 
@@ -87,7 +88,8 @@ def _recur(line: np.ndarray, solved: np.ndarray, columns: int, recursion: np.nda
     )
     last = (columns - 1) * POINT
     rightward = leftward = splat(0, POINT)
-    for at in range(0, last + 1, POINT):  # once round, to learn what enters from the other end
+    reach = int(item(recursion, 3 * POINT))  # the block's lowest frequency reaches furthest
+    for at in range((columns - reach) * POINT, last + 1, POINT):  # what enters from the other end
         rightward = rightward * decay + load(line, at, POINT)
         leftward = leftward * decay + load(line, last - at, POINT)
     rightward *= wrap
@@ -219,19 +221,19 @@ def l0_smooth(
     ]
     shared = aligned(rows, _HALO + width) if joint and channels > 1 else _OWN_EDGES
 
-    def work(part: int, parts: int, steps: slice) -> None:
-        for channel in range(part, channels, parts):
+    def work(part: int, _parts: int, waiting: Iterator[int], steps: slice) -> None:
+        for channel in waiting:  # shared, in case one core is slower
             _smooth_channel(
                 smooth[channel], target[channel], columns, shared, penalty,
                 taus[steps], recursions[steps], plan, scratches[part],
             )  # fmt: skip
 
     if shared is _OWN_EDGES:
-        team.run(work, channels, slice(None))
+        team.run(work, channels, iter(range(channels)), slice(None))
     else:
         for step in range(len(taus)):
             team.run(_shared_strength, rows, smooth, shared)
-            team.run(work, channels, slice(step, step + 1))
+            team.run(work, channels, iter(range(channels)), slice(step, step + 1))
     result = aligned(*image.shape)
     team.run(_from_planes, rows, smooth, result)
     return result
