@@ -76,4 +76,6 @@ def read_angles(path: Path) -> Angles:
             f"{path} has {values.shape[1]} columns, and it is not clear which holds the angles; "
             "name one of them 'angle' in a header line"
         )
-    return Angles(values[:, columns[0]], unit_named_in(names[columns[0]] if named else header))
+    return Angles(
+        values[:, columns[0]], (unit_named_in(names[columns[0]]) if named else None) or unit_named_in(header)
+    )

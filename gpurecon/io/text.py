@@ -1,7 +1,9 @@
 """Text files as people save them: any usual encoding, line ending, separator and decimal mark."""
 
 import codecs
+import itertools
 import re
+import statistics
 import unicodedata
 from pathlib import Path
 from typing import NamedTuple
@@ -61,6 +63,10 @@ def _separator(path: Path, lines: list[str], header: str) -> str:
     """A regular-expression class. A comma separates only where it cannot be the decimal mark."""
     bare = [re.sub('"[^"]*"', "0", line).strip(", ") for line in lines]
     text = "\n".join(bare)
+    if all(re.search("[;\t]", line) for line in bare):
+        return r";\t"
+    if all("," in line and _words(line) for line in bare):  # text may have spaces in it
+        return ","
     if "." in text or re.search(r",\s|,[+-]|,\d+,", text.replace("\n", "|")):
         return r",;|\s"
     if len(lines) < 2 or not all(re.fullmatch(r"[+-]?\d+,\d+", line) for line in bare):
@@ -77,26 +83,45 @@ def _separator(path: Path, lines: list[str], header: str) -> str:
     return r";|\s"
 
 
+def _words(line: str) -> int | None:
+    """How many of a line's fields are not numbers; None if it has no number."""
+    numbers = [parse_number(field) for field in _fields(line, r",;|\s")]
+    return numbers.count(None) if numbers.count(None) < len(numbers) else None
+
+
+def _names(header: list[str], columns: int) -> list[str]:
+    """From the header's last line, or from the one before if the last only gives units."""
+    for marks, depth in ((r";|\t", 2), (",", 2), (r"\s", 1)):
+        for line in header[-depth:]:
+            if len(names := _fields(line, marks)) == columns:
+                return [name.strip(' "') for name in names]
+    return []
+
+
 def read_table(path: Path) -> Table:
-    """Rows of numbers, below any title and header. `#` and `%` begin comments."""
-    header: list[str] = []
-    numbered: list[tuple[int, str]] = []
-    for number, raw in enumerate(read_text(path).split("\n"), 1):
-        line = re.split("[#%]", raw)[0].strip().strip("[]")
-        fields = _fields(line, r",;|\s")
-        if fields and (numbered or all(parse_number(field) is not None for field in fields)):
-            numbered.append((number, line))
-        elif not numbered and raw.strip(",; \t"):
-            header.append(raw.strip("#% \t"))
-    if not numbered:
-        raise InputError(f"{path} has no line that holds only numbers")
-    last = header[-1] if header else ""
-    separator = _separator(path, [line for _, line in numbered], last)
-    rows: list[list[float | None]] = []
-    for number, line in numbered:
-        rows.append([parse_number(field) for field in _fields(line, separator)])
-        if None in rows[-1] or len(rows[-1]) != len(rows[0]):
-            raise InputError(f"{path}, line {number}: expected {len(rows[0])} number(s), found {line[:60]!r}")
-    splits = ([name.strip(' "') for name in _fields(last, marks)] for marks in (r";|\t", ",", r"\s"))
-    names = next((split for split in splits if len(split) == len(rows[0])), [])
-    return Table(np.array(rows, float), names, " ".join(header))
+    """Rows of numbers, below any title and header. `#` and `%` begin comments. Text columns are left out."""
+    raw = [
+        (number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip(",; \t")
+    ]
+    lines = [(number, re.split(r"(?:^|\s)[#%]", line)[0].strip().strip("[]")) for number, line in raw]
+    words = [_words(line) for _, line in lines]
+    if not (counts := [count for count in words if count is not None]):
+        raise InputError(f"{path} has no numbers")
+    usual_words = statistics.mode(reversed(counts))
+    start = next(at for at, count in enumerate(words) if count is not None and count <= usual_words)
+    header = [line.strip("#% \t") for _, line in raw[:start]]
+    body = [(number, line) for number, line in lines[start:] if line]
+    separator = _separator(path, [line for _, line in body], header[-1] if header else "")
+    # A first row with a bad value must not pass for a header.
+    above = lines[start - 1] if start and words[start - 1] is not None else (0, "")
+    if len(_fields(above[1], separator)) == len(_fields(body[0][1], separator)) > 1:
+        body.insert(0, above)
+    rows = [[parse_number(field) for field in _fields(line, separator)] for _, line in body]
+    usual = statistics.mode(tuple(value is not None for value in row) for row in rows)
+    for (number, line), row in zip(body, rows, strict=True):
+        if tuple(value is not None for value in row) != usual or not any(usual):
+            raise InputError(
+                f"{path}, line {number}: expected {sum(usual) or 1} number(s), found {line[:60]!r}"
+            )
+    names = list(itertools.compress(_names(header, len(usual)), usual))
+    return Table(np.array(rows, float)[:, usual], names, " ".join(header))

@@ -19,8 +19,9 @@ SCAN = SCAN.replace(bin_edges_kev=[20, 30, 40, 60], channel_names=["a", "b", "µ
 
 
 @given(
-    beam=st.sampled_from(scenes.BEAMS), leading=st.lists(st.integers(1, 3), max_size=2), views=st.integers(1, 6),
-    cells=st.integers(1, 6), labelled=st.booleans(), span=st.sampled_from([1, 6.28, 360]), seed=st.integers(0, 9),
+    beam=st.sampled_from(scenes.BEAMS), leading=st.lists(st.integers(1, 3), max_size=2),
+    views=st.integers(1, 6), cells=st.integers(1, 6), labelled=st.booleans(),
+    span=st.sampled_from([1, 6.28, 360]), seed=st.integers(0, 9),
 )  # fmt: skip
 def test_a_scan_loads_as_it_was_saved(tmp_path_factory, beam, leading, views, cells, labelled, span, seed):
     rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("scan") / "scan.h5"
@@ -28,7 +29,8 @@ def test_a_scan_loads_as_it_was_saved(tmp_path_factory, beam, leading, views, ce
     scan = gr.Scan(100 * rng.standard_normal((*leading, views, cells)), geometry)
     if labelled:
         scan = scan.replace(
-            weights=rng.integers(0, 3, scan.sinogram.shape), bin_edges_kev=np.arange(scan.channels + 1) + 20.5,
+            weights=rng.integers(0, 3, scan.sinogram.shape),
+            bin_edges_kev=np.arange(scan.channels + 1) + 20.5,
             channel_names="äbc"[: scan.channels], repairs=Repairs((1, 2), masked=4), slice_spacing=0.3,
         )  # fmt: skip
     gr.save(scan, path)

@@ -15,9 +15,13 @@ NEWLINES = st.sampled_from(["\n", "\r\n", "\r"])
     "text",
     [
         "0\n22.5\n-45\n", "0,0\n22,5\n-45,0", "0\n22,5\n-45", "Winkel (°)\n0\n22,5\n−45\n\n", "0, 22.5, -45",
-        "0,0;22,5;-45,0", "0 22,5 -45", "# scan 7\n0 # first\n2.25e1\n-45°\n", "[0, 22.5, -45]", "0.0,\n22.5,\n-45,",
+        "0,0;22,5;-45,0", "0 22,5 -45", "# scan 7\n0 # first\n2.25e1\n-45°\n", "[0, 22.5, -45]",
+        "0.0,\n22.5,\n-45,",
         "index,angle\n0,0\n1,22.5\n2,-45", "1;0\n2;22,5\n3;-45", 'n,theta\n1,"0"\n2,"22,5"\n3,"-45"',
         "Scan of 3 May\ntime\tangle\n7\t0\n9\t22,5\n15\t-45", "angle, deg\n0,0\n22,5\n-45,0",
+        "file,angle\nfirst view.tif,0\nnext view.tif,22.5\nlast view.tif,-45",
+        "a.tif;0\nb.tif;22,5\nc.tif;-45",
+        "time,angle\ns,deg\n7,0\n9,22.5\n15,-45",
         f"theta [rad]\n0\n{np.pi / 8}\n{-np.pi / 4}",
     ],
 )  # fmt: skip
@@ -30,8 +34,8 @@ def test_angle_files_as_people_write_them(tmp_path, text):
     ("text", "cause"),
     [
         ("0\n10\nten\n30", "line 3.*ten"), ("0,0\n1,20\n2,40", "two columns or one number"),
-        ("5 7\n9 3\n4 4", "which holds the angles"), ("angles", "no line"), ("0\n1 2\n3", "line 2"),
-        ("0\nnan\n4", "line 2"),
+        ("5 7\n9 3\n4 4", "which holds the angles"), ("angles", "no numbers"), ("0\n1 2\n3", "line 2"),
+        ("0\nnan\n4", "line 2"), ("n,angle\n1,n/a\n2,7.5\n3,15", "line 2"),
     ],
 )  # fmt: skip
 def test_doubtful_angle_files_name_the_cause(tmp_path, text, cause):
@@ -41,8 +45,9 @@ def test_doubtful_angle_files_name_the_cause(tmp_path, text, cause):
 
 
 @given(
-    encoding=ENCODINGS, newline=NEWLINES, mark=st.sampled_from(".,"), header=st.sampled_from(["", "angle °\n"]),
-    pitch=st.floats(0.001, 2), distance=st.floats(50, 900), start=st.floats(-400, 400), order=st.permutations(range(3)),
+    encoding=ENCODINGS, newline=NEWLINES, mark=st.sampled_from(".,"),
+    header=st.sampled_from(["", "angle °\n"]), pitch=st.floats(0.001, 2), distance=st.floats(50, 900),
+    start=st.floats(-400, 400), order=st.permutations(range(3)),
 )  # fmt: skip
 def test_a_description_means_the_same_however_it_is_saved(
     tmp_path_factory, encoding, newline, mark, header, pitch, distance, start, order
