@@ -117,7 +117,9 @@ def growth() -> None:
             sweeps, f"{peak:.0f}",
         ])  # fmt: skip
     table(
-        "Growth, at 80 views", ["Size", "Values", "Table 1 iteration, s", "Default call, s", "Its iterations", "Peak MB"], rows
+        "Growth, at 80 views",
+        ["Size", "Values", "Table 1 iteration, s", "Default call, s", "Its iterations", "Peak MB"],
+        rows,
     )
 
 

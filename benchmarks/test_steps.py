@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 import pytest
 
 import gpurecon as gr
@@ -24,6 +25,13 @@ def time_step(benchmark, step, *backend):
 @pytest.mark.parametrize("backend", ["numpy", "numba", pytest.param("cuda", marks=pytest.mark.gpu)])
 def test_step(benchmark, backend, step):
     time_step(benchmark, step, backend)
+
+
+def test_decompose_512_by_13(benchmark):
+    basis = gr.Basis.from_materials(
+        ["soft tissue", "bone", "iodine", "gold"], gr.simulate.protocols.GOLD_BINS_KEV
+    )
+    benchmark.pedantic(gr.decompose, (np.random.default_rng(0).random((13, 512, 512)), basis), rounds=5)
 
 
 @pytest.mark.gpu

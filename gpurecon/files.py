@@ -1,6 +1,7 @@
 """Reading and writing files so that failures are clear and nothing is lost."""
 
 import contextlib
+import errno
 import math
 import os
 import uuid
@@ -87,5 +88,8 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path
         yield temporary
         flush(temporary)
         temporary.replace(path)
+    except OSError as error:  # which names the temporary file, or none
+        cause = os.strerror(error.errno) if error.errno else f"the disk may be full ({one_line(error)})"
+        raise OSError(error.errno or errno.EIO, f"cannot write {path}: {cause}") from error
     finally:
         temporary.unlink(missing_ok=True)

@@ -1,5 +1,6 @@
 """The one thing that the library prints."""
 
+from collections.abc import Collection, Iterator
 from typing import Any
 
 
@@ -8,3 +9,10 @@ def progress_bar(label: str, total: int, done: int = 0, *, show: bool = True) ->
     from tqdm import tqdm
 
     return tqdm(desc=label, total=total, initial=done, leave=False, disable=None if show else True)
+
+
+def progress_over(label: str, items: Collection[Any]) -> Iterator[Any]:
+    with progress_bar(label, len(items)) as bar:
+        for item in items:
+            yield item
+            bar.update()

@@ -92,9 +92,11 @@ def decompose(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Turn a spectral image into material maps, or into a monoenergetic image."""
-    volume = options.check_outputs(output, [image], overwrite, workers is not None or scheduler is not None)
+    volume = options.check_outputs(output, [image], overwrite)
     if [materials, basis, region or None].count(None) != 2:
         raise InputError("say what to look for, with one of --materials, --basis and --region")
+    if not volume and (workers is not None or scheduler is not None):
+        raise InputError("--workers and --scheduler share out the slices of a volume; use -o OUT.zarr")
     if volume and not options.is_volume(image):
         raise InputError("a .zarr output needs a .zarr input; use .h5 or .tif")
     opened, stated_bins, noise = _opened(image, dataset)

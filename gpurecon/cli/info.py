@@ -41,7 +41,7 @@ def _stored(path: Path, kind: str) -> gr.Image | None:
 
 def _list_arrays(files: list[Path]) -> None:
     for path in files[:5]:
-        tree = formats.open_tree(path) if path.is_file() and path.suffix != ".toml" else {}
+        tree = formats.open_tree(path) if path.is_file() and path.suffix.lower() != ".toml" else {}
         for name in sorted(tree, key=lambda name: -tree[name].size)[:20]:
             print(f"{path.name}: {name} {tree[name].shape} {tree[name].dtype}")
 
@@ -58,7 +58,7 @@ def info(
     """Say what is in a scan's files, or in one that gpurecon made."""
     if output:
         io.check_output(output, overwrite, (".png",))
-    kind = formats.format_of(files[0]) if files[0].exists() and files[0].suffix != ".toml" else ""
+    kind = formats.format_of(files[0]) if files[0].exists() and files[0].suffix.lower() != ".toml" else ""
     if kind != "gpurecon scan" and kind.startswith(("gpurecon", "Zarr")):
         print(f"read: {kind}")
         if (image := _stored(files[0], kind)) and output:

@@ -25,11 +25,11 @@ BackendName = Annotated[str, typer.Option(help="auto, cuda, numba or numpy.")]
 Threads = Annotated[int | None, typer.Option(help="CPU threads; all cores by default.")]
 WorkerCount = Annotated[
     int | None,
-    typer.Option(help="Processes for a .zarr output; at most one for each GPU."),
+    typer.Option(help="Processes to share the slices; at most one for each GPU."),
 ]
 Scheduler = Annotated[
     str | None,
-    typer.Option(help="The address of a Dask scheduler, for a .zarr output."),
+    typer.Option(help="Or the address of a Dask scheduler."),
 ]
 ScanFiles = Annotated[
     list[Path],
@@ -91,19 +91,16 @@ def with_scan_flags(command: Callable[..., None]) -> Callable[..., None]:
     return flagged
 
 
-def check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool, on_cluster: bool) -> Path | None:
+def check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool) -> Path | None:
     """Refuse what cannot be written, before any work. Returns the .zarr output, if there is one."""
     resolved = [path.resolve() for path in outputs]
-    if clashes := [
-        path for path in resolved if resolved.count(path) > 1 or path in map(Path.resolve, inputs)
-    ]:
+    named = resolved + [path.resolve() for path in inputs]
+    if clashes := [path for path in resolved if named.count(path) > 1]:
         raise InputError(f"{clashes[0]} is named twice among the inputs and outputs; use another name")
     volumes = [check_volume_output(path) for path in outputs if is_volume(path)]
     others = [io.check_output(path, overwrite) for path in outputs if not is_volume(path)]
     if volumes and (len(volumes) > 1 or any(path.suffix.lower() != ".png" for path in others)):
         raise InputError("beside a .zarr output there can only be a .png preview")
-    if on_cluster and not volumes:
-        raise InputError("--workers and --scheduler share out the slices of a volume; use -o OUT.zarr")
     return volumes[0] if volumes else None
 
 

@@ -1,6 +1,7 @@
 """gpurecon reconstruct"""
 
 import dataclasses
+import shutil
 import time
 import tomllib
 from pathlib import Path
@@ -12,6 +13,7 @@ import gpurecon as gr
 from gpurecon.cli import options, report
 from gpurecon.errors import InputError, check_choice
 from gpurecon.methods import METHODS, Method
+from gpurecon.volume.reconstruction import gathered
 
 
 def _value(text: str) -> Any:
@@ -65,30 +67,31 @@ def reconstruct(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Reconstruct a scan. Several files become channels in the order given; detector rows, slices."""
-    inputs = [*files, *filter(None, (dictionary, checkpoint))]
-    volume = options.check_outputs(output, inputs, overwrite, workers is not None or scheduler is not None)
-    if volume and checkpoint:
-        raise InputError("a .zarr output resumes by itself; leave out --checkpoint")
+    volume = options.check_outputs(output, [*files, *filter(None, (dictionary, checkpoint))], overwrite)
+    streamed = volume is not None or workers is not None or scheduler is not None
+    if streamed and checkpoint:
+        raise InputError("a run on workers or to .zarr resumes by itself; leave out --checkpoint")
     chosen = _method(method, setting or [], strength=strength, iterations=iterations, dictionary=dictionary)
     running: dict[str, Any] = {"grid": _grid(size, pixel), "backend": backend, "threads": threads}
-    source, sample = report.examine(
-        gr.open_source(*files, **scan_settings), scan_settings["offset"] == "auto"
-    )
+    opened = gr.open_source(*files, **scan_settings)
+    source, sample = report.examine(opened, asked_for_auto=scan_settings["offset"] == "auto")
     began = time.perf_counter()
-    if volume:
-        print(f"repairs in {sample.slices} sampled slice(s): {sample.repairs}", flush=True)
-        made = gr.reconstruct_volume(
-            source, volume, chosen, workers=workers, scheduler=scheduler, overwrite=overwrite, **running
+    if not streamed:
+        scan = source.scan()
+        print(f"repairs: {scan.repairs}", flush=True)
+        result = gr.reconstruct(scan, chosen, checkpoint=checkpoint, **running)
+        print(
+            f"{chosen.name}: {result.image.shape} on {result.backend} in {time.perf_counter() - began:.1f} s"
         )
-        print(f"{chosen.name}: {len(made)} slice(s) are done, after {time.perf_counter() - began:.1f} s")
-        options.write_outputs(made.typical_image(), output, overwrite)
+        options.write_outputs(result, output, overwrite)
         return
 
-    scan = source.scan()
-    print(f"repairs: {scan.repairs}", flush=True)
-    result = gr.reconstruct(scan, chosen, checkpoint=checkpoint, **running)
-    print(
-        f"{chosen.name}: {result.image.shape} at {result.grid.pixel:.4g} mm, on {result.backend}, "
-        f"in {time.perf_counter() - began:.1f} s"
+    print(f"repairs in {sample.slices} sampled slice(s): {sample.repairs}", flush=True)
+    path = volume or output[0].with_suffix(".partial.zarr")
+    made = gr.reconstruct_volume(
+        source, path, chosen, workers=workers, scheduler=scheduler, overwrite=overwrite, **running
     )
-    options.write_outputs(result, output, overwrite)
+    print(f"{chosen.name}: {len(made)} slice(s) in {time.perf_counter() - began:.1f} s")
+    options.write_outputs(made.typical_image() if volume else gathered(made, source), output, overwrite)
+    if not volume:
+        shutil.rmtree(path)

@@ -30,7 +30,7 @@ def simulate(
     io.check_output(output, overwrite, io.HDF5_SUFFIXES)
     if truth:
         io.check_output(truth, overwrite)
-        options.check_outputs([truth], [output], overwrite, on_cluster=False)
+        options.check_outputs([truth], [output], overwrite)
     given: dict = {"views": views, "photons": photons, "size": size, "seed": seed}
     make = _PROTOCOLS[check_choice("--protocol", protocol, _PROTOCOLS)]
     made = make(**{name: value for name, value in given.items() if value is not None})

@@ -26,7 +26,7 @@ def train(
 ) -> None:
     """Learn a dictionary for `reconstruct --dictionary`. Without one, each scan teaches its own."""
     io.check_output(output, overwrite, io.HDF5_SUFFIXES)
-    options.check_outputs([output], [image], overwrite, on_cluster=False)
+    options.check_outputs([output], [image], overwrite)
     example = (
         gr.open_volume(image).typical_image() if options.is_volume(image) else gr.load_image(image, dataset)
     )

@@ -9,6 +9,7 @@ from gpurecon.errors import InputError, check_count, check_number
 from gpurecon.geometry import Geometry, Grid
 from gpurecon.materials import Basis, Spectrum
 from gpurecon.materials.spectrum import sample_bins
+from gpurecon.progress import progress_over
 from gpurecon.projector import Projector, fitted_grid
 from gpurecon.scan import Scan
 from gpurecon.simulate.canvas import Phantom
@@ -60,7 +61,7 @@ def measure(
     bins = sample_bins(bin_edges_kev, spectrum)
     scale = check_number("photons", photons, above=0) / sum(fluence.sum() for _, fluence in bins)
     counts = np.zeros((len(bins), geometry.views, geometry.detectors), np.float32)
-    for expected, (energies, fluence) in zip(counts, bins, strict=True):
+    for expected, (energies, fluence) in zip(progress_over("bins", counts), bins, strict=True):
         attenuation = np.array([m.attenuation(energies) for m in basis.materials or ()], np.float32)
         for column, share in zip(attenuation.T, fluence, strict=True):
             expected += np.float32(scale * share) * np.exp(-np.einsum("m,mvd->vd", column, paths))

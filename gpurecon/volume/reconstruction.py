@@ -16,6 +16,7 @@ from gpurecon.geometry import Grid
 from gpurecon.io import Image, open_source
 from gpurecon.io.source import Source
 from gpurecon.methods import Method
+from gpurecon.methods.loop import Record
 from gpurecon.prep.recipe import Readings, Recipe
 from gpurecon.projector import fitted_grid
 from gpurecon.reconstruct import checked_method, guide_slice, reconstruct
@@ -88,11 +89,23 @@ class _Reconstruction:
             "method": stored.method_as_json(result.method),
             "geometry": self.identity["geometry"],
             "bin_edges_kev": result.bin_edges_kev,
+            "backend": result.backend,
+            "history": result.history,
         }
 
     def maker(self, plan: dict[str, Any], workers: Workers) -> Callable[[Any], np.ndarray]:
         method = stored.method_from_json(plan["method"])
         return functools.partial(_make, self._recipe, method, self._options | {"threads": workers.threads})
+
+
+def gathered(volume: Volume, source: Source) -> Result:
+    """A finished volume as the result that `gr.reconstruct` would have given in memory."""
+    plan, recipe = volume.plan, source.recipe
+    return Result(
+        volume[:] if source.stacked else volume[0], stored.method_from_json(plan["method"]),
+        [Record(*row) for row in plan["history"]], Grid(volume.array.shape[2:], volume.pixel),
+        recipe.geometry, plan["backend"], recipe.bin_edges_kev, recipe.channel_names, recipe.slice_spacing,
+    )  # fmt: skip
 
 
 def reconstruct_volume(

@@ -15,7 +15,7 @@ import numpy as np
 
 from gpurecon import stored
 from gpurecon.errors import InputError
-from gpurecon.files import check_folder_writable, check_readable, flush, reading, temporary_beside
+from gpurecon.files import check_folder_writable, check_readable, check_size, flush, reading, temporary_beside
 from gpurecon.io.image import Image
 from gpurecon.version import __version__
 
@@ -107,6 +107,8 @@ class Volume:
         return self.array.shape[1]
 
     def __getitem__(self, index: int | slice) -> np.ndarray:
+        if isinstance(index, slice):
+            check_size(str(self.path), (len(range(len(self))[index]), self.array.size // len(self)))
         return np.moveaxis(self.array[:, index], 0, -3)
 
     def __repr__(self) -> str:

@@ -57,7 +57,8 @@ def test_from_a_simulation_to_material_maps(run):
     assert "channel 7: 41-50 keV" in run("info mouse.h5 -o sinogram.png")
     run("train true.h5 -o atoms.h5 --atoms 64 --patch 4")
     run(
-        "reconstruct mouse.h5 --size 64 --pixel 0.6 --dictionary atoms.h5 --set stride=1 -o a.h5 -o a.tif -o a.png"
+        "reconstruct mouse.h5 --size 64 --pixel 0.6 --dictionary atoms.h5 --set stride=1 "
+        "-o a.h5 -o a.tif -o a.png"
     )
     assert "  stride = 1" in run("info a.h5")
     assert float(run("compare a.tif true.h5 -o both.png").splitlines()[-2].split()[-2]) > 0.97
@@ -94,6 +95,15 @@ def test_volumes_pass_between_commands(run):
     np.testing.assert_array_equal(gr.open_volume("b.zarr")[:], np.maximum(gr.open_volume("a.zarr")[:], 0))
 
 
+def test_workers_give_the_same_hdf5_file(run):
+    pytest.importorskip("distributed")
+    run("reconstruct scan.h5 --method tv -o alone.h5")
+    run("reconstruct scan.h5 --method tv -o shared.h5 --workers 1")
+    alone, shared = (vars(gr.load_result(name)) | {"history": None} for name in ("alone.h5", "shared.h5"))
+    np.testing.assert_equal(shared, alone)
+    assert not list(Path().glob("*.zarr"))
+
+
 def test_the_offset_and_direction_are_checked(run):
     geometry = scenes.geometry(views=60, detectors=101, span=-360, offset=1.2)
     np.save("lines.npy", scenes.line_integrals(geometry))
@@ -118,7 +128,7 @@ def test_the_offset_and_direction_are_checked(run):
         ("reconstruct scan.h5 -o a.h5 --method fbp --strength 2", 1, "fbp has no setting 'strength'"),
         ("reconstruct scan.h5 -o a.h5 --size big", 1, "whole number"),
         ("reconstruct scan.h5 -o a.h5 --offset left", 1, "offset"),
-        ("reconstruct scan.h5 -o a.h5 --workers 2", 1, "OUT.zarr"),
+        ("decompose truth.npy -o a.h5 --materials water --workers 2", 1, "OUT.zarr"),
         ("reconstruct scan.h5 -o a.h5 --dictionary scan.h5", 1, "not a gpurecon dictionary"),
         ("reconstruct scan.h5 -o a.h5 --pixel wide", 2, "--pixel"),
         ("reconstruct scan.h5", 2, "--output"),
