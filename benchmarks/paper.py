@@ -18,7 +18,7 @@ from gpurecon import plot, simulate
 
 Dose = tuple[int, float | None]  # views and photons, as Table 1 lists them
 RIVALS = {"TV": (gr.TV, ["weight"]), "TV+LR": (gr.TVLowRank, ["weight", "rank_weight"])}
-COLUMNS = ("FBP", "TV", "TV+LR", "TDL", "ℓ0TDL", "Default")
+COLUMNS = ("FBP", "TV", "TV+LR", "TDL", "ℓ0TDL", "ℓ0TDL, Table 1", "Default")
 SWEEPS = {
     "σ": "smoothing_weight",
     "η": "dictionary_weight",
@@ -35,10 +35,14 @@ class Study:
     def __init__(self, quick: bool) -> None:
         self.quick, self.store = quick, Store(RESULTS / ("paper-quick" if quick else "paper"))
         self.iterations = 8 if quick else 50
-        self.simulation, self.dictionary = (
-            functools.cache(self._simulation),
-            functools.cache(self._dictionary),
-        )
+        self.simulation = functools.cache(self._simulation)
+        self.dictionary = functools.cache(self._dictionary)
+
+    @functools.cached_property
+    def noise_free(self) -> np.ndarray:
+        """The FBP of all views without noise: the paper's reference. It has the scan's beam hardening."""
+        clean = simulate.mouse_thorax(size=self.simulation(5000).grid.shape[0], noise=False)
+        return gr.reconstruct(clean.scan, gr.FBP(), grid=clean.grid).image
 
     def _simulation(self, photons: float | None) -> simulate.Simulation:
         if photons is not None:
@@ -86,13 +90,27 @@ class Study:
             kind, weights = RIVALS[name]
             make = functools.partial(kind, weighted=False, iterations=self.iterations)
             return self._tuned(dose, name, make, dict.fromkeys(weights, 0.5))
+        if name in ("FBP", "Default"):
+            return gr.FBP() if name == "FBP" else gr.L0TDL()
         if name == "TV+TDL":
-            make = functools.partial(replace, self.preset(gr.TVTDL, dose))
-            return self._tuned(dose, name, make, {"tv_weight": 0.2})
-        presets = {"TDL": gr.TDL, "ℓ0TDL": gr.L0TDL}
-        return (
-            self.preset(presets[name], dose) if name in presets else gr.FBP() if name == "FBP" else gr.L0TDL()
-        )
+            make = functools.partial(replace, self._with_best_eta(dose, gr.TVTDL, gr.TDL))
+            return self._tuned(dose, name, make, {"tv_weight": 0.15})
+        kind = gr.TDL if name.startswith("TDL") else gr.L0TDL
+        return self.preset(kind, dose) if name.endswith("Table 1") else self._with_best_eta(dose, kind, kind)
+
+    def _with_best_eta(self, dose: Dose, kind: type, tuned_as: type) -> Any:
+        """Table 1's η suits the paper's phantom. Every row's is multiplied by what is best for ours at BASE."""
+
+        def scaled(kind: type, dose: Dose, factor: float) -> Any:
+            method = self.preset(kind, dose)
+            return replace(method, dictionary_weight=factor * method.dictionary_weight)
+
+        def cost(factor: float) -> float:
+            return self.measure(
+                BASE, f"{tuned_as.name} eta {factor}", lambda: scaled(tuned_as, BASE, factor)
+            )["mean"]
+
+        return scaled(kind, dose, 0.25 if self.quick else descend(cost, 0.25, factor=2))
 
     def best(self, dose: Dose, name: str) -> dict[str, Any]:
         return self.measure(dose, name, lambda: self.method(dose, name), keep=True)
@@ -117,12 +135,12 @@ def _means(study: Study, title: str, doses: list[Dose], names: tuple[str, ...]) 
 def views(study: Study) -> None:
     scored, rows = [(score, channel) for score in ("RMSE", "SSIM", "FSIM") for channel in (0, 3, 7)], []
     for count in (80, 106, 160):
-        for name in COLUMNS[1:]:
+        for name in COLUMNS[1:5]:
             found = study.best((count, 5000), name)
             rows.append([count, name, *(f"{found[score][channel]:.4f}" for score, channel in scored)])
     table("Table 2", ["Views", "Method", *(f"{score} {channel + 1}" for score, channel in scored)], rows)
     made = study.simulation(5000)
-    shown, size = {"Truth": made.truth} | study.images(BASE), made.grid.shape[0]
+    shown, size = {"Truth": made.truth} | study.images(BASE, (*COLUMNS[:5], "Default")), made.grid.shape[0]
     regions = [(3 * size // 8, size // 4, size // 4, size // 4)]
     study.draw("thorax", plot.zoom(shown, regions, window=(0, 3), pixel=made.grid.pixel, unit="1/cm"))
 
@@ -138,18 +156,17 @@ def materials(study: Study) -> None:
         maps = [
             gr.decompose(image, made.basis) for image in study.images((80, photons), COLUMNS[1:]).values()
         ]
-        errors = [gr.metrics.rmse(*map(made.basis.concentrations, (each, made.fractions))) for each in maps]
+        reference = gr.decompose(study.noise_free, made.basis)
+        errors = [gr.metrics.rmse(*map(made.basis.concentrations, (each, reference))) for each in maps]
         rows += [[photons, name, *(f"{e[i]:.3g}" for e in errors)] for i, name in enumerate(made.basis.names)]
     table("Table 4, RMSE in mg/mL", ["Photons", "Material", *COLUMNS[1:]], rows)
-    shown = made.basis.concentrations(maps[-2])
+    shown = made.basis.concentrations(maps[-1])
     study.draw("materials", plot.materials(shown, made.basis.names, pixel=made.grid.pixel, unit="mg/mL"))
 
 
 def bias(study: Study) -> None:
-    """As in the paper, against the FBP of all views without noise."""
     made, images, rows = study.simulation(5000), study.images(BASE, COLUMNS[1:]), []
-    clean = simulate.mouse_thorax(size=made.grid.shape[0], noise=False)
-    reference = gr.reconstruct(clean.scan, gr.FBP(), grid=made.grid).image
+    reference = study.noise_free
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     for axes, name in zip(figure.subplots(1, 3), ("bone", "iodine", "soft tissue"), strict=True):
         inner = binary_erosion(made.regions[name])
@@ -166,7 +183,7 @@ def bias(study: Study) -> None:
 
 
 def convergence(study: Study) -> None:
-    curves = {name: study.best(BASE, name)["curve"] for name in COLUMNS[1:5]}
+    curves = {name: study.best(BASE, name)["curve"] for name in COLUMNS[1:-1]}
     study.draw("convergence", plot.convergence(curves, label="RMSE, 1/cm"))
     marks = [study.iterations * fifth // 5 for fifth in range(1, 6)]
     table(
@@ -187,7 +204,7 @@ def sweeps(study: Study) -> None:
             return replace(method, tau_start=2 * method.edge_penalty)
 
         found = [
-            study.best(BASE, "ℓ0TDL")
+            study.best(BASE, "ℓ0TDL, Table 1")
             if f == 1
             else study.measure(BASE, f"{setting} {f}", functools.partial(scaled, f))
             for f in factors
@@ -204,7 +221,7 @@ def l1_against_l0(study: Study) -> None:
 
 
 def gold_mouse(study: Study) -> None:
-    names, made = ("FBP", "TV", "TDL", "ℓ0TDL", "Default"), study.simulation(None)
+    names, made = ("FBP", "TV", "TDL, Table 1", "ℓ0TDL, Table 1", "Default"), study.simulation(None)
     _means(study, "The simulated gold mouse", [(count, None) for count in (120, 80, 40)], names)
     shown = {"Truth (simulated)": made.truth} | study.images((40, None), names)
     study.draw("gold-mouse", plot.compare(shown, channels=[10], pixel=made.grid.pixel, unit="1/cm"))

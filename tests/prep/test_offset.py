@@ -15,8 +15,9 @@ def scanned(beam, views, span, offset, **believed):
 @pytest.mark.parametrize(
     ("beam", "views", "span", "offset"),
     [
-        ("flat", 80, 360, 0.53), ("flat", 41, -360, -1.27), ("curved", 100, 360, 3.0), ("flat", 120, 207, 3.0),
-        ("curved", 70, 207, -3.0), ("flat", 200, 360, 15.0), ("parallel", 180, 180, 1.3), ("parallel", 81, 360, -2.2),
+        ("flat", 80, 360, 0.53), ("flat", 41, -360, -1.27), ("curved", 100, 360, 3.0),
+        ("flat", 120, 207, 3.0), ("curved", 70, 207, -3.0), ("flat", 200, 360, 15.0),
+        ("parallel", 180, 180, 1.3), ("parallel", 81, 360, -2.2),
     ],
 )  # fmt: skip
 def test_the_offset_is_found_within_a_fifth_of_a_cell(beam, views, span, offset):

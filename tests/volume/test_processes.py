@@ -21,8 +21,8 @@ SLICES, METHOD = 40, gr.L0TDL(iterations=10)
 def running(description, path, *flags):
     command = [sys.executable, "-m", "gpurecon", "reconstruct", description, "-o", path, "--iterations", "10"]
     with subprocess.Popen(
-        [*command, "--backend", "numba", *flags], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True,
-        start_new_session=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        [*command, "--backend", "numba", *flags], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE,
+        text=True, start_new_session=True, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:  # fmt: skip
         try:
             yield process
