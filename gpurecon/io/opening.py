@@ -31,6 +31,8 @@ def _inputs(paths: Sequence[Any], settings: dict[str, Any]) -> tuple[list[Path],
             f"paths must be names of files, got {type(wrong[0]).__name__}; for an array use gr.Scan"
         )
     given = {name: value for name, value in settings.items() if value is not None}
+    if "angles_deg" in given:  # as geometries call it
+        given |= {"angles": given.pop("angles_deg"), "angle_unit": "deg"}
     files = [found for name in names for found in expand(name)]
     described = [path for path in files if path.suffix.lower() == ".toml"]
     files = [path for path in files if path not in described]
@@ -124,7 +126,7 @@ def _part(recordings: list[Recording], index: int, data: Block, description: Des
     for name in ("flat", "dark"):
         if (given := getattr(description, name)) is not None:
             fields[name] = field_block(name, _given_field(name, given, recordings, index), data)
-        elif (own := getattr(recording, name)) is not None and description.values in (None, "counts"):
+        elif (own := getattr(recording, name)) and own.size and description.values in (None, "counts"):
             fields[name] = field_block(name, own, data, recording.frames.get(name))
     values = description.values or ("counts" if "flat" in fields else recording.stated.get("values"))
     if values == "transmission":

@@ -113,6 +113,8 @@ def read_files(paths: Sequence[Path]) -> Recording:
     data = open_array(*views)
     kind = "TIFF" if len(views) == 1 else f"{len(views)} TIFF files"
     recording = Recording(data.path, kind, data, usual_axes=PROJECTIONS)
+    if data.attributes.get("axes", "").endswith("S") and data.dtype == np.uint8:
+        raise InputError(f"{data.path} is a colour picture, not a detector's readings")
     if data.attributes.get("axes") == "CYX":
         recording.axes = ("channels", "views", "detectors")
     if parts[None]:

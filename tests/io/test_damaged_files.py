@@ -45,7 +45,14 @@ def test_what_is_no_scan(tmp_path):
     gr.Dictionary(*np.ones((3, 2, 2))).save(tmp_path / "atoms.h5")
     np.save(tmp_path / "words.npy", np.full((3, 3), "a"))
     (tmp_path / "empty").mkdir()
-    causes = {"atoms.h5": "not a scan", "words.npy": "numbers", "empty": "no TIFF", "absent.h5": "not exist"}
+    tifffile.imwrite(tmp_path / "photo.tif", np.zeros((12, 23, 3), np.uint8))
+    causes = {
+        "atoms.h5": "not a scan",
+        "words.npy": "numbers",
+        "empty": "no TIFF",
+        "absent.h5": "not exist",
+        "photo.tif": "colour",
+    }
     for name, cause in causes.items():
         with pytest.raises(gr.InputError, match=cause):
             gr.load(tmp_path / name, **KNOWN)

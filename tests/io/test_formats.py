@@ -125,6 +125,13 @@ def test_nxtomo(tmp_path, loose):
         gr.load(tmp_path / "a.nxs")
 
 
+def test_a_dark_with_no_frames_is_no_dark(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["exchange/data"], file["exchange/data_white"] = FRAMES - DARK, FLAT - DARK
+        file["exchange/data_dark"] = np.zeros((0, 3, 23))
+    check_stack(gr.load(tmp_path / "a.h5", angles_deg=FAN.angles_deg))
+
+
 def test_a_virtual_dataset_whose_source_is_gone(tmp_path):
     layout = h5py.VirtualLayout(LINES.shape, np.float32)
     layout[:] = h5py.VirtualSource("gone.h5", "x", LINES.shape)
