@@ -99,7 +99,7 @@ class Study:
         return self.preset(kind, dose) if name.endswith("Table 1") else self._with_best_eta(dose, kind, kind)
 
     def _with_best_eta(self, dose: Dose, kind: type, tuned_as: type) -> Any:
-        """Table 1's η suits the paper's phantom. Every row's is multiplied by what is best for ours at BASE."""
+        """Table 1's η suits the paper's phantom. Each row's takes the factor that suits ours at BASE."""
 
         def scaled(kind: type, dose: Dose, factor: float) -> Any:
             method = self.preset(kind, dose)
@@ -177,15 +177,23 @@ def bias(study: Study) -> None:
         rows.append([name, *(f"{values.max():.1f}" for values in biases.values())])
         axes.plot(np.arange(1, 9), np.transpose(list(biases.values())), marker="o", label=list(biases))
         axes.set(title=name, xlabel="channel", ylabel="relative bias, %")
-    axes.legend()
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     study.draw("bias", figure)
     table("Fig. 12, the largest bias of any channel, in %", ["Region", *images], rows)
 
 
 def convergence(study: Study) -> None:
-    curves = {name: study.best(BASE, name)["curve"] for name in COLUMNS[1:-1]}
+    """Four times as long as the other runs, to show what they leave."""
+
+    def longer(name: str) -> Any:
+        return replace(study.method(BASE, name), iterations=4 * study.iterations)
+
+    curves = {
+        name: study.measure(BASE, f"{name} longer", functools.partial(longer, name), keep=True)["curve"]
+        for name in COLUMNS[1:-1]
+    }
     study.draw("convergence", plot.convergence(curves, label="RMSE, 1/cm"))
-    marks = [study.iterations * fifth // 5 for fifth in range(1, 6)]
+    marks = [round(study.iterations * share) for share in (0.2, 0.5, 1, 2, 3, 4)]
     table(
         "Fig. 14, RMSE by iteration",
         ["", *map(str, marks)],
