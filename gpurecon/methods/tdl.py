@@ -64,7 +64,7 @@ class TDL(Regularised):
         )  # fmt: skip
 
     def bytes_needed(self, grid: tuple[int, int], sinogram: tuple[int, ...]) -> int:
-        codes = math.prod(grid) * (2 * (self.sparsity or 20) + 6) // (self.stride or 2) ** 2
+        codes = math.prod(grid) * (2 * (self.sparsity or 12) + 6) // (self.stride or 2) ** 2
         gram = 2 * (self.dictionary.atoms if self.dictionary else _OWN_ATOMS) ** 2
         return super().bytes_needed(grid, sinogram) + 4 * (codes + gram)
 
@@ -97,7 +97,7 @@ class TDLSolver(Solver):
         patch = _OWN_PATCH if method.dictionary is None else method.dictionary.patch
         self._check(method, patch)
         self.method = method.filled(
-            **data.chosen, dictionary_weight=2.7, sparsity=6 if patch <= _OWN_PATCH else 20, stride=2,
+            **data.chosen, dictionary_weight=2.7, sparsity=6 if patch <= _OWN_PATCH else 12, stride=2,
             tolerance=0.85 * data.noise * data.clarity**0.15 / data.pixel,
         )  # fmt: skip
         if method.start_iterations is None or method.dictionary is None:
