@@ -35,6 +35,14 @@ def reading(path: Path, expected: str) -> Iterator[None]:
         ) from error
 
 
+def check_format_version(path: str | os.PathLike[str], kind: str, version: int, newest: int) -> None:
+    if version > newest:
+        raise InputError(
+            f"{path} has {kind} format version {version}, and this gpurecon reads up to {newest}; "
+            "upgrade gpurecon"
+        )
+
+
 def check_size(what: str, shape: tuple[int, ...], advice: str = "") -> None:
     if math.prod(shape) > MAX_VALUES_IN_MEMORY:
         raise InputError(
@@ -50,8 +58,6 @@ def read_whole(dataset: Any) -> Any:
 
 def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
     path = Path(path)
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
     if path.is_dir():
         raise InputError(f"cannot write {path}: it is a folder")
     if path.exists() and not overwrite:
@@ -61,6 +67,8 @@ def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
 
 
 def check_folder_writable(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
     probe = temporary_beside(path)
     try:
         probe.touch()

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -35,6 +35,23 @@ def _checked_angles(angles_deg: Any) -> np.ndarray:
 
 def look_like_radians(angles: np.ndarray) -> bool:
     return bool(angles.size > 3 and np.abs(angles).max() < 4.01 * math.pi and np.ptp(angles) > 1.5)
+
+
+class Coverage(NamedTuple):
+    """How a scan's views lie round the circle, in radians."""
+
+    angles: np.ndarray  # distinct, and rising from 0
+    places: np.ndarray  # each view's index among them
+    gaps: np.ndarray  # from each angle to the next
+    step: float  # a usual gap
+    missing: np.ndarray  # whether a gap is an arc that the scan leaves out
+
+    @classmethod
+    def of(cls, angles_deg: np.ndarray) -> "Coverage":
+        angles, index = np.unique(np.radians(np.round(angles_deg % 360, 6) % 360), return_inverse=True)
+        gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+        step = float(np.quantile(gaps, 0.9, method="lower"))
+        return cls(angles, index, gaps, step, gaps > 3 * step)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -87,6 +104,11 @@ class Geometry:
     @property
     def magnification(self) -> float:
         return 1.0
+
+    @property
+    def axis_cell(self) -> float:
+        """Where on the detector the rotation axis falls, counted from cell 0."""
+        return (self.detectors - 1) / 2 - self.offset / self.pitch
 
     @property
     def cell_positions(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gpurecon.errors import InputError
-from gpurecon.files import atomic_write, check_readable, reading
+from gpurecon.files import atomic_write, check_format_version, check_readable, reading
 from gpurecon.version import __version__
 
 FORMAT_VERSIONS = {"dictionary": 1, "scan": 1, "result": 1, "image": 1, "checkpoint": 1}
@@ -41,9 +41,5 @@ def open_stored(path: str | os.PathLike[str], *kinds: str) -> Iterator[Any]:
             raise InputError(
                 f"{path} is not a gpurecon {kinds[0]} file" + (f" but a {kind} file" if kind else "")
             )
-        if (version := file.attrs["format_version"]) > FORMAT_VERSIONS[kind]:
-            raise InputError(
-                f"{path} has {kind} format version {version}, and this gpurecon reads up to "
-                f"{FORMAT_VERSIONS[kind]}; upgrade gpurecon"
-            )
+        check_format_version(path, kind, file.attrs["format_version"], FORMAT_VERSIONS[kind])
         yield file

@@ -44,7 +44,7 @@ class Rays:
             pixel=grid.spacing,
             scale=geometry.magnification * grid.spacing / geometry.pitch,
             bend=grid.spacing / geometry.source_to_axis if isinstance(geometry, FanBeam) else 0.0,
-            centre=(geometry.detectors - 1) / 2 - geometry.offset / geometry.pitch,
+            centre=geometry.axis_cell,
             curved=isinstance(geometry, FanBeam) and geometry.curved,
         )
 

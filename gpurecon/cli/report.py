@@ -53,8 +53,7 @@ def examine(source: Source, asked_for_auto: bool) -> tuple[Source, Scan]:
     except InputError as error:
         how = how if source.offset_is_known else f"assumed, since {error}"
     geometry = source.recipe.recorded_geometry
-    centre = (geometry.detectors - 1) / 2 - geometry.offset / geometry.pitch
-    print(f"offset: {geometry.offset:.4g} mm, with the axis at column {centre:.2f} ({how})")
+    print(f"offset: {geometry.offset:.4g} mm, with the axis at column {geometry.axis_cell:.2f} ({how})")
     return source, sample
 
 

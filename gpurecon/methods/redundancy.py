@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpurecon.geometry import Geometry
+from gpurecon.geometry import Coverage, Geometry
 
 _TURN = 2 * np.pi
 _TAPER = np.radians(20)
@@ -18,13 +18,9 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
     Any arcs that the angles leave out, and the overhang of an offset detector, are faded smoothly, so
     that full, short, uneven and half-fan scans are all one case.
     """
-    angles, index, repeats = np.unique(
-        np.radians(np.round(geometry.angles_deg % 360, 6) % 360), return_inverse=True, return_counts=True
-    )
-    gaps = np.diff(angles, append=angles[0] + _TURN)
-    missing = gaps > 3 * np.quantile(gaps, 0.9, method="lower")
+    angles, index, gaps, _, missing = Coverage.of(geometry.angles_deg)
     spans = np.where(missing, np.median(gaps), gaps)
-    widths = ((spans + np.roll(spans, 1)) / 2 / repeats)[index]
+    widths = ((spans + np.roll(spans, 1)) / 2 / np.bincount(index))[index]
 
     def presence(view: np.ndarray, position: np.ndarray) -> np.ndarray:
         fade = np.ones(np.broadcast(view, position).shape)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpurecon.arrays import on_device_of, to_host
 from gpurecon.errors import InputError, check_type
-from gpurecon.geometry import FanBeam, Geometry
+from gpurecon.geometry import Coverage, FanBeam, Geometry
 from gpurecon.scan import Scan, sample_slices
 
 _TURN = 2 * np.pi
@@ -19,11 +19,9 @@ class _Opposites:
     """How much each ray differs from the one that runs the other way, if the axis falls on a given cell."""
 
     def __init__(self, planes: np.ndarray, geometry: Geometry, sign: int = 1) -> None:
-        angles, first = np.unique(np.round(sign * geometry.angles_deg % 360, 6) % 360, return_index=True)
-        self._angles, self._planes, self._geometry = np.radians(angles), planes[:, first], geometry
-        self._gaps = np.diff(self._angles, append=self._angles[0] + _TURN)
-        self._step = float(np.quantile(self._gaps, 0.9, method="lower"))
-        self._open = self._gaps > 3 * self._step
+        angles, index, self._gaps, self._step, self._open = Coverage.of(sign * geometry.angles_deg)
+        first = np.unique(index, return_index=True)[1]
+        self._angles, self._planes, self._geometry = angles, planes[:, first], geometry
         # In a full turn every ray has an opposite, so some of the views will do.
         self._own = np.arange(0, len(angles), 1 if self._open.any() else max(1, len(angles) // 100))
         # Opposite rays that are both air would match perfectly, and say nothing.

@@ -15,7 +15,15 @@ import numpy as np
 
 from gpurecon import stored
 from gpurecon.errors import InputError
-from gpurecon.files import check_folder_writable, check_readable, check_size, flush, reading, temporary_beside
+from gpurecon.files import (
+    check_folder_writable,
+    check_format_version,
+    check_readable,
+    check_size,
+    flush,
+    reading,
+    temporary_beside,
+)
 from gpurecon.io.image import Image
 from gpurecon.version import __version__
 
@@ -64,11 +72,7 @@ class Volume:
             root = zarr.open_group(self.path, mode=mode, zarr_format=2)
             self.array, self._records = root["0"], root["gpurecon/records"]
             self.plan = dict(root["gpurecon"].attrs)
-            if (version := self.plan["format_version"]) > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has volume format version {version}, and this gpurecon reads up to "
-                    f"{FORMAT_VERSION}; upgrade gpurecon"
-                )
+            check_format_version(path, "volume", self.plan["format_version"], FORMAT_VERSION)
             self.names = tuple(channel["label"] for channel in root.attrs["omero"]["channels"])
             scale = root.attrs["multiscales"][0]["datasets"][0]["coordinateTransformations"][0]["scale"]
             self.unit, self.slice_spacing, self.pixel = self.plan["unit"], scale[1], scale[2]
@@ -161,8 +165,6 @@ class Volume:
 def check_volume_output(path: str | os.PathLike[str]) -> Path:
     path = Path(path).absolute()
     cluster_module("zarr")
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
     if path.exists() and not (path / "gpurecon" / ".zgroup").exists():
         raise InputError(
             f"{path} exists and is not a gpurecon volume, so it is never replaced; use another name"
