@@ -1,11 +1,10 @@
 """Reading scanners' files, and writing scans, results and images."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
-from gpurecon.errors import InputError, InputWarning
+from gpurecon.errors import InputError
 from gpurecon.files import check_writable
 from gpurecon.io import image, result_file, scan_file
 from gpurecon.io.image import Image, load_image
@@ -31,8 +30,7 @@ def load(*paths: Any, **settings: Any) -> Scan:
     repair. Whatever had to be assumed is given as an `InputWarning`.
     """
     source = open_source(*paths, **settings)
-    for note in source.notes:
-        warnings.warn(note, InputWarning, stacklevel=2)
+    source.warn_of_assumptions()
     return source.scan()
 
 

@@ -3,12 +3,13 @@
 import contextlib
 import math
 import os
+import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, InputWarning
 from gpurecon.files import check_size
 from gpurecon.io.layout import Block
 from gpurecon.prep.counts import mean_of_frames
@@ -65,6 +66,11 @@ class Source:
             return Readings(values, flat, dark)
         weights = [part.weights.read(rows) for part in self.parts if part.weights is not None]
         return Readings(values, weights=joined(weights) if len(weights) == len(self.parts) else None)
+
+    def warn_of_assumptions(self) -> None:
+        """On behalf of the function that opened the files."""
+        for note in self.notes:
+            warnings.warn(note, InputWarning, stacklevel=3)
 
     def scan(self) -> Scan:
         readings = self.read()

@@ -134,6 +134,7 @@ def reconstruct_volume(
     path, method = check_volume_output(output), checked_method(method)
     if not isinstance(source, Source | Scan):
         source = open_source(source)
+        source.warn_of_assumptions()
     if isinstance(source, Scan) and source.slices is None:
         source = source.replace(
             sinogram=source.sinogram[None], weights=None if source.weights is None else source.weights[None]

@@ -37,6 +37,11 @@ def test_a_volume_equals_the_stack_in_memory_and_its_slices_share_their_settings
         )
 
 
+def test_what_is_assumed_of_bare_files_is_said(write_stack, tmp_path):
+    with pytest.warns(gr.InputWarning, match="--beam|--pitch"):
+        gr.reconstruct_volume(write_stack(2).with_suffix(".h5"), tmp_path / "a.zarr", gr.FBP())
+
+
 def test_a_stack_on_every_backend(backend):
     scan, grid, _ = scenes.noisy()
     stack = gr.Scan([scan.sinogram, 2 * scan.sinogram], scan.geometry)

@@ -38,6 +38,14 @@ def test_device_input_comes_back_on_the_device(cupy):
     assert isinstance(gr.reconstruct(device, gr.FBP(), backend="numba").image, cupy.ndarray)
 
 
+def test_preparation_takes_a_scan_on_the_device(cupy):
+    device = SCAN.replace(sinogram=cupy.asarray(SCAN.sinogram))
+    for prepare in (gr.suppress_rings, lambda scan: gr.bin_detectors(scan, 2)):
+        np.testing.assert_array_equal(prepare(device).sinogram.get(), prepare(SCAN).sinogram)
+        np.testing.assert_array_equal(prepare(device).weights.get(), prepare(SCAN).weights)
+    assert gr.estimate_offset(device) == pytest.approx(gr.estimate_offset(SCAN), abs=0.02)
+
+
 def test_cpu_tensors_come_back_as_tensors():
     torch = pytest.importorskip("torch")
     scan = gr.Scan(torch.tensor(SCAN.sinogram, requires_grad=True), SCAN.geometry)
