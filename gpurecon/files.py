@@ -5,7 +5,7 @@ import errno
 import math
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +64,32 @@ def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
         raise InputError(f"{path} exists; choose another name, or pass --overwrite (overwrite=True)")
     check_folder_writable(path)
     return path
+
+
+def _identity(path: Path) -> Any:
+    """The same for every name of one file: links, and spellings that the file system does not tell apart."""
+    try:
+        status = path.stat()
+    except OSError:
+        return path.resolve()
+    return status.st_dev, status.st_ino
+
+
+def check_distinct(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse an output that is an input, a folder that holds an input, or another output."""
+    taken: dict[Any, Path] = {}
+    for path in outputs:
+        if _identity(path) in taken:
+            raise InputError(f"{path} is named twice among the outputs; use another name")
+        taken[_identity(path)] = path
+    holders: dict[Path, Path] = {}
+    for path in inputs:
+        if output := taken.get(_identity(path)):
+            raise InputError(f"{output} is an input of this run, so it is never replaced; use another name")
+        holders |= dict.fromkeys((path.absolute().parent, path.resolve().parent), path)
+    for folder, path in holders.items():
+        for output in filter(None, (taken.get(_identity(each)) for each in (folder, *folder.parents))):
+            raise InputError(f"the input {path} lies inside {output}; use another name")
 
 
 def check_folder_writable(path: Path) -> None:

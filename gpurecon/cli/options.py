@@ -10,6 +10,7 @@ import typer
 
 from gpurecon import io
 from gpurecon.errors import InputError
+from gpurecon.files import check_distinct
 from gpurecon.volume.store import check_volume_output
 
 Outputs = Annotated[
@@ -93,10 +94,7 @@ def with_scan_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 def check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool) -> Path | None:
     """Refuse what cannot be written, before any work. Returns the .zarr output, if there is one."""
-    resolved = [path.resolve() for path in outputs]
-    named = resolved + [path.resolve() for path in inputs]
-    if clashes := [path for path in resolved if named.count(path) > 1]:
-        raise InputError(f"{clashes[0]} is named twice among the inputs and outputs; use another name")
+    check_distinct(outputs, inputs)
     volumes = [check_volume_output(path) for path in outputs if is_volume(path)]
     others = [io.check_output(path, overwrite) for path in outputs if not is_volume(path)]
     if volumes and (len(volumes) > 1 or any(path.suffix.lower() != ".png" for path in others)):

@@ -74,6 +74,7 @@ def reconstruct(
     chosen = _method(method, setting or [], strength=strength, iterations=iterations, dictionary=dictionary)
     running: dict[str, Any] = {"grid": _grid(size, pixel), "backend": backend, "threads": threads}
     opened = gr.open_source(*files, **scan_settings)
+    options.check_distinct(output, opened.files)
     source, sample = report.examine(opened, asked_for_auto=scan_settings["offset"] == "auto")
     began = time.perf_counter()
     if not streamed:

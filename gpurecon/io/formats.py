@@ -79,4 +79,5 @@ def open_recording(path: Path, dataset: str | None) -> Recording:
             nexus.read(path, tree, dataset) if nexus.is_nexus(tree) else named.read(path, kind, tree, dataset)
         )
     recording.notes += broken[:3]
+    recording.linked_files = {file for array in tree.values() for file in array.files}
     return recording

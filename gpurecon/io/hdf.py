@@ -37,6 +37,15 @@ def _fetch(path: Path, name: str, key: Key) -> np.ndarray:
         return dataset[key]
 
 
+def _files_behind(dataset: Any) -> tuple[Path, ...]:
+    """Where a dataset's values may lie: behind an external link, in virtual sources or in raw files."""
+    home = Path(dataset.file.filename)
+    names = [part.file_name for part in dataset.virtual_sources()] if dataset.is_virtual else []
+    names += [name for name, *_ in dataset.external or ()]
+    places = ((Path(name), home.parent / name, home.parent / Path(name).name) for name in set(names) - {"."})
+    return home, *(path for each in places for path in each)
+
+
 def open_tree(path: Path) -> tuple[Tree, list[str]]:
     """The arrays, and the links that lead nowhere. Names that link to one array share one `Lazy`."""
     import h5py
@@ -63,7 +72,7 @@ def open_tree(path: Path) -> tuple[Tree, list[str]]:
                     }
                     fetch = functools.partial(_fetch, path, name)
                     tree[name] = seen.setdefault(
-                        node.id, Lazy(path, node.shape, node.dtype, fetch, attributes)
+                        node.id, Lazy(path, node.shape, node.dtype, fetch, attributes, _files_behind(node))
                     )
     return tree, broken
 

@@ -1,7 +1,7 @@
 """Which axis of an array is which, and reading it in a scan's order."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -110,7 +110,7 @@ def field_block(name: str, array: Lazy, data: Block, frames: np.ndarray | None =
     one_view = tuple(axis for axis in data.axes if axis != "views")
     wide = [size for size in array.shape if size != 1]
     if array.numeric and len(wide) < len(array.shape) and len(wide) <= 1:  # MATLAB has no 1-D arrays
-        array = Lazy.of(array.path, array.whole().reshape(wide))
+        array = replace(Lazy.of(array.path, array.whole().reshape(wide)), other_files=array.other_files)
     layouts = [
         data.axes,
         one_view,

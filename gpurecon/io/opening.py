@@ -24,7 +24,8 @@ _DARKEST = 30  # no measured line integral is larger
 _SHARED = ("angles", "beam", "pitch", "source_to_axis", "source_to_detector", "offset")
 
 
-def _inputs(paths: Sequence[Any], settings: dict[str, Any]) -> tuple[list[Path], Description]:
+def _inputs(paths: Sequence[Any], settings: dict[str, Any]) -> tuple[list[Path], Description, list[Path]]:
+    """The scan's files, what the user says of them, and the TOML files that say it."""
     names = [name for each in paths for name in (each if isinstance(each, list | tuple) else [each])]
     if wrong := [name for name in names if not isinstance(name, str | os.PathLike)]:
         raise InputError(
@@ -44,7 +45,7 @@ def _inputs(paths: Sequence[Any], settings: dict[str, Any]) -> tuple[list[Path],
         merged = {name: value for name, value in merged.items() if name not in ("offset", "centre")}
     if not files:
         raise InputError("no scan files are given; name them, or list them as `files` in the description")
-    return files, Description.of(merged | given)
+    return files, Description.of(merged | given), described
 
 
 def _recordings(files: list[Path], description: Description) -> list[Recording]:
@@ -176,7 +177,7 @@ def _data_blocks(recordings: list[Recording], description: Description, sizes: d
 
 def open_source(*paths: Any, **settings: Any) -> Source:
     """As `gr.load`, but the values stay in their files. `gr.reconstruct_volume` takes the result."""
-    files, description = _inputs(paths, settings)
+    files, description, described = _inputs(paths, settings)
     recordings = _recordings(files, description)
     stated = _agreed(recordings, description)
     angles, bins = (
@@ -212,7 +213,9 @@ def open_source(*paths: Any, **settings: Any) -> Source:
         stated.get("earlier_repairs"),
     )  # fmt: skip
     known = description.offset is not None or description.centre is not None or "offset" in stated
-    source = Source(
-        parts, rows, stacked, recipe, tuple(each.kind for each in recordings), tuple(notes), known
-    )
+    read = {*files, *described, *(file for recording in recordings for file in recording.linked_files)}
+    read |= {file for part in parts for block in part if block for file in block.array.files}
+    read |= {description.angles} if isinstance(description.angles, Path) else set()
+    kinds = tuple(each.kind for each in recordings)
+    source = Source(parts, rows, stacked, recipe, kinds, tuple(notes), known, frozenset(read))
     return source.centred(source.sample()) if description.offset == "auto" else source

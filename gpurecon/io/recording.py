@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +28,16 @@ class Lazy:
     dtype: np.dtype
     fetch: Callable[[Key], Any]
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    other_files: tuple[Path, ...] = ()  # beside `path`, those that hold its values
 
     @classmethod
     def of(cls, path: Path, values: Any) -> "Lazy":
         array = np.asarray(values)
         return cls(path, array.shape, array.dtype, array.__getitem__)
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.path, *self.other_files
 
     @property
     def size(self) -> int:
@@ -60,7 +65,7 @@ class Lazy:
 
     def transposed(self) -> "Lazy":
         fetch = functools.partial(_fetch_transposed, self.fetch)
-        return Lazy(self.path, self.shape[::-1], self.dtype, fetch, self.attributes)
+        return replace(self, shape=self.shape[::-1], fetch=fetch)
 
 
 def _fetch_transposed(fetch: Callable[[Key], Any], key: Key) -> np.ndarray:
@@ -89,6 +94,7 @@ class Recording:
     stated: dict[str, Any] = field(default_factory=dict)  # by the names of `Description` and `Recipe`
     label: str = ""  # what sets this file apart from those of other channels
     notes: list[str] = field(default_factory=list)
+    linked_files: set[Path] = field(default_factory=set)  # that its HDF5 links lead to
 
 
 def leaf(name: str) -> str:

@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ class Source:
     kinds: tuple[str, ...]  # each file's format, for people
     notes: tuple[str, ...]  # what was assumed
     offset_is_known: bool
+    files: frozenset[Path]  # all that it reads, however they were named
 
     @property
     def shape(self) -> tuple[int, int, int, int]:

@@ -77,9 +77,8 @@ def open_array(*paths: Path) -> Lazy:
         shape, dtype, attributes = _shape(file), file.series[0].dtype, {"axes": file.series[0].axes}
     if len(paths) == 1:
         return Lazy(paths[0], shape, dtype, functools.partial(_fetch_file, paths[0], shape), attributes)
-    return Lazy(
-        ordered[0].parent, (len(paths), *shape), dtype, functools.partial(_fetch_files, ordered, shape)
-    )
+    fetch = functools.partial(_fetch_files, ordered, shape)
+    return Lazy(ordered[0].parent, (len(paths), *shape), dtype, fetch, other_files=tuple(ordered))
 
 
 def natural_order(paths: Sequence[Path]) -> list[Path]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError, InputWarning
+from gpurecon.files import check_distinct
 from gpurecon.io import Image
 from gpurecon.materials.maps import MapSettings
 from gpurecon.volume.run import Reader, run
@@ -69,8 +70,7 @@ def decompose_volume(
     `unit` is "fraction" or "mg/mL". With `kev`, the result is a monoenergetic image in "1/mm" or "HU".
     """
     volume, path = volume if isinstance(volume, Volume) else Volume(volume), check_volume_output(output)
-    if path.resolve() == volume.path.resolve():
-        raise InputError(f"{path} is the input; use another name")
+    check_distinct([path], [volume.path])
     job = _Decomposition(volume, MapSettings.of(basis, noise, unit, kev))
     with start(workers, scheduler, "numpy", None) as team:
         return run(job, path, team, overwrite, progress)

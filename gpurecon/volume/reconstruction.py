@@ -11,7 +11,8 @@ import numpy as np
 from gpurecon import stored
 from gpurecon.arrays import to_host
 from gpurecon.backends import NAMES
-from gpurecon.errors import InputError, check_choice
+from gpurecon.errors import check_choice
+from gpurecon.files import check_distinct
 from gpurecon.geometry import Grid
 from gpurecon.io import Image, open_source
 from gpurecon.io.source import Source
@@ -139,8 +140,8 @@ def reconstruct_volume(
         source = source.replace(
             sinogram=source.sinogram[None], weights=None if source.weights is None else source.weights[None]
         )
-    if isinstance(source, Source) and any(part.data.array.path.is_relative_to(path) for part in source.parts):
-        raise InputError(f"the input lies inside {path}; use another name")
+    if isinstance(source, Source):
+        check_distinct([path], source.files)
     job = _Reconstruction(source, method, grid, check_choice("backend", backend, NAMES), projector)
     with start(workers, scheduler, backend, threads) as team:
         return run(job, path, team, overwrite, progress)

@@ -11,6 +11,7 @@ import numpy as np
 from gpurecon import stored
 from gpurecon.errors import BackendError, InputError, VolumeError, one_line
 from gpurecon.io.image import Image
+from gpurecon.lock import sole_writer
 from gpurecon.progress import progress_bar
 from gpurecon.volume.store import Volume
 from gpurecon.volume.workers import Workers
@@ -68,9 +69,9 @@ def _survey(path: Path | None, task: _Task) -> dict[int, tuple[str | None, bool,
     return found
 
 
-def _fill(path: Path, make: Callable[[Any], np.ndarray], task: _Task) -> dict[int, str]:
+def _fill(path: Path, plan: str, make: Callable[[Any], np.ndarray], task: _Task) -> dict[int, str]:
     """Returns the slices that failed. A fault of the disk or the machine is raised, and ends the run."""
-    volume, failed = Volume(path, "r+"), {}
+    volume, failed = Volume(path, "r+", expected_plan=plan), {}
     for index, arrays in _inputs(task):
         try:
             if isinstance(arrays, InputError):
@@ -135,8 +136,13 @@ def _begin(
 
 
 def run(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool) -> Volume:
+    with sole_writer(path):
+        return _run_alone(job, path, workers, overwrite, progress)
+
+
+def _run_alone(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool) -> Volume:
     volume, missing = _begin(job, path, workers, overwrite, progress)
-    fill = functools.partial(_fill, path, job.maker(volume.plan, workers))
+    fill = functools.partial(_fill, path, volume.plan_digest(), job.maker(volume.plan, workers))
     failed: dict[int, str] = {}
     results: Any = workers.map(fill, _tasks(job, missing, workers.count))
     with (

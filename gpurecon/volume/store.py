@@ -1,9 +1,10 @@
 """A volume on disk as OME-Zarr, with a record of which slices are truly there.
 
 A slice counts as done only if its chunks still match the fingerprint that was written after them. So
-nothing needs a lock or an order of writes: whatever a crash or a full disk leaves is simply done again.
+workers need no order of writes: whatever a crash or a full disk leaves is done again.
 """
 
+import hashlib
 import importlib
 import itertools
 import os
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon import stored
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, VolumeError
 from gpurecon.files import (
     check_folder_writable,
     check_format_version,
@@ -64,7 +65,10 @@ class Volume:
     `plan` holds the settings that it is made with, and a fingerprint of each slice of its input.
     """
 
-    def __init__(self, path: str | os.PathLike[str], mode: str = "r") -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], mode: str = "r", expected_plan: str | None = None
+    ) -> None:
+        self._expected_plan = expected_plan
         zarr, self.path = cluster_module("zarr"), Path(path).absolute()
         if not (check_readable(self.path) / "gpurecon").is_dir():
             raise InputError(f"{path} exists, and is not a volume that gpurecon made")
@@ -154,11 +158,22 @@ class Volume:
     def has_failed(self, index: int) -> bool:
         return self._record(index)[1] == _FAILED
 
+    def plan_digest(self) -> str:
+        """A fingerprint of the plan that is on disk now."""
+        return hashlib.sha256((self.path / "gpurecon" / ".zattrs").read_bytes()).hexdigest()
+
+    def _check_not_replaced(self) -> None:
+        """A worker can outlive the run that held the lock."""
+        if self._expected_plan not in (None, self.plan_digest()):
+            raise VolumeError(f"another run has replaced {self.path}, so this one stops")
+
     def write(self, index: int, image: np.ndarray, given: str) -> None:
+        self._check_not_replaced()
         self.array[:, index] = image
         self._set_record(index, given, stored.digest(image))
 
     def mark_failed(self, index: int) -> None:
+        self._check_not_replaced()
         self._set_record(index, _FAILED, _FAILED)
 
 

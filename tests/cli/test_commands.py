@@ -123,7 +123,7 @@ def test_the_offset_and_direction_are_checked(run):
         ("reconstruct absent.mat -o no/a.h5", 1, "the folder no does not exist"),
         ("reconstruct absent.mat -o scan.h5", 1, "--overwrite"),
         ("reconstruct absent.mat -o a.jpg", 1, "must end in"),
-        ("reconstruct scan.h5 -o scan.h5 --overwrite", 1, "named twice"),
+        ("reconstruct scan.h5 -o scan.h5 --overwrite", 1, "is an input of this run"),
         ("reconstruct scan.h5 -o a.h5 --method art", 1, "must be one of l0tdl"),
         ("reconstruct scan.h5 -o a.h5 --method fbp --strength 2", 1, "fbp has no setting 'strength'"),
         ("reconstruct scan.h5 -o a.h5 --size big", 1, "whole number"),
