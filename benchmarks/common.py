@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import gpurecon as gr
-from gpurecon.files import atomic_write
+from gpurecon.storage.writing import atomic_write
 
 RESULTS = Path(__file__).parent / "results"
 

@@ -7,7 +7,8 @@ import gpurecon as gr
 from benchmarks.common import table
 from benchmarks.workload import Workload
 from gpurecon.backends import get_backend
-from gpurecon.methods.problem import Problem
+from gpurecon.solver.choose import choose_settings
+from gpurecon.solver.problem import Problem
 from tests import nvrtc, scenes
 from tests.emulator import stand_in
 
@@ -19,8 +20,10 @@ def launches() -> dict[str, int]:
     scan, grid, _ = scenes.noisy(8, views=80)
     with stand_in.installed() as machine:
         problem = Problem.of(scan, grid, get_backend("cuda"))
-        solver = gr.L0TDL.paper(scenes.random_dictionary(patch=8, channels=8)).solver(problem)
-        state = solver.start()
+        method = gr.L0TDL.paper(scenes.random_dictionary(patch=8, channels=8))
+        method, data, start, _ = choose_settings(method, problem)
+        solver = method.solver(data)
+        state = solver.start(start)
         machine.launches.clear()
         solver.step(state, 0)
         return dict(machine.launches)
@@ -28,7 +31,7 @@ def launches() -> dict[str, int]:
 
 def main() -> None:
     used = {}
-    for file, defines in nvrtc.variants(8, (8,)):
+    for file, defines in nvrtc.variants(8, [(8, 1)]):
         for name, usage in nvrtc.compile_for(file, defines, 80).items():
             used.setdefault(name, usage)
     counted, rows, total = launches(), [], 0.0

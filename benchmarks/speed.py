@@ -42,10 +42,18 @@ def against_peers() -> None:
     seconds = side_by_side(pipeline.step, lambda: work.run("iteration"))
     rows = [_row("One iteration at Table 1; RMSE after 40", *seconds, reached)]
 
-    planes, pixels, pair = channels_first(work.image), work.image.reshape(-1, 8), ("project", "back-project")
+    planes, pixels, pair = (
+        channels_first(work.image)[0],
+        work.image.reshape(-1, 8),
+        ("project", "back-project"),
+    )
     for name, peer, steps in (
-        ("Coding and rebuilding: SPAMS", lambda: pipeline.coded_sum(work.image), ("code", "rebuild")),
-        ("Algorithm I: OpenCV", lambda: pipeline.smoothed(work.image), ("Algorithm I",)),
+        (
+            "Coding and rebuilding: SPAMS",
+            lambda: pipeline.coded_sum(work.image[:, :, 0]),
+            ("code", "rebuild"),
+        ),
+        ("Algorithm I: OpenCV", lambda: pipeline.smoothed(work.image[:, :, 0]), ("Algorithm I",)),
         ("Projector pair: ASTRA", lambda: peers.astra_pair(pipeline.projector, planes), pair),
         ("Projector pair: its stored matrix", lambda: pipeline.whole.T(pipeline.whole(pixels)), pair),
     ):

@@ -10,7 +10,8 @@ import gpurecon as gr
 from gpurecon.arrays import channels_last
 from gpurecon.backends import get_backend
 from gpurecon.backends.operands import Lattice, Pull
-from gpurecon.methods.problem import Problem
+from gpurecon.solver.choose import choose_settings
+from gpurecon.solver.problem import Problem
 from tests import datasets
 
 
@@ -38,7 +39,9 @@ def thorax() -> Thorax:
 @functools.cache
 def _tenth_iterate() -> np.ndarray:
     scan, grid, *_, dictionary = thorax()
-    return channels_last(gr.reconstruct(scan, gr.L0TDL.paper(dictionary, iterations=10), grid=grid).image)
+    return channels_last(
+        gr.reconstruct(scan, gr.L0TDL.paper(dictionary, iterations=10), grid=grid).image[None]
+    )
 
 
 class Workload:
@@ -50,9 +53,10 @@ class Workload:
         self.method = method = gr.L0TDL.paper(dictionary)
         with engine.active():
             problem = Problem.of(scan, grid, engine, progress=False)
-            solver, rays = method.solver(problem), engine.rays(scan.geometry, grid)
-            self.image = image = engine.asarray(_tenth_iterate() * solver.data.gains)
-            state = {"image": image * grid.pixel, "smooth": image * grid.pixel, "dual": 0 * image}
+            chosen, data, *_ = choose_settings(method, problem)
+            solver, rays, sinogram = chosen.solver(data), problem.rays(), engine.asarray(problem.sinogram)
+            self.image = image = engine.asarray(_tenth_iterate() * data.gains)
+            state = {"image": image * grid.pixel, "smooth": image * grid.pixel}
             lattice, atoms = Lattice(*grid.shape, 8), engine.atoms(*dictionary.factors)
             limit, means = (1.128 * method.tolerance * 8) ** 2 * 8, engine.patch_moments(image, lattice).means
 
@@ -65,13 +69,13 @@ class Workload:
             arrays = [image + 0.01 * shift for shift in range(1, 7)]
         self._steps: dict[str, Callable[[], Any]] = {
             "project": lambda: engine.project(image, rays),
-            "back-project": lambda: engine.back_project(problem.sinogram, rays),
+            "back-project": lambda: engine.back_project(sinogram, rays),
             "code": lambda: code().misfit,
             "rebuild": lambda: engine.rebuild_patches(lattice, means, codes, atoms, trust).target,
             "Eq. 15": lambda: engine.surrogate(image, *arrays[:2], [Pull(*arrays[2:4]), Pull(*arrays[4:])]),
             "Algorithm I": lambda: engine.l0_smooth(image, method.edge_penalty, method.schedule, joint=False),
             "TV": lambda: engine.tv_denoise(image, arrays[0], dual, 8),
-            "iteration": lambda: solver.step(state, 0)["image"],
+            "iteration": lambda: solver.step(state | {"dual": 0 * image}, 0)["image"],
         }
 
     def run(self, *steps: str) -> None:

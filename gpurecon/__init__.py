@@ -3,7 +3,8 @@
 import importlib
 from typing import Any
 
-from gpurecon import materials, metrics, simulate
+from gpurecon import jobs, materials, metrics, simulate
+from gpurecon.align import direction_is_reversed, estimate_offset
 from gpurecon.dictionary import Dictionary, train_dictionary
 from gpurecon.errors import (
     BackendError,
@@ -15,17 +16,19 @@ from gpurecon.errors import (
     VolumeError,
 )
 from gpurecon.geometry import FanBeam, Grid, ParallelBeam
-from gpurecon.io import Image, load, load_image, load_result, open_source, save
+from gpurecon.io import load, load_result, save
 from gpurecon.materials import Basis, Spectrum, decompose
 from gpurecon.methods import FBP, L0TDL, SART, TDL, TV, TVTDL, TVLowRank
-from gpurecon.methods.loop import Progress
-from gpurecon.prep.binning import bin_detectors, counters_to_bins
-from gpurecon.prep.offset import direction_is_reversed, estimate_offset
-from gpurecon.prep.rings import suppress_rings
+from gpurecon.prep.binning import counters_to_bins
+from gpurecon.preprocessing import bin_detectors, suppress_rings
 from gpurecon.projector import Projector
+from gpurecon.readers.image import load_image
+from gpurecon.readers.opening import open_source
 from gpurecon.reconstruct import reconstruct
 from gpurecon.result import Result
 from gpurecon.scan import Scan
+from gpurecon.solver.loop import Progress
+from gpurecon.storage.image import Image
 from gpurecon.version import __version__
 from gpurecon.volume import decompose_volume, open_volume, reconstruct_volume
 
@@ -34,8 +37,8 @@ __all__ = [
     "DeviceMemoryError", "Dictionary", "DivergenceError", "FanBeam", "Grid", "Image", "InputError",
     "InputWarning", "ParallelBeam", "Progress", "Projector", "Result", "Scan", "Spectrum", "TVLowRank",
     "VolumeError", "__version__", "bin_detectors", "counters_to_bins", "decompose", "decompose_volume",
-    "direction_is_reversed", "estimate_offset", "load", "load_image", "load_result", "materials", "metrics",
-    "open_source", "open_volume", "plot", "reconstruct", "reconstruct_volume", "save", "simulate",
+    "direction_is_reversed", "estimate_offset", "jobs", "load", "load_image", "load_result", "materials",
+    "metrics", "open_source", "open_volume", "plot", "reconstruct", "reconstruct_volume", "save", "simulate",
     "suppress_rings", "train_dictionary",
 ]  # fmt: skip
 

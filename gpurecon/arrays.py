@@ -85,8 +85,20 @@ def hand_back(array: Array, like: Array, torch: bool) -> Any:
 
 
 def channels_last(array: Array) -> Array:
-    return array.transpose(1, 2, 0).copy()
+    """A copy of (slices, channels, a, b) in the backends' order, (a, b, slices, channels)."""
+    return array.transpose(2, 3, 0, 1).copy()
 
 
 def channels_first(array: Array) -> Array:
-    return array.transpose(2, 0, 1).copy()
+    """The inverse of `channels_last`."""
+    return array.transpose(2, 3, 0, 1).copy()
+
+
+def as_volume(array: Array) -> Array:
+    """A view with four axes: a slice becomes a volume of one slice, and a plane a slice of one channel."""
+    return array.reshape(*(1,) * (4 - array.ndim), *array.shape)
+
+
+def mixed_channels(image: Array, matrix: Array) -> Array:
+    """Each voxel's channels, the last axis, times a matrix."""
+    return (image.reshape(-1, image.shape[-1]) @ matrix).reshape(*image.shape[:-1], -1)

@@ -4,24 +4,30 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from gpurecon.arrays import Array, as_float32, channels_first, channels_last, device_of, hand_back, is_torch
+from gpurecon.arrays import (
+    Array,
+    as_float32,
+    as_volume,
+    channels_first,
+    channels_last,
+    device_of,
+    hand_back,
+    is_torch,
+)
 from gpurecon.backends import get_backend
-from gpurecon.errors import InputError, check_type
-from gpurecon.geometry import Geometry, Grid
+from gpurecon.errors import InputError
+from gpurecon.geometry import Geometry, Grid, fitted_grid
 from gpurecon.scan import as_sinogram, check_geometry
-
-
-def fitted_grid(grid: Grid | None, geometry: Geometry) -> Grid:
-    grid = Grid() if grid is None else grid
-    check_type("grid", grid, Grid, "a gr.Grid")
-    return grid.fitted_to(geometry)
 
 
 class Projector:
     """`A(image)` gives line integrals, and `A.T(sinogram)` is its exact adjoint.
 
-    Arrays may have a leading channel axis, and before it a slice axis. A result has the same leading axes,
-    and is of the same kind (NumPy, CuPy or torch). No system matrix is stored.
+    geometry, grid: the rays and the pixels. By default the grid spans the field of view.
+    backend: "auto", "cuda", "numba" or "numpy". threads: for the numba backend.
+
+    Images are ([[slices,] channels,] rows, columns) in 1/mm, and sinograms ([[slices,] channels,] views,
+    detectors). A result is of its argument's kind: NumPy, CuPy or torch. No system matrix is stored.
     """
 
     def __init__(
@@ -48,6 +54,7 @@ class Projector:
         return self._apply(lambda backend: backend.project, array, is_torch(image))
 
     def T(self, sinogram: Any) -> Any:
+        """Back-project (…, views, detectors) to (…, rows, columns), in mm times the sinogram's unit."""
         array = as_float32("sinogram", sinogram)
         as_sinogram("sinogram", array, self.geometry, finite=False)
         return self._apply(lambda backend: backend.back_project, array, is_torch(sinogram))
@@ -59,6 +66,6 @@ class Projector:
         sinogram_size = self.geometry.views * self.geometry.detectors
         backend.require_memory(8 * planes * (math.prod(self.grid.shape) + sinogram_size))
         with backend.active():
-            values = channels_last(backend.asarray(array).reshape(planes, *array.shape[-2:]))
+            values = channels_last(as_volume(backend.asarray(array)))
             result = channels_first(operation(backend)(values, backend.rays(self.geometry, self.grid)))
-            return hand_back(result.reshape(*array.shape[:-2], *result.shape[1:]), array, torch)
+            return hand_back(result.reshape(*array.shape[:-2], *result.shape[2:]), array, torch)

@@ -10,19 +10,19 @@ import numpy as np
 from gpurecon.arrays import Array, channels_first, device_of, hand_back, module_of, on_device_of, to_host
 from gpurecon.backends import get_backend
 from gpurecon.backends.base import Backend
-from gpurecon.checkpoint import Checkpoint
+from gpurecon.checkpoint import Checkpoint, identity_of, resumed
 from gpurecon.errors import InputError, check_type
-from gpurecon.geometry import Grid
+from gpurecon.geometry import Grid, fitted_grid
 from gpurecon.methods import FBP, L0TDL, Method
-from gpurecon.methods.base import Iterative
-from gpurecon.methods.extent import cropped, with_room_for_object
-from gpurecon.methods.filtering import filtered_back_projection
-from gpurecon.methods.loop import Progress, Record, iterate
-from gpurecon.methods.problem import Problem
 from gpurecon.progress import progress_bar
-from gpurecon.projector import fitted_grid
 from gpurecon.result import Result
 from gpurecon.scan import Scan, sample_slices
+from gpurecon.solver.choose import choose_settings
+from gpurecon.solver.extent import cropped, with_room_for_object
+from gpurecon.solver.filtering import filtered_back_projection
+from gpurecon.solver.loop import Progress, Record, Run, iterate
+from gpurecon.solver.problem import Problem
+from gpurecon.storage.writing import check_writable
 
 
 def checked_method(method: Any) -> Method:
@@ -51,6 +51,9 @@ def reconstruct(
 ) -> Result:
     """Reconstruct a scan, by ℓ0TDL with settings chosen from the data unless `method` says otherwise.
 
+    scan: line integrals and their geometry.
+    method: settings such as `gr.L0TDL(strength=0.8)` or `gr.FBP("hann")`.
+    grid: the pixels. By default the field of view, at the detector's resolution.
     backend: "auto", "cuda", "numba" or "numpy".
     callback: called with a `Progress` after each iteration; it returns True to stop.
     checkpoint: a file in which the run is saved as it goes, and from which the same call resumes.
@@ -58,7 +61,8 @@ def reconstruct(
     projector: "native", or "torch-radon" on the cuda backend.
     progress: whether to show a bar when standard error is a terminal.
 
-    The slices of a stack share one dictionary and one choice of settings.
+    Returns a `Result`, whose image is ([slices,] channels, rows, columns) in 1/mm. The slices of a stack
+    share one dictionary and one choice of settings.
     """
     check_type("scan", scan, Scan, "a gr.Scan")
     method, grid = checked_method(method), fitted_grid(grid, scan.geometry)
@@ -100,26 +104,31 @@ def _stack(
 
 
 def _one_slice(
-    scan: Scan, method: Method, grid: Grid, backend: Backend, callback: Any, checkpoint: Any, progress: bool
+    scan: Scan, method: Any, grid: Grid, backend: Backend, callback: Any, checkpoint: Any, progress: bool
 ) -> tuple[Array, Method, list[Record]]:
+    def laid_out(image: Array) -> Array:
+        return channels_first(cropped(image, grid))[0]
+
     backend.require_memory(method.bytes_needed(grid.shape, scan.sinogram.shape))
     problem = Problem.of(scan, grid, backend, progress)
     if isinstance(method, FBP):
-        return channels_first(filtered_back_projection(problem, method.window, method.cutoff)), method, []
+        return laid_out(filtered_back_projection(problem, method.window, method.cutoff)), method, []
 
-    assert isinstance(method, Iterative)
-    keeper = None if checkpoint is None else Checkpoint(checkpoint, scan, grid, method)
-    resumed = keeper.resume(backend) if keeper else None
+    run = None
+    if checkpoint is not None:
+        checkpoint, identity = check_writable(checkpoint, overwrite=True), identity_of(scan, grid, method)
+        method, run = resumed(checkpoint, identity, method, scan.channels, backend)
     problem = with_room_for_object(problem)
     if problem.grid != grid:
         backend.require_memory(method.bytes_needed(problem.grid.shape, scan.sinogram.shape))
-    solver = (keeper.method if keeper else method).solver(problem)
-    if keeper:
-        keeper.method = solver.method
-
-    def present(image: Array) -> Any:
-        return hand_back(channels_first(cropped(image, grid)), scan.sinogram, scan.from_torch)
-
-    run = iterate(solver, resume=resumed, callback=callback, present=present, keeper=keeper)
-    image = channels_first(cropped(solver.attenuation(run.state), grid))
-    return image, replace(solver.method, iterations=len(run.history)), run.history
+    method, data, start, stopping = choose_settings(method, problem, resuming=run is not None)
+    solver = method.solver(data)
+    run = run or Run(method.name, solver.start(start))
+    del start  # so that it is freed after the first iteration
+    iterate(
+        solver, run, stopping, backend, progress=progress, callback=callback,
+        present=lambda image: hand_back(laid_out(image), scan.sinogram, scan.from_torch),
+        checkpoint=checkpoint and Checkpoint(checkpoint, identity, method),
+    )  # fmt: skip
+    image = laid_out(solver.attenuation(run.state["image"]))
+    return image, replace(method, iterations=len(run.history)), run.history

@@ -5,15 +5,17 @@ from typing import Any
 
 from gpurecon.geometry import Geometry, Grid
 from gpurecon.methods import Method
-from gpurecon.methods.loop import Record
+from gpurecon.solver.loop import Record
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`image` is (channels, rows, columns) in 1/mm; a stack of slices adds a leading axis.
+    """What `gr.reconstruct` returns.
 
-    `method` has every value filled in: given back to `reconstruct`, it gives the same image.
-    `history` has one record for each iteration; for a stack, of the slice that chose the settings.
+    image: ([slices,] channels, rows, columns) in 1/mm, of the same kind as the scan's arrays.
+    method: with every value filled in. Given back to `reconstruct`, it gives the same image.
+    history: one record for each iteration; for a stack, of the slice that chose the settings.
+    grid, geometry, backend: those that were used. The rest are the scan's labels.
     """
 
     image: Any = field(repr=False)

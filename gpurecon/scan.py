@@ -54,17 +54,19 @@ def check_bin_edges(bin_edges_kev: Any, channels: int | None = None) -> tuple[fl
 
 
 def sample_slices(slices: int) -> list[int]:
-    """Up to nine slices, evenly spread, that speak for a stack."""
+    """Up to nine slices, evenly spread, that stand for a stack."""
     count = min(slices, 9)
     return [(2 * index + 1) * slices // (2 * count) for index in range(count)]
 
 
 class Scan:
-    """Line integrals, as (channels, views, detectors), or (slices, channels, views, detectors) for a stack.
+    """Line integrals and their geometry. The arrays are copied, on their own device.
 
-    `weights`, of the same shape, are proportional within each channel to the inverse variance of each
-    value, as photon counts are. A weight of zero masks the value. `channel_names` say where each channel
-    came from, and `slice_spacing` is a stack's step in mm. The arrays are copied, on their own device.
+    sinogram: ([[slices,] channels,] views, detectors), as NumPy, CuPy or torch.
+    weights: of the same shape, and proportional within each channel to the inverse variance of each value,
+        as photon counts are. A weight of zero masks the value.
+    bin_edges_kev: one more than the channels. channel_names: where each channel came from.
+    repairs: what preparation found. slice_spacing: a stack's step in mm.
     """
 
     def __init__(
@@ -118,6 +120,8 @@ class Scan:
         `flat` and `dark` are each a number, (channels,), (channels, detectors), or a stack of frames laid
         out like `counts`. Cells without a value get no weight and are filled in from their neighbours;
         with `repair`, so are dead and hot ones. `scan.repairs` reports them.
+
+        Returns a scan of −log((counts − dark) / (flat − dark)), weighted by the counts.
         """
         with on_device_of(counts):
             values = as_sinogram("counts", counts, geometry, finite=False)
@@ -156,6 +160,7 @@ class Scan:
         return self._indexed((..., np.arange(self.geometry.views)[index], slice(None)), geometry)
 
     def select_slice(self, index: int) -> "Scan":
+        """One slice of a stack, as a scan of (channels, views, detectors)."""
         if self.slices is None or not -self.slices <= index < self.slices:
             raise InputError(f"there is no slice {index} in a scan of shape {self.sinogram.shape}")
         return self._indexed(index, self.geometry)

@@ -61,3 +61,25 @@ struct Axis {
         return position <= 0 ? 0 : (position + shift + stride - 1) / stride;
     }
 };
+
+#ifdef PATCH
+// Where patches of PATCH x PATCH x DEPTH voxels lie. They are numbered by layer, row and column.
+struct Lattice {
+    Axis down, across, up;
+    int columns, slices;
+
+    __device__ Lattice(int rows, int columns, int slices, int stride, int row_shift, int column_shift, int slice_shift)
+        : down{rows - PATCH, stride, row_shift}, across{columns - PATCH, stride, column_shift},
+          up{slices - DEPTH, min(stride, DEPTH), slice_shift}, columns(columns), slices(slices) {}
+
+    __device__ offset_t count() const { return (offset_t)up.count() * down.count() * across.count(); }
+    __device__ offset_t voxel(int row, int column, int slice) const {
+        return ((offset_t)row * columns + column) * slices + slice;
+    }
+    __device__ offset_t corner(offset_t patch) const {
+        const offset_t line = patch / across.count();
+        return voxel(down.start((int)(line % down.count())), across.start((int)(patch % across.count())),
+                     up.start((int)(line / down.count())));
+    }
+};
+#endif

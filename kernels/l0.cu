@@ -1,52 +1,63 @@
-// The element-wise parts of Algorithm I. cuFFT runs between them.
+// The element-wise parts of Algorithm I. cuFFT runs between them. The loader defines AXES: 2 for one slice, else 3.
 //
-// l0_right_side: a thread owns one pixel in all channels, and a warp 32 pixels of a row.
+// l0_right_side: a thread owns one voxel in all channels, a warp 32 voxels of a row, and a block 8 such rows.
 // l0_solve: a thread owns one frequency in all channels.
-// Images here are planes, (CHANNELS, rows, columns), as cuFFT batches them; spectra are
-// (CHANNELS, rows, columns / 2 + 1). Boundaries are periodic.
+// Images here are (CHANNELS, slices, rows, columns), as cuFFT batches them; spectra have columns / 2 + 1.
+// Boundaries are periodic. Axes are counted across, down and up.
 
-// The gradients that Eq. 24's right side needs at one pixel: its own, and those right of and below it.
+// The differences that Eq. 24's right side needs at one voxel: its own, and those of the next along each axis.
 struct Stencil {
-    float centre, across, down, next_across, next_down;
-    float strength, right_strength, below_strength;
+    float centre, own[AXES], next[AXES];
+    float strength[AXES + 1];  // the squared gradient at each next voxel, and last at this one
 
-    __device__ Stencil(const float* __restrict__ u, offset_t above, offset_t row, offset_t below, int left, int x,
-                       int right) {
-        centre = u[row + x];
-        across = centre - u[row + left], down = centre - u[above + x];
-        next_across = u[row + right] - centre, next_down = u[below + x] - centre;
-        const float right_down = u[row + right] - u[above + right], below_across = u[below + x] - u[below + left];
-        strength = across * across + down * down;
-        right_strength = next_across * next_across + right_down * right_down;
-        below_strength = below_across * below_across + next_down * next_down;
+    __device__ Stencil(const float* __restrict__ u, const offset_t (&back)[3], const offset_t (&on)[3], float aspect) {
+        centre = u[0];
+        strength[AXES] = 0.f;
+#pragma unroll
+        for (int a = 0; a < AXES; ++a) {
+            own[a] = (a == 2 ? aspect : 1.f) * (centre - u[back[a]]);
+            strength[AXES] += own[a] * own[a];
+            strength[a] = 0.f;
+#pragma unroll
+            for (int b = 0; b < AXES; ++b) {
+                const float step = (b == 2 ? aspect : 1.f) * (u[on[a]] - (a == b ? centre : u[on[a] + back[b]]));
+                strength[a] += step * step;
+                if (a == b) next[a] = step;
+            }
+        }
     }
 };
 
 // Eq. 23, and the right side of Eq. 24 when that is solved for the change in u.
-extern "C" __global__ void __launch_bounds__(256)
-l0_right_side(const float* __restrict__ smooth, const float* __restrict__ target, int rows, int columns,
-              float threshold, float tau, int joint, float* __restrict__ out) {
-    const int x = blockIdx.x * blockDim.x + threadIdx.x, y = blockIdx.y * blockDim.y + threadIdx.y;
+extern "C" __global__ void __launch_bounds__(256, 2)
+l0_right_side(const float* __restrict__ smooth, const float* __restrict__ target, int rows, int columns, int slices,
+              float aspect, float threshold, float tau, int joint, float* __restrict__ out) {
+    const int x = blockIdx.x * blockDim.x + threadIdx.x, y = blockIdx.y * blockDim.y + threadIdx.y, z = blockIdx.z;
     if (x >= columns || y >= rows) return;
-    const int left = x ? x - 1 : columns - 1, right = x + 1 < columns ? x + 1 : 0;
-    const offset_t plane = (offset_t)rows * columns, row = (offset_t)y * columns;
-    const offset_t above = y ? row - columns : plane - columns, below = y + 1 < rows ? row + columns : 0;
+    const offset_t plane = (offset_t)rows * columns, volume = plane * slices, at = z * plane + (offset_t)y * columns + x;
+    const offset_t back[3] = {x ? -1 : columns - 1, y ? -columns : plane - columns, z ? -plane : volume - plane};
+    const offset_t on[3] = {x + 1 < columns ? 1 : 1 - columns, y + 1 < rows ? columns : columns - plane,
+                            z + 1 < slices ? plane : plane - volume};
 
-    float here = 0.f, on_right = 0.f, underneath = 0.f;
+    float shared[AXES + 1] = {};
     if (joint)
+#pragma unroll 1
         for (int c = 0; c < CHANNELS; ++c) {
-            const Stencil s(smooth + c * plane, above, row, below, left, x, right);
-            here += s.strength / CHANNELS;
-            on_right += s.right_strength / CHANNELS;
-            underneath += s.below_strength / CHANNELS;
+            const Stencil s(smooth + c * volume + at, back, on, aspect);
+#pragma unroll
+            for (int a = 0; a <= AXES; ++a) shared[a] += s.strength[a] / CHANNELS;
         }
+#pragma unroll 1
     for (int c = 0; c < CHANNELS; ++c) {
-        const Stencil s(smooth + c * plane, above, row, below, left, x, right);
-        if (!joint) here = s.strength, on_right = s.right_strength, underneath = s.below_strength;
-        const float divergence = (on_right <= threshold ? s.next_across : 0.f) +
-                                 (underneath <= threshold ? s.next_down : 0.f) -
-                                 (here <= threshold ? s.across + s.down : 0.f);
-        out[c * plane + row + x] = target[c * plane + row + x] - s.centre + tau * divergence;
+        const Stencil s(smooth + c * volume + at, back, on, aspect);
+        const bool flat = (joint ? shared[AXES] : s.strength[AXES]) <= threshold;
+        float divergence = 0.f;
+#pragma unroll
+        for (int a = 0; a < AXES; ++a) {
+            const bool next_flat = (joint ? shared[a] : s.strength[a]) <= threshold;
+            divergence += (a == 2 ? aspect : 1.f) * ((next_flat ? s.next[a] : 0.f) - (flat ? s.own[a] : 0.f));
+        }
+        out[c * volume + at] = target[c * volume + at] - s.centre + tau * divergence;
     }
 }
 

@@ -1,7 +1,7 @@
 // The matrix that shrinks an image's singular values, from the Gram matrix of its channels.
 // cuSOLVER would make the host wait, and the matrix is tiny, so one warp diagonalises it by Jacobi rotations.
 //
-// Lane i owns rows i, i + 32, ... All arrays are (CHANNELS, CHANNELS). `gram` and `vectors` are overwritten.
+// There is one block of one warp. Lane i owns rows i, i + 32, ... All arrays are (CHANNELS, CHANNELS). `gram` and `vectors` are overwritten.
 
 constexpr int MOST_SWEEPS = 30;
 

@@ -1,30 +1,29 @@
-// Cutting patches and putting them back. The loader defines PATCH.
+// Cutting patches and putting them back. The loader defines PATCH and DEPTH.
 //
-// patch_moments: a thread owns one patch, and a warp neighbouring patches, which share most of their pixels.
+// patch_moments: a thread owns one patch, and a warp neighbouring patches, which share most of their voxels.
 // extract_patches: a thread owns one value of the output.
-// rebuild_patches: a thread owns one pixel and a group of channels, and gathers from the patches over it,
-//     so there are no atomics and the result is repeatable.
-// image: (rows, columns, CHANNELS). means: (patches, CHANNELS). atoms, weights: (patches, sparsity).
-// vertical, horizontal: (atoms, PATCH). spectral: (atoms, CHANNELS). Patches are numbered row by row.
+// rebuild_patches: a thread owns one voxel and a group of channels, and a warp 32 voxels of a row. It gathers from
+//     the patches over it, so there are no atomics and the result is repeatable.
+// image: (rows, columns, slices, CHANNELS). means: (patches, CHANNELS). atoms, weights: (patches, sparsity).
+// vertical, horizontal: (atoms, PATCH). spectral: (atoms, CHANNELS). axial: (atoms, DEPTH).
 
 extern "C" __global__ void __launch_bounds__(128)
-patch_moments(const float* __restrict__ image, int rows, int columns, int stride, int row_shift, int column_shift,
-              float* __restrict__ means, float* __restrict__ energy) {
-    const Axis down = {rows - PATCH, stride, row_shift}, across = {columns - PATCH, stride, column_shift};
+patch_moments(const float* __restrict__ image, int rows, int columns, int slices, int stride, int row_shift,
+              int column_shift, int slice_shift, float* __restrict__ means, float* __restrict__ energy) {
+    const Lattice lattice(rows, columns, slices, stride, row_shift, column_shift, slice_shift);
     const offset_t patch = flat_thread();
-    if (patch >= (offset_t)down.count() * across.count()) return;
-    const offset_t corner =
-        (offset_t)down.start((int)(patch / across.count())) * columns + across.start((int)(patch % across.count()));
+    if (patch >= lattice.count()) return;
+    image += lattice.corner(patch) * CHANNELS;
 
     float scatter = 0.f;
     for (int first = 0; first < CHANNELS; first += GROUP) {
-        // Measured from the patch's middle pixel, one pass loses nothing to cancellation.
+        // Measured from the patch's middle voxel, one pass loses nothing to cancellation.
         float origin[GROUP], values[GROUP], sums[GROUP] = {};
-        load_group(image + (corner + (offset_t)(PATCH / 2) * (columns + 1)) * CHANNELS, first, origin);
+        load_group(image + lattice.voxel(PATCH / 2, PATCH / 2, DEPTH / 2) * CHANNELS, first, origin);
 #pragma unroll 1
-        for (int i = 0; i < PATCH; ++i)
+        for (int line = 0; line < PATCH * DEPTH; ++line)
             for (int j = 0; j < PATCH; ++j) {
-                load_group(image + (corner + (offset_t)i * columns + j) * CHANNELS, first, values);
+                load_group(image + lattice.voxel(line / DEPTH, j, line % DEPTH) * CHANNELS, first, values);
 #pragma unroll
                 for (int c = 0; c < GROUP; ++c) {
                     const float deviation = values[c] - origin[c];
@@ -34,7 +33,7 @@ patch_moments(const float* __restrict__ image, int rows, int columns, int stride
             }
 #pragma unroll
         for (int c = 0; c < GROUP; ++c) {
-            const float shift = sums[c] / (PATCH * PATCH);
+            const float shift = sums[c] / (PATCH * PATCH * DEPTH);
             scatter -= shift * sums[c];
             origin[c] += shift;
         }
@@ -43,57 +42,62 @@ patch_moments(const float* __restrict__ image, int rows, int columns, int stride
     energy[patch] = scatter < 0.f ? 0.f : scatter;
 }
 
-// out: (count, PATCH, PATCH, CHANNELS), the patches numbered in `chosen`, less their means.
+// out: (count, PATCH, PATCH, DEPTH, CHANNELS), the patches numbered in `chosen`, less their means.
 extern "C" __global__ void __launch_bounds__(256)
-extract_patches(const float* __restrict__ image, int rows, int columns, int stride, int row_shift, int column_shift,
-                const float* __restrict__ means, const long long* __restrict__ chosen, int count,
-                float* __restrict__ out) {
-    constexpr int LINE = PATCH * CHANNELS;
-    const Axis down = {rows - PATCH, stride, row_shift}, across = {columns - PATCH, stride, column_shift};
+extract_patches(const float* __restrict__ image, int rows, int columns, int slices, int stride, int row_shift,
+                int column_shift, int slice_shift, const float* __restrict__ means,
+                const long long* __restrict__ chosen, int count, float* __restrict__ out) {
+    constexpr int PIXEL = DEPTH * CHANNELS, BLOCK = PATCH * PATCH * PIXEL;
+    const Lattice lattice(rows, columns, slices, stride, row_shift, column_shift, slice_shift);
     const offset_t at = flat_thread();
-    if (at >= (offset_t)count * PATCH * LINE) return;
-    const offset_t patch = chosen[at / (PATCH * LINE)];
-    const int row = down.start((int)(patch / across.count())) + (int)(at / LINE % PATCH);
-    const offset_t line = ((offset_t)row * columns + across.start((int)(patch % across.count()))) * CHANNELS;
-    out[at] = image[line + at % LINE] - means[patch * CHANNELS + at % CHANNELS];
+    if (at >= (offset_t)count * BLOCK) return;
+    const offset_t patch = chosen[at / BLOCK];
+    const int pixel = (int)(at % BLOCK) / PIXEL;
+    const offset_t voxel = lattice.corner(patch) + lattice.voxel(pixel / PATCH, pixel % PATCH, 0);
+    out[at] = image[voxel * CHANNELS + at % PIXEL] - means[patch * CHANNELS + at % CHANNELS];
 }
 
+// blockIdx.z counts slices, then groups of channels.
 extern "C" __global__ void __launch_bounds__(256, 2)
-rebuild_patches(int rows, int columns, int stride, int row_shift, int column_shift, const float* __restrict__ means,
-                const int* __restrict__ counts, const int* __restrict__ atoms, const float* __restrict__ weights,
-                int sparsity, const float* __restrict__ trust, const float* __restrict__ vertical,
-                const float* __restrict__ horizontal, const float* __restrict__ spectral,
-                float* __restrict__ mean_trust, float* __restrict__ image) {
-    const Axis down = {rows - PATCH, stride, row_shift}, across = {columns - PATCH, stride, column_shift};
+rebuild_patches(int rows, int columns, int slices, int stride, int row_shift, int column_shift, int slice_shift,
+                const float* __restrict__ means, const int* __restrict__ counts, const int* __restrict__ atoms,
+                const float* __restrict__ weights, int sparsity, const float* __restrict__ trust,
+                const float* __restrict__ vertical, const float* __restrict__ horizontal,
+                const float* __restrict__ spectral, const float* __restrict__ axial, float* __restrict__ total_trust,
+                float* __restrict__ image) {
+    const Lattice lattice(rows, columns, slices, stride, row_shift, column_shift, slice_shift);
+    const Axis down = lattice.down, across = lattice.across, up = lattice.up;
     const int x = blockIdx.x * blockDim.x + threadIdx.x, y = blockIdx.y * blockDim.y + threadIdx.y;
-    const int first = blockIdx.z * GROUP, height = down.count(), width = across.count();
+    const int z = blockIdx.z % slices, first = blockIdx.z / slices * GROUP;
+    const int layers = up.count(), height = down.count(), width = across.count();
     if (x >= columns || y >= rows) return;
 
     float sums[GROUP] = {}, values[GROUP], trusted = 0.f;
-    int covering = 0;
-    for (int row = down.first_from(y - PATCH + 1); row < height && down.start(row) <= y; ++row)
-        for (int column = across.first_from(x - PATCH + 1); column < width && across.start(column) <= x; ++column) {
-            const offset_t patch = (offset_t)row * width + column;
-            const int i = y - down.start(row), j = x - across.start(column), count = counts[patch];
-            const float share = trust[patch];
-            load_group(means + patch * CHANNELS, first, values);
+    for (int layer = up.first_from(z - DEPTH + 1); layer < layers && up.start(layer) <= z; ++layer)
+        for (int row = down.first_from(y - PATCH + 1); row < height && down.start(row) <= y; ++row)
+            for (int column = across.first_from(x - PATCH + 1); column < width && across.start(column) <= x; ++column) {
+                const offset_t patch = ((offset_t)layer * height + row) * width + column;
+                const int i = y - down.start(row), j = x - across.start(column), l = z - up.start(layer);
+                const int count = counts[patch];
+                const float share = trust[patch];
+                load_group(means + patch * CHANNELS, first, values);
 #pragma unroll
-            for (int c = 0; c < GROUP; ++c) sums[c] += share * values[c];
-            for (int k = 0; k < count; ++k) {
-                const int atom = atoms[patch * sparsity + k];
-                const float weight =
-                    share * weights[patch * sparsity + k] * vertical[atom * PATCH + i] * horizontal[atom * PATCH + j];
-                load_group(spectral + atom * CHANNELS, first, values);
+                for (int c = 0; c < GROUP; ++c) sums[c] += share * values[c];
+#pragma unroll 1
+                for (int k = 0; k < count; ++k) {
+                    const int atom = atoms[patch * sparsity + k];
+                    const float weight = share * weights[patch * sparsity + k] * vertical[atom * PATCH + i] *
+                                         horizontal[atom * PATCH + j] * axial[atom * DEPTH + l];
+                    load_group(spectral + atom * CHANNELS, first, values);
 #pragma unroll
-                for (int c = 0; c < GROUP; ++c) sums[c] += weight * values[c];
+                    for (int c = 0; c < GROUP; ++c) sums[c] += weight * values[c];
+                }
+                trusted += share;
             }
-            trusted += share;
-            ++covering;
-        }
 
 #pragma unroll
-    for (int c = 0; c < GROUP; ++c) sums[c] /= trusted, values[c] = trusted / covering;
-    const offset_t at = ((offset_t)y * columns + x) * CHANNELS;
+    for (int c = 0; c < GROUP; ++c) sums[c] /= trusted, values[c] = trusted;
+    const offset_t at = lattice.voxel(y, x, z) * CHANNELS;
     store_group(image + at, first, sums);
-    store_group(mean_trust + at, first, values);
+    store_group(total_trust + at, first, values);
 }

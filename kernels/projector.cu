@@ -1,10 +1,10 @@
-// The projector pair. Both directions gather, with the same weights, so they are adjoint and repeatable.
+// The projector pair for fans and parallel rays. Both directions gather, with the same weights, so they are adjoint and repeatable.
 //
 // back_project: a thread owns one pixel and a group of channels, and a warp 32 pixels of a row.
 // project: a block owns CELLS rays of one view. SHARES threads walk every SHARES-th line of the image for
 //     each ray, and their sums meet in shared memory. Half a warp reads neighbouring pixels.
 // image: (rows, columns, CHANNELS). sinogram: (views, detectors, CHANNELS). directions: (views, cos sin).
-// The scalars are those of `Rays`.
+// CHANNELS counts the channels of all slices. The scalars are those of `Rays`.
 
 constexpr int CELLS = 16, SHARES = 16;
 
@@ -38,11 +38,11 @@ struct Shadow {
     }
 };
 
-// With `descend`, writes max(lowest, start - step * sum). Otherwise `start` and `step` are not read.
+// With `descend`, writes max(lowest, start - sum / curvature). Otherwise those two are not read.
 extern "C" __global__ void __launch_bounds__(256)
 back_project(const float* __restrict__ sinogram, const float* __restrict__ directions, int views, int detectors,
              int rows, int columns, float pixel, float scale, float bend, float centre, int curved, int fbp,
-             int descend, const float* __restrict__ start, const float* __restrict__ step, float lowest,
+             int descend, const float* __restrict__ start, const float* __restrict__ curvature, float lowest,
              float* __restrict__ image) {
     const int column = blockIdx.x * blockDim.x + threadIdx.x, row = blockIdx.y * blockDim.y + threadIdx.y;
     const int first = blockIdx.z * GROUP;
@@ -67,9 +67,9 @@ back_project(const float* __restrict__ sinogram, const float* __restrict__ direc
 
     const offset_t at = ((offset_t)row * columns + column) * CHANNELS;
     if (descend) {
-        load_group(step + at, first, values);
+        load_group(curvature + at, first, values);
 #pragma unroll
-        for (int c = 0; c < GROUP; ++c) sums[c] *= values[c];
+        for (int c = 0; c < GROUP; ++c) sums[c] /= values[c];
         load_group(start + at, first, values);
 #pragma unroll
         for (int c = 0; c < GROUP; ++c) {

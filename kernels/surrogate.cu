@@ -1,17 +1,19 @@
 // Eq. 15. A thread owns one value; all arrays have the image's shape.
-// With one pull, the second pair of arrays is not read.
+// With one pull, the second is not read. The result is written over `gradient`.
 
 extern "C" __global__ void __launch_bounds__(256)
-surrogate(const float* __restrict__ image, const float* __restrict__ gradient, const float* __restrict__ curvature,
-          const float* __restrict__ weight, const float* __restrict__ target, const float* __restrict__ other_weight,
-          const float* __restrict__ other_target, int pulls, long long size, float* __restrict__ out) {
+surrogate(const float* __restrict__ image, const float* __restrict__ curvature, const float* __restrict__ weight,
+          const float* __restrict__ target, float scale, const float* __restrict__ other_weight,
+          const float* __restrict__ other_target, float other_scale, int pulls, long long size,
+          float* __restrict__ gradient) {
     const offset_t at = flat_thread();
     if (at >= size) return;
-    const float value = image[at];
-    float slope = gradient[at] + weight[at] * (value - target[at]), bend = curvature[at] + weight[at];
+    const float value = image[at], first = scale * weight[at];
+    float slope = gradient[at] + first * (value - target[at]), bend = curvature[at] + first;
     if (pulls > 1) {
-        slope += other_weight[at] * (value - other_target[at]);
-        bend += other_weight[at];
+        const float second = other_scale * other_weight[at];
+        slope += second * (value - other_target[at]);
+        bend += second;
     }
-    out[at] = value - slope / bend;
+    gradient[at] = value - slope / bend;
 }

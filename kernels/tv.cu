@@ -1,32 +1,44 @@
-// Total-variation denoising by projected steps on the dual field.
+// Total-variation denoising by projected steps on the dual field. The loader defines AXES: 2 for one slice, else 3.
 //
-// A thread owns one value, and a warp 32 adjacent values of a row; blockIdx.y is the row.
-// image, reach, smooth: (rows, line), where line = columns * CHANNELS. dual: (down across, rows, line).
+// A thread owns one value, a warp 32 adjacent values of an image row, and a block 256; blockIdx.y is the row.
+// image, threshold, smooth: (rows, columns, slices, CHANNELS). dual: (down across [up], the same).
 
 extern "C" __global__ void __launch_bounds__(256)
-tv_primal(const float* __restrict__ image, const float* __restrict__ reach, const float* __restrict__ dual, int rows,
-          int line, float* __restrict__ smooth) {
-    const int x = blockIdx.x * blockDim.x + threadIdx.x, row = blockIdx.y;
+tv_primal(const float* __restrict__ image, const float* __restrict__ threshold, const float* __restrict__ dual,
+          int rows, int columns, int slices, float aspect, float* __restrict__ smooth) {
+    const int pixel = slices * CHANNELS, row = blockIdx.y;
+    const offset_t x = flat_thread(), line = (offset_t)columns * pixel, at = row * line + x;
     if (x >= line) return;
-    const offset_t at = (offset_t)row * line + x;
-    const float *down = dual, *across = dual + (offset_t)rows * line;
+    const float *down = dual, *across = dual + rows * line;
     float divergence = down[at] + across[at];
     if (row > 0) divergence -= down[at - line];
-    if (x >= CHANNELS) divergence -= across[at - CHANNELS];
-    smooth[at] = image[at] + reach[at] * divergence;
+    if (x >= pixel) divergence -= across[at - pixel];
+#if AXES == 3
+    const float* up = across + rows * line;
+    divergence += aspect * (up[at] - (x % pixel >= CHANNELS ? up[at - CHANNELS] : 0.f));
+#endif
+    smooth[at] = image[at] + threshold[at] * divergence;
 }
 
 extern "C" __global__ void __launch_bounds__(256)
-tv_dual(const float* __restrict__ smooth, const float* __restrict__ reach, int rows, int line,
-        float* __restrict__ dual) {
-    const int x = blockIdx.x * blockDim.x + threadIdx.x, row = blockIdx.y;
+tv_dual(const float* __restrict__ smooth, const float* __restrict__ threshold, int rows, int columns, int slices,
+        float aspect, float rate, float* __restrict__ dual) {
+    const int pixel = slices * CHANNELS, row = blockIdx.y;
+    const offset_t x = flat_thread(), line = (offset_t)columns * pixel, at = row * line + x;
     if (x >= line) return;
-    const offset_t at = (offset_t)row * line + x;
-    const offset_t below = row + 1 < rows ? at + line : at, right = x + CHANNELS < line ? at + CHANNELS : at;
-    float *down = dual, *across = dual + (offset_t)rows * line;
-    const float rate = 0.45f / (reach[at] + fmaxf(reach[below], reach[right]));
-    const float p = down[at] + rate * (smooth[below] - smooth[at]), q = across[at] + rate * (smooth[right] - smooth[at]);
-    const float shrink = 1.f / sqrtf(fmaxf(p * p + q * q, 1.f));
-    down[at] = p * shrink;
-    across[at] = q * shrink;
+    const offset_t size = rows * line;
+    const offset_t next[3] = {row + 1 < rows ? at + line : at, x + pixel < line ? at + pixel : at,
+                              AXES == 3 && x % pixel + CHANNELS < pixel ? at + CHANNELS : at};
+    float beside = fmaxf(threshold[next[0]], threshold[next[1]]);
+    if (next[2] != at) beside = fmaxf(beside, threshold[next[2]]);
+    const float step = rate / (threshold[at] + beside);
+    float field[AXES], squares = 0.f;
+#pragma unroll
+    for (int axis = 0; axis < AXES; ++axis) {
+        field[axis] = dual[axis * size + at] + step * (axis == 2 ? aspect : 1.f) * (smooth[next[axis]] - smooth[at]);
+        squares += field[axis] * field[axis];
+    }
+    const float shrink = 1.f / sqrtf(fmaxf(squares, 1.f));
+#pragma unroll
+    for (int axis = 0; axis < AXES; ++axis) dual[axis * size + at] = field[axis] * shrink;
 }

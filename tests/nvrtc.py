@@ -13,14 +13,15 @@ class Usage(NamedTuple):
     stack_bytes: int
 
 
-def variants(channels, patches=(6, 8)):
+def variants(channels, patches=((6, 1), (8, 1), (6, 4))):
     """Each kernel file, with each set of definitions that the backend gives it."""
     from gpurecon.backends.cuda.patches import tile
 
     own = {"CHANNELS": channels}
-    yield from ((file, own) for file in ("projector", "l0", "tv", "low_rank"))
-    yield from (("patches", own | {"PATCH": patch}) for patch in patches)
-    yield from (("correlate", own | tile(patch)) for patch in patches)
+    yield from ((file, own) for file in ("projector", "low_rank"))
+    yield from ((file, own | {"AXES": axes}) for file in ("l0", "tv") for axes in (2, 3))
+    yield from (("patches", own | {"PATCH": patch, "DEPTH": depth}) for patch, depth in patches)
+    yield from (("correlate", own | tile(*block)) for block in patches)
     yield from (("pursue", {"CHANNELS": 1, "SLOTS": slots}) for slots in (16, 32))
     yield "surrogate", {"CHANNELS": 1}
 

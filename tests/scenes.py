@@ -68,9 +68,9 @@ def noisy(channels=3, shape=(27, 22), views=20, seed=0, beam="flat"):
     return scan, grid, spectral(picture, grid, channels)
 
 
-def random_dictionary(atoms=40, patch=4, channels=3, seed=0):
-    rng = np.random.default_rng(seed)
-    return gr.Dictionary(*(rng.standard_normal((atoms, length)) for length in (patch, patch, channels)))
+def random_dictionary(atoms=40, patch=4, channels=3, seed=0, depth=1):
+    rng, lengths = np.random.default_rng(seed), (patch, patch, channels, depth)[: 3 + (depth > 1)]
+    return gr.Dictionary(*(rng.standard_normal((atoms, length)) for length in lengths))
 
 
 def relative_error(found, right):

@@ -10,7 +10,7 @@ import tifffile
 
 import gpurecon as gr
 from gpurecon.cli import main
-from gpurecon.lock import sole_writer
+from gpurecon.storage.lock import sole_writer
 from gpurecon.volume import reconstruction
 from tests import scenes
 
@@ -64,6 +64,21 @@ def test_an_output_never_replaces_an_input(folder, capsys, line, victim):
         main([*shlex.split(line), "-o", victim, "--overwrite"])
     assert (stopped.value.code, Path(victim).read_bytes()) == (1, before)
     assert "is an input of this run" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("line", "victim"),
+    [
+        ("decompose image.npy --basis basis.h5", "basis.h5"),
+        ("train linked.h5 --dataset counts", "raw.h5"),
+        ("info raw.h5 --angles angles.png", "angles.png"),
+        ("compare image.npy angles.png", "angles.png"),
+    ],
+)
+def test_no_other_command_replaces_an_input(folder, capsys, line, victim):
+    if line.startswith("compare"):  # formats are told by their content
+        Path(victim).write_bytes(Path("image.npy").read_bytes())
+    test_an_output_never_replaces_an_input(folder, capsys, line, victim)
 
 
 def test_a_volume_that_holds_an_input_is_not_replaced(folder):

@@ -1,20 +1,23 @@
 """Comparing every operation of a backend with the NumPy one, on a tiny, lopsided problem."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from gpurecon.arrays import to_host
+from gpurecon.arrays import Array, to_host
 from gpurecon.backends.base import Backend
 from gpurecon.backends.numpy import NumpyBackend
-from gpurecon.backends.operands import Lattice, Pull
+from gpurecon.backends.operands import Lattice, Pull, gradient_axes
 from gpurecon.geometry import FanBeam, Grid
 
 TOLERANCE = 1e-3
+SHAPES = ((19, 14, 1, 8), (13, 10, 6, 3))  # a slice and a volume
 
 
-def _results(backend: Backend, channels: int, shape: tuple[int, int]) -> dict[str, np.ndarray]:
-    rng = np.random.default_rng(channels)
-    image, other, positive = (backend.asarray(rng.random((*shape, channels)) + low) for low in (0, -0.5, 0.1))
-    sinogram = backend.asarray(rng.random((5, 37, channels)))
+def _projections(
+    backend: Backend, rng: np.random.Generator, image: Array, positive: Array
+) -> dict[str, Array]:
+    sinogram, shape = backend.asarray(rng.random((5, 37, *image.shape[2:]))), image.shape[:2]
     out = {}
     for name, curved in (("flat", False), ("curved", True)):
         geometry = FanBeam(
@@ -26,39 +29,49 @@ def _results(backend: Backend, channels: int, shape: tuple[int, int]) -> dict[st
         out[f"back-project ({name})"] = backend.back_project(sinogram, rays)
         out[f"FBP back-project ({name})"] = backend.back_project(sinogram, rays, fbp=True)
     out["residual"] = backend.residual(image, rays, sinogram, sinogram)
-    out["descend"] = backend.descend(image, sinogram, rays, 0.1 * positive, 0.0)
-    out["Eq. 15"] = backend.surrogate(image, other, positive, [Pull(positive, other), Pull(image, positive)])
+    out["descend"] = backend.descend(image, sinogram, rays, 10 * positive, 0.0)
+    return out
 
-    lattice = Lattice(*shape, 6, stride=2, row_shift=1)
-    factors = [rng.standard_normal((150, length)) for length in (6, 6, channels)]
+
+def _patches(backend: Backend, rng: np.random.Generator, image: Array) -> dict[str, Array]:
+    rows, columns, slices, channels = image.shape
+    depth, out = min(slices, 3), {}
+    lattice = Lattice(
+        rows, columns, 6, 2, row_shift=1, slices=slices, depth=depth, slice_shift=int(depth > 1)
+    )
+    factors = [rng.standard_normal((150, length)) for length in (6, 6, channels, depth)]
     atoms = backend.atoms(*(factor / np.linalg.norm(factor, axis=1, keepdims=True) for factor in factors))
     moments = backend.patch_moments(image, lattice)
     out["patch means"], out["patch energy"] = moments
-    out["extract patches"] = backend.extract_patches(
-        image, lattice, moments.means, (np.array([0, 2]), np.array([1, 0]))
-    )
-    codes = backend.code_patches(image, lattice, moments, atoms, 4, 2.75 * channels)
+    at = np.array([0, lattice.shape[0] - 1]), np.array([0, 2]), np.array([1, 0])
+    out["extract patches"] = backend.extract_patches(image, lattice, moments.means, at)
+    codes = backend.code_patches(image, lattice, moments, atoms, 4, 2.75 * channels * depth)
     out["MOMP"] = codes.misfit
-    out["patch trust"], out["rebuild patches"] = backend.rebuild_patches(
-        lattice, moments.means, codes, atoms, codes.misfit
-    )
+    rebuilt = backend.rebuild_patches(lattice, moments.means, codes, atoms, codes.misfit)
+    return out | {"patch trust": rebuilt.weight, "rebuild patches": rebuilt.target}
 
+
+def _results(backend: Backend, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(shape[3])
+    image, other, positive = (backend.asarray(rng.random(shape) + low) for low in (0, -0.5, 0.1))
+    out = _projections(backend, rng, image, positive) | _patches(backend, rng, image)
+    pulls = [Pull(positive, other), Pull(image, positive, 0.7)]
+    out["Eq. 15"] = backend.surrogate(image, other.copy(), positive, pulls)
     for name, joint in (("ℓ0 smoothing", False), ("joint ℓ0 smoothing", True)):
-        out[name] = backend.l0_smooth(image, 0.03, [0.1, 1.0, 30.0], joint=joint)
-    out["TV"] = backend.tv_denoise(image, 0.1 * positive, backend.xp.zeros((2, *image.shape), np.float32), 3)
+        out[name] = backend.l0_smooth(image, 0.03, [0.1, 1.0, 30.0], joint=joint, aspect=0.8)
+    dual = backend.xp.zeros((gradient_axes(shape), *shape), np.float32)
+    out["TV"] = backend.tv_denoise(image, 0.1 * positive, dual, 3, 0.8)
     out["low rank"] = backend.shrink_singular_values(image, 4.0)
     return {name: to_host(values) for name, values in out.items()}
 
 
-def disagreement(
-    backend: Backend, channels: tuple[int, ...] = (3, 8), shape: tuple[int, int] = (19, 14)
-) -> dict[str, float]:
-    """For each operation, its largest error over the largest right value."""
+def disagreement(backend: Backend, shapes: Sequence[tuple[int, ...]] = SHAPES) -> dict[str, float]:
+    """For each operation, its largest error over the largest right value, on images of these shapes."""
     errors: dict[str, float] = {}
-    for count in channels:
+    for shape in shapes:
         with backend.active():
-            found = _results(backend, count, shape)
-        for name, right in _results(NumpyBackend(), count, shape).items():
+            found = _results(backend, shape)
+        for name, right in _results(NumpyBackend(), shape).items():
             error = np.abs(found[name] - right).max() / np.abs(right).max()
             errors[name] = float(np.maximum(error, errors.get(name, 0)))  # keeps a NaN
     return errors

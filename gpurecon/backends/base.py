@@ -1,7 +1,8 @@
 """The operations that every backend gives, and against which every method is written.
 
-Inside a backend, channels come last: images are (rows, columns, channels) and sinograms
-(views, detectors, channels), contiguous float32. No operation changes its arguments unless it says so.
+Images are (rows, columns, slices, channels) and sinograms (views, detectors, detector rows, channels), as
+contiguous float32. A slice is a volume of one slice. `aspect` is the pixel size over the slice spacing, and
+weighs differences along z. No operation changes its arguments unless it says so.
 """
 
 import contextlib
@@ -30,7 +31,7 @@ class Backend(ABC):
     def require_memory(self, needed: int) -> None:  # noqa: B027
         """Refuse a job whose arrays cannot fit. Hosts page, so they refuse nothing."""
 
-    def prepare_smoothing(self, shape: tuple[int, ...]) -> None:  # noqa: B027
+    def prepare_smoothing(self, shape: tuple[int, ...], aspect: float) -> None:  # noqa: B027
         """Do before the first iteration whatever `l0_smooth` would otherwise set up on its first call."""
 
     def asarray(self, values: Array) -> Array:
@@ -40,13 +41,13 @@ class Backend(ABC):
         rays = Rays.of(geometry, grid)
         return replace(rays, directions=self.asarray(rays.directions))
 
-    def atoms(self, vertical: np.ndarray, horizontal: np.ndarray, spectral: np.ndarray) -> Atoms:
-        """Take up factors of shape (atoms, length)."""
-        a, b, c = (self.asarray(factor.T) for factor in (vertical, horizontal, spectral))
+    def atoms(self, *factors: np.ndarray) -> Atoms:
+        """Take up a dictionary's factors, each (atoms, length). Without an axial one, atoms are flat."""
+        a, b, c, *others = (self.asarray(factor.T) for factor in factors)
         gram = a.T @ a.copy()  # the copy steers NumPy past its slower symmetric product
-        gram *= b.T @ b.copy()
-        gram *= c.T @ c.copy()
-        return Atoms(a, b, c, gram)
+        for factor in (b, c, *others):
+            gram *= factor.T @ factor.copy()
+        return Atoms(a, b, c, others[0] if others else np.ones_like(a[:1]), gram)
 
     @abstractmethod
     def project(self, image: Array, rays: Rays) -> Array:
@@ -60,18 +61,18 @@ class Backend(ABC):
         """weights·(A·x − measured)."""
         return weights * (self.project(image, rays) - measured)
 
-    def descend(self, image: Array, residual: Array, rays: Rays, step: Array, floor: float) -> Array:
-        """max(floor, x − step·Aᵀ·residual)."""
-        return self.xp.maximum(image - step * self.back_project(residual, rays), floor)
+    def descend(self, image: Array, residual: Array, rays: Rays, curvature: Array, floor: float) -> Array:
+        """max(floor, x − Aᵀ·residual / curvature)."""
+        return self.xp.maximum(image - 1 / curvature * self.back_project(residual, rays), floor)
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
-        """Eq. 15, with one or two pulls."""
-        slope = gradient + sum(pull.weight * (image - pull.target) for pull in pulls)
-        return image - slope / (curvature + sum(pull.weight for pull in pulls))
+        """Eq. 15, with one or two pulls. It may write the result over `gradient`."""
+        slope = gradient + sum(pull.scale * pull.weight * (image - pull.target) for pull in pulls)
+        return image - slope / (curvature + sum(pull.scale * pull.weight for pull in pulls))
 
     def shrink_singular_values(self, image: Array, threshold: float) -> Array:
-        """Lower each singular value of the pixels × channels matrix by `threshold`, at most to zero."""
-        pixels = image.reshape(-1, image.shape[2])
+        """Lower each singular value of the voxels × channels matrix by `threshold`, at most to zero."""
+        pixels = image.reshape(-1, image.shape[3])
         precise = pixels.astype(np.float64)
         return (pixels @ self._shrinking_matrix(precise.T @ precise, threshold)).reshape(image.shape)
 
@@ -87,8 +88,8 @@ class Backend(ABC):
     def extract_patches(
         self, image: Array, lattice: Lattice, means: Array, at: tuple[np.ndarray, ...]
     ) -> np.ndarray:
-        """On the host: the (patches, patch, patch, channels) blocks at lattice indices, less their means."""
-        return lattice.cut(image, at) - means[at][:, None, None]
+        """On the host: the (patches, *block, channels) values at lattice indices, less their means."""
+        return lattice.cut(image, at) - means[at][:, None, None, None]
 
     @abstractmethod
     def code_patches(
@@ -100,18 +101,22 @@ class Backend(ABC):
     def rebuild_patches(
         self, lattice: Lattice, means: Array, codes: Codes, atoms: Atoms, trust: Array
     ) -> Pull:
-        """At each pixel, the mean `trust` of the patches over it, and their coded values averaged by it."""
+        """At each voxel, the summed `trust` of the patches over it, and their coded values averaged by it."""
 
     @abstractmethod
-    def l0_smooth(self, image: Array, penalty: float, schedule: Sequence[float], *, joint: bool) -> Array:
+    def l0_smooth(
+        self, image: Array, penalty: float, schedule: Sequence[float], *, joint: bool, aspect: float = 1.0
+    ) -> Array:
         """Algorithm I, with λ* = `penalty` and one step for each τ in `schedule`.
 
         `joint` compares the mean over channels of the squared gradient, so that all share their edges.
         """
 
     @abstractmethod
-    def tv_denoise(self, image: Array, reach: Array, dual: Array, steps: int) -> Array:
-        """Approach the minimum of Σ (x − image)²/(2·reach) + TV(x) by projected steps on the dual.
+    def tv_denoise(
+        self, image: Array, threshold: Array, dual: Array, steps: int, aspect: float = 1.0
+    ) -> Array:
+        """Approach the minimum of Σ (x − image)²/(2·threshold) + TV(x) by projected steps on the dual.
 
-        `dual` is (2, rows, columns, channels). It is updated in place, to start the next call warm.
+        `dual` is (gradient_axes, *image.shape). It is updated in place, to start the next call warm.
         """

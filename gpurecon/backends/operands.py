@@ -1,7 +1,7 @@
 """What backend operations take and give, beside plain arrays."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +52,9 @@ class Rays:
     def views(self) -> int:
         return len(self.directions)
 
+    def of_views(self, views: Any) -> "Rays":
+        return replace(self, directions=self.directions[views])
+
 
 class Atoms(NamedTuple):
     """A dictionary as a backend holds it. The shapes are those of the CPU backends."""
@@ -59,12 +62,22 @@ class Atoms(NamedTuple):
     vertical: Array  # (patch, atoms)
     horizontal: Array  # (patch, atoms)
     spectral: Array  # (channels, atoms)
+    axial: Array  # (depth, atoms); all ones for patches of one slice
     gram: Array  # (atoms, atoms)
+
+
+def _starts(size: int, patch: int, stride: int, shift: int) -> np.ndarray:
+    last = size - patch
+    count = math.ceil((last + shift) / stride) + 1 if last else 1
+    return np.clip(np.arange(count) * stride - shift, 0, last)
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """Where patches lie: the i-th along an axis starts at i·stride − shift, moved inside the image."""
+    """Where patches of patch × patch × depth voxels lie, in layers, rows and columns.
+
+    The i-th along an axis starts at i·stride − shift, moved inside the image.
+    """
 
     rows: int
     columns: int
@@ -72,36 +85,47 @@ class Lattice:
     stride: int = 1
     row_shift: int = 0
     column_shift: int = 0
+    slices: int = 1
+    depth: int = 1
+    slice_shift: int = 0
 
-    def _starts(self, size: int, shift: int) -> np.ndarray:
-        last = size - self.patch
-        count = math.ceil((last + shift) / self.stride) + 1 if last else 1
-        return np.clip(np.arange(count) * self.stride - shift, 0, last)
+    @property
+    def slice_stride(self) -> int:
+        return min(self.stride, self.depth)
+
+    @property
+    def floors(self) -> np.ndarray:
+        """The lowest slice of each layer."""
+        return _starts(self.slices, self.depth, self.slice_stride, self.slice_shift)
 
     @property
     def tops(self) -> np.ndarray:
-        return self._starts(self.rows, self.row_shift)
+        return _starts(self.rows, self.patch, self.stride, self.row_shift)
 
     @property
     def lefts(self) -> np.ndarray:
-        return self._starts(self.columns, self.column_shift)
+        return _starts(self.columns, self.patch, self.stride, self.column_shift)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.tops), len(self.lefts)
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.floors), len(self.tops), len(self.lefts)
+
+    @property
+    def block(self) -> tuple[int, int, int]:
+        """One patch's rows, columns and slices."""
+        return self.patch, self.patch, self.depth
 
     def cut(self, image: np.ndarray, at: tuple[np.ndarray, ...]) -> np.ndarray:
-        """The (patches, patch, patch, channels) blocks of a host image at the given lattice indices."""
-        windows = np.lib.stride_tricks.sliding_window_view(image, (self.patch, self.patch, image.shape[2]))
-        return windows[self.tops[at[0]], self.lefts[at[1]], 0]
+        """The (patches, *block, channels) values of a host image at the given lattice indices."""
+        windows = np.lib.stride_tricks.sliding_window_view(image, (*self.block, image.shape[3]))
+        return windows[self.tops[at[1]], self.lefts[at[2]], self.floors[at[0]], 0]
 
-    def coverage(self) -> tuple[np.ndarray, np.ndarray]:
-        """How many patch rows cover each image row, and the same for columns."""
-        down, across = (
-            np.bincount(np.add.outer(starts, np.arange(self.patch)).ravel()).astype(np.float32)
-            for starts in (self.tops, self.lefts)
-        )
-        return down, across
+    def coverage(self) -> list[np.ndarray]:
+        """How many rows of patches cover each image row; then the same for columns and for slices."""
+        return [
+            np.bincount(np.add.outer(starts, np.arange(size)).ravel()).astype(np.float32)
+            for starts, size in zip((self.tops, self.lefts, self.floors), self.block, strict=True)
+        ]
 
 
 class Moments(NamedTuple):
@@ -129,12 +153,24 @@ class Codes(NamedTuple):
 
 
 class Pull(NamedTuple):
-    """The term weight·‖x − target‖² of Eq. 12."""
+    """The term scale·weight·‖x − target‖² of Eq. 12."""
 
     weight: Array  # the image's shape
     target: Array
+    scale: float = 1.0
 
 
-def laplacian_eigenvalues(size: int) -> np.ndarray:
-    """|F∂|² of Eq. 24 along one periodic axis."""
-    return 4 * np.sin(np.pi * np.arange(size) / size) ** 2
+def laplacian_eigenvalues(shape: tuple[int, ...], aspect: float) -> np.ndarray:
+    """|F∂|² of Eq. 24 on a periodic (slices, rows, columns) volume."""
+    up, down, across = (4 * np.sin(np.pi * np.arange(size) / size) ** 2 for size in shape)
+    return aspect**2 * up[:, None, None] + down[:, None] + across
+
+
+def gradient_axes(shape: tuple[int, ...]) -> int:
+    """How many components the gradient of an image of this shape has."""
+    return 2 if shape[2] == 1 else 3
+
+
+def tv_rate(shape: tuple[int, ...], aspect: float) -> float:
+    """Divided by the thresholds on both sides of a difference, a safe step on TV's dual."""
+    return 0.9 / (2 + aspect**2 * (shape[2] > 1))

@@ -8,10 +8,10 @@ from typing import Annotated, Any
 
 import typer
 
-from gpurecon import io
 from gpurecon.errors import InputError
-from gpurecon.files import check_distinct
-from gpurecon.volume.store import check_volume_output
+from gpurecon.readers.text import parse_number
+
+say = functools.partial(print, flush=True)
 
 Outputs = Annotated[
     list[Path],
@@ -92,22 +92,8 @@ def with_scan_flags(command: Callable[..., None]) -> Callable[..., None]:
     return flagged
 
 
-def check_outputs(outputs: list[Path], inputs: list[Path], overwrite: bool) -> Path | None:
-    """Refuse what cannot be written, before any work. Returns the .zarr output, if there is one."""
-    check_distinct(outputs, inputs)
-    volumes = [check_volume_output(path) for path in outputs if is_volume(path)]
-    others = [io.check_output(path, overwrite) for path in outputs if not is_volume(path)]
-    if volumes and (len(volumes) > 1 or any(path.suffix.lower() != ".png" for path in others)):
-        raise InputError("beside a .zarr output there can only be a .png preview")
-    return volumes[0] if volumes else None
-
-
-def is_volume(path: Path) -> bool:
-    return path.suffix.lower() == ".zarr"
-
-
-def write_outputs(thing: Any, outputs: list[Path], overwrite: bool) -> None:
-    for path in outputs:
-        if not is_volume(path):
-            io.save(thing, path, overwrite=overwrite)
-        print(f"wrote {path}")
+def filters_mm(filters: list[str] | None) -> dict[str, Any] | None:
+    thickness = {name: parse_number(mm) for name, _, mm in (each.partition("=") for each in filters or ())}
+    if None in thickness.values():
+        raise InputError(f"--filter must be MATERIAL=MM, such as Al=1.5; got {', '.join(filters or ())}")
+    return thickness or None

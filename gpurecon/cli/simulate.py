@@ -5,13 +5,8 @@ from typing import Annotated
 
 import typer
 
-import gpurecon as gr
-from gpurecon import io
-from gpurecon.cli import options, report
-from gpurecon.errors import check_choice
-from gpurecon.io.image import channel_labels
-
-_PROTOCOLS = {"thorax": gr.simulate.mouse_thorax, "gold-mouse": gr.simulate.gold_mouse}
+from gpurecon import jobs
+from gpurecon.cli import options
 
 
 def simulate(
@@ -27,16 +22,14 @@ def simulate(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Simulate one of the paper's two scans."""
-    io.check_output(output, overwrite, io.HDF5_SUFFIXES)
-    if truth:
-        io.check_output(truth, overwrite)
-        options.check_outputs([truth], [output], overwrite)
-    given: dict = {"views": views, "photons": photons, "size": size, "seed": seed}
-    make = _PROTOCOLS[check_choice("--protocol", protocol, _PROTOCOLS)]
-    made = make(**{name: value for name, value in given.items() if value is not None})
-    print(f"scan: {made.scan.channels} channels; {report.describe_geometry(made.scan.geometry)}")
-    print(f"its truth lies on the grid --size {made.grid.size} --pixel {made.grid.pixel:.10g}")
-    options.write_outputs(made.scan, [output], overwrite)
-    if truth:
-        names = channel_labels(made.scan, made.scan.channels)
-        options.write_outputs(gr.Image(made.truth, names, pixel=made.grid.pixel), [truth], overwrite)
+    jobs.simulate(
+        output,
+        truth=truth,
+        protocol=protocol,
+        views=views,
+        photons=photons,
+        size=size,
+        seed=seed,
+        overwrite=overwrite,
+        say=options.say,
+    )

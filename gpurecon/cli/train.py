@@ -5,8 +5,7 @@ from typing import Annotated
 
 import typer
 
-import gpurecon as gr
-from gpurecon import io
+from gpurecon import jobs
 from gpurecon.cli import options
 
 
@@ -25,13 +24,12 @@ def train(
     threads: options.Threads = None,
 ) -> None:
     """Learn a dictionary for `reconstruct --dictionary`. Without one, each scan teaches its own."""
-    io.check_output(output, overwrite, io.HDF5_SUFFIXES)
-    options.check_outputs([output], [image], overwrite)
-    example = (
-        gr.open_volume(image).typical_image() if options.is_volume(image) else gr.load_image(image, dataset)
-    )
-    dictionary = gr.train_dictionary(
-        example.middle,
+    jobs.train(
+        image,
+        output,
+        dataset=dataset,
+        overwrite=overwrite,
+        say=options.say,
         atoms=atoms,
         patch=patch,
         sparsity=sparsity,
@@ -39,5 +37,3 @@ def train(
         backend=backend,
         threads=threads,
     )
-    dictionary.save(output, overwrite=overwrite)
-    print(f"wrote {output}: {dictionary}")

@@ -11,7 +11,7 @@ from gpurecon.backends.operands import Codes, Lattice, Moments
 from gpurecon.dictionary.tensor import Dictionary
 from gpurecon.errors import InputError
 
-Factors = list[np.ndarray]  # vertical, horizontal, spectral
+Factors = list[np.ndarray]  # vertical, horizontal, spectral and, for patches of several slices, axial
 
 _MAX_COHERENCE = 0.99
 _LEAST_USES = 3
@@ -23,27 +23,37 @@ def _unit(vectors: np.ndarray, fallback: np.ndarray) -> np.ndarray:
     return np.where(lengths > 1e-15, vectors / np.maximum(lengths, 1e-15), fallback)
 
 
+def _inner(factors: Factors) -> np.ndarray:
+    """Each atom's axial ⊗ spectral factors, in the order of a pixel's values."""
+    c, *axial = factors[2:]
+    return (axial[0][:, :, None] * c[:, None, :]).reshape(len(c), -1) if axial else c
+
+
 def _fit_rank_one(tensors: np.ndarray, start: Factors, rounds: int) -> Factors:
-    """Alternating least squares on each of (count, patch, patch, channels) tensors."""
-    a, b, c = start
-    count, patch, _, channels = tensors.shape
-    flat = tensors.reshape(count, patch * patch, channels)
+    """Alternating least squares on each of (count, patch, patch, depth, channels) tensors."""
+    a, b, c, *axial = start
+    count, patch, _, depth, _ = tensors.shape
+    flat = tensors.reshape(count, patch * patch, -1)
     for _ in range(rounds):
-        spatial = (flat @ c[:, :, None]).reshape(count, patch, patch)
+        spatial = (flat @ _inner([a, b, c, *axial])[:, :, None]).reshape(count, patch, patch)
         a = _unit(np.einsum("kij,kj->ki", spatial, b), a)
         b = _unit(np.einsum("kij,ki->kj", spatial, a), b)
-        c = _unit(((a[:, :, None] * b[:, None, :]).reshape(count, 1, -1) @ flat)[:, 0], c)
-    return [a, b, c]
+        rest = ((a[:, :, None] * b[:, None, :]).reshape(count, 1, -1) @ flat).reshape(count, depth, -1)
+        axial = [_unit(np.einsum("kzc,kc->kz", rest, c), d) for d in axial]
+        c = _unit(np.einsum("kzc,kz->kc", rest, axial[0]) if axial else rest[:, 0], c)
+    return [a, b, c, *axial]
 
 
 def _from_examples(tensors: np.ndarray, rng: np.random.Generator) -> Factors:
-    noise = [rng.standard_normal((len(tensors), size), np.float32) for size in tensors.shape[1:]]
+    count, patch, _, depth, channels = tensors.shape
+    sizes = (patch, patch, channels, depth)[: 3 + (depth > 1)]
+    noise = [rng.standard_normal((count, size), np.float32) for size in sizes]
     return _fit_rank_one(tensors, [_unit(factor, factor) for factor in noise], 4)
 
 
 def _dense(factors: Factors) -> np.ndarray:
-    a, b, c = factors
-    return (a[:, :, None] * (b[:, :, None] * c[:, None, :]).reshape(len(a), 1, -1)).reshape(len(a), -1)
+    a, b, inner = *factors[:2], _inner(factors)
+    return (a[:, :, None] * (b[:, :, None] * inner[:, None, :]).reshape(len(a), 1, -1)).reshape(len(a), -1)
 
 
 def _refit(factors: Factors, dense: np.ndarray, codes: Any, patches: np.ndarray) -> None:
@@ -62,10 +72,10 @@ def _refit(factors: Factors, dense: np.ndarray, codes: Any, patches: np.ndarray)
 
 def _redundant(factors: Factors, codes: Any) -> np.ndarray:
     """Atoms that are nearly unused, or nearly the same as an earlier one."""
-    a, b, c = factors
+    a = factors[0]
     first, second = np.nonzero(np.abs(a @ a.T.copy()) > _MAX_COHERENCE)
     first, second = first[first < second], second[first < second]
-    coherence = np.prod([np.einsum("ki,ki->k", f[first], f[second]) for f in (a, b, c)], axis=0)
+    coherence = np.prod([np.einsum("ki,ki->k", f[first], f[second]) for f in factors], axis=0)
     redundant = np.bincount(codes.indices, minlength=len(a)) < _LEAST_USES
     redundant[second[np.abs(coherence) > _MAX_COHERENCE]] = True
     return np.flatnonzero(redundant)
@@ -83,7 +93,7 @@ def k_cpd(
     seed: int,
     on_pass: Callable[[], Any] = lambda: None,
 ) -> Dictionary:
-    """Train on the `examples` patches of highest variance in a (rows, columns, channels) image.
+    """Train on the `examples` patches of highest variance in a backend's image.
 
     Patches are coded by the backend; atoms are refitted on the host.
     """
@@ -111,7 +121,7 @@ def k_cpd(
             # New atoms come from what is worst explained, among a sample large enough to find it.
             sample = rng.choice(len(patches), 4 * len(stale), replace=4 * len(stale) > len(patches))
             residuals = patches[sample] - (codes[sample] @ dense).reshape(-1, *patches.shape[1:])
-            worst = np.argsort(-np.einsum("pijc,pijc->p", residuals, residuals))[: len(stale)]
+            worst = np.argsort(-np.einsum("pijzc,pijzc->p", residuals, residuals))[: len(stale)]
             for factor, values in zip(factors, _from_examples(residuals[worst], rng), strict=True):
                 factor[stale] = values
         on_pass()

@@ -6,27 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon import hdf5
 from gpurecon.arrays import as_host_float32
 from gpurecon.backends.operands import MAX_PATCH
 from gpurecon.errors import InputError, check_count
-from gpurecon.files import read_whole
+from gpurecon.storage import dictionary as storage
 
 MAX_ATOMS = 8192  # the Gram matrix then takes 256 MiB
-_FACTORS = ("vertical", "horizontal", "spectral")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dictionary:
-    """Atom k is vertical[k] ⊗ horizontal[k] ⊗ spectral[k]. Each factor is scaled to unit length."""
+    """Rank-one atoms: atom k is vertical[k] ⊗ horizontal[k] ⊗ spectral[k], and ⊗ axial[k] if that is given.
+
+    Each factor is scaled to unit length. `gr.train_dictionary` learns one, and `Result.method` holds the one
+    that was used.
+    """
 
     vertical: np.ndarray  # (atoms, patch)
     horizontal: np.ndarray  # (atoms, patch)
     spectral: np.ndarray  # (atoms, channels)
+    axial: np.ndarray | None = None  # (atoms, depth), for patches that extend along z
 
     def __post_init__(self) -> None:
-        for name in _FACTORS:
-            factor = as_host_float32(name, getattr(self, name))
+        for name, values in self.named_factors.items():
+            factor = as_host_float32(name, values)
             if factor.ndim != 2 or len(factor) != len(self.vertical):
                 raise InputError(f"{name} must have one row for each atom, got shape {factor.shape}")
             lengths = np.linalg.norm(factor, axis=1, keepdims=True)
@@ -39,11 +42,21 @@ class Dictionary:
         if self.vertical.shape != self.horizontal.shape:
             raise InputError("patches are square, so vertical and horizontal must have the same shape")
         check_count("patch", self.patch, least=2, most=MAX_PATCH)
+        check_count("depth", self.depth, most=MAX_PATCH)
         check_count("atoms", self.atoms, most=MAX_ATOMS)
 
     @property
-    def factors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.vertical, self.horizontal, self.spectral
+    def named_factors(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name) for name in storage.FACTORS if getattr(self, name) is not None}
+
+    @property
+    def factors(self) -> tuple[np.ndarray, ...]:
+        return tuple(self.named_factors.values())
+
+    @property
+    def depth(self) -> int:
+        """The slices in a patch."""
+        return 1 if self.axial is None else self.axial.shape[1]
 
     @property
     def atoms(self) -> int:
@@ -58,27 +71,33 @@ class Dictionary:
         return self.spectral.shape[1]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Dictionary) and all(map(np.array_equal, self.factors, other.factors))
+        return (
+            isinstance(other, Dictionary)
+            and self.depth == other.depth
+            and all(map(np.array_equal, self.factors, other.factors))
+        )
 
     def __hash__(self) -> int:
         return hash(self.spectral.tobytes())
 
     def __repr__(self) -> str:
-        return f"Dictionary(atoms={self.atoms}, patch={self.patch}, channels={self.channels})"
+        depth = f", depth={self.depth}" * (self.depth > 1)
+        return f"Dictionary(atoms={self.atoms}, patch={self.patch}{depth}, channels={self.channels})"
 
     def write_to(self, group: Any) -> None:
-        for name, factor in zip(_FACTORS, self.factors, strict=True):
-            group[name] = factor
+        """Put the factors into an open HDF5 group."""
+        storage.write_factors(group, self.named_factors)
 
     @classmethod
     def read_from(cls, group: Any) -> "Dictionary":
-        return cls(*(read_whole(group[name]) for name in _FACTORS))
+        """The dictionary in an open HDF5 group."""
+        return cls(**storage.read_factors(group))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        with hdf5.create(path, "dictionary", overwrite) as file:
-            self.write_to(file)
+        """Write an HDF5 file at `path`. One that exists is replaced only with `overwrite`."""
+        storage.write(path, self.named_factors, overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Dictionary":
-        with hdf5.open_stored(path, "dictionary") as file:
-            return cls.read_from(file)
+        """The dictionary in a file that `save` wrote."""
+        return cls(**storage.read(path))

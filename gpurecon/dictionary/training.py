@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import Array, as_float32, channels_last, device_of, to_host
+from gpurecon.arrays import Array, as_float32, as_volume, channels_last, device_of, to_host
 from gpurecon.backends import get_backend
 from gpurecon.backends.operands import MAX_PATCH, MAX_SPARSITY, Lattice
 from gpurecon.dictionary.kcpd import k_cpd
@@ -16,7 +16,7 @@ from gpurecon.progress import progress_bar
 
 def equalising_gains(values: Array) -> np.ndarray:
     """The factors that give every channel (the last axis) the same RMS, and keep the overall RMS."""
-    squares = to_host((values.astype(np.float64) ** 2).mean(axis=(0, 1)))
+    squares = to_host((values.astype(np.float64) ** 2).mean(axis=(0, 1, 2)))
     if not squares.any():
         return np.ones_like(squares)
     return np.sqrt(squares.mean() / np.where(squares > 0, squares, squares.mean()))
@@ -37,8 +37,14 @@ def train_dictionary(
 ) -> Dictionary:
     """Learn `atoms` (K) rank-one atoms from a (channels, rows, columns) image by K-CPD.
 
-    It makes `passes` over the `examples` patches of highest variance, coding each with `sparsity` (L)
-    atoms. `normalise` first scales the channels to the same RMS, as the methods that use a dictionary do.
+    patch: pixels across a patch.
+    passes, examples, sparsity: it makes so many passes over so many patches of highest variance, and codes
+        each with so many atoms (L).
+    seed: of the first atoms.
+    normalise: first scale the channels to the same RMS, as the methods that use a dictionary do.
+    backend, threads: as for `gr.reconstruct`.
+
+    Returns a `Dictionary`, for the `dictionary` setting of a method.
     """
     array = as_float32("image", image)
     patch = check_count("patch", patch, least=2, most=MAX_PATCH)
@@ -59,7 +65,7 @@ def train_dictionary(
         engine.require_memory(
             4 * (4 * array.size + math.prod(array.shape[-2:]) * (2 * sparsity + 4) + atoms**2)
         )
-        pixels = channels_last(engine.asarray(array).reshape(-1, *array.shape[-2:]))
+        pixels = channels_last(as_volume(engine.asarray(array)))
         if normalise:
             pixels *= engine.asarray(equalising_gains(pixels))
         lattice = Lattice(array.shape[-2], array.shape[-1], patch)

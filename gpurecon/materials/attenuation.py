@@ -35,7 +35,7 @@ class Material:
         per_gram = sum(
             share * xraydb.mu_elam(element, energies * 1000) for element, share in self.mass_fractions
         )
-        return per_gram * self.density / 10
+        return np.asarray(per_gram) * self.density / 10
 
 
 def _tissue(name: str, density: float, **percent: float) -> Material:

@@ -38,7 +38,11 @@ class Basis:
     def from_materials(
         cls, names: Sequence[str | Material], bin_edges_kev: Sequence[float], spectrum: Spectrum | None = None
     ) -> "Basis":
-        """Tabulated attenuation, averaged over each bin's photons. Maps are then volume fractions."""
+        """Tabulated attenuation, averaged over each bin's photons. Maps are then volume fractions.
+
+        names: tissues, elements or formulas, as for `gr.materials.material`.
+        bin_edges_kev: one more than the channels. spectrum: flat by default.
+        """
         if isinstance(names, str) or not names:
             raise InputError(f"names must be a list of materials, got {names!r}")
         materials = tuple(material(name) for name in names)
@@ -63,12 +67,12 @@ class Basis:
         return values, self.materials
 
     def concentrations(self, maps: Any) -> np.ndarray:
-        """The maps that `decompose` gave for this basis, in mg/mL."""
+        """From the (…, materials, rows, columns) fractions that `decompose` gave, the same in mg/mL."""
         values, materials = self._physical(maps)
         return values * np.array([1000 * m.density for m in materials], np.float32)[:, None, None]
 
     def monoenergetic(self, maps: Any, kev: float, unit: str = "1/mm") -> np.ndarray:
-        """The image that one photon energy would give, in "1/mm" or "HU"."""
+        """From (…, materials, rows, columns) fractions, (…, rows, columns) at `kev`, in "1/mm" or "HU"."""
         values, materials = self._physical(maps)
         energy = np.array([check_number("kev", kev, above=0)])
         attenuation = np.concatenate([m.attenuation(energy) for m in materials]).astype(np.float32)

@@ -49,10 +49,13 @@ def _nnls(matrix: np.ndarray, pixels: np.ndarray) -> np.ndarray:
 
 
 def decompose(image: Any, basis: Any, *, noise: Any = None) -> Any:
-    """Non-negative (materials, rows, columns) maps of a (channels, rows, columns) image or a stack of them.
+    """Split a spectral image into materials, by non-negative least squares in each pixel.
 
-    `basis` is a `Basis` or a (channels, materials) matrix. `noise`, each channel's standard deviation,
-    weights the channels; only its proportions matter.
+    image: ([slices,] channels, rows, columns) in 1/mm.
+    basis: a `Basis`, or a (channels, materials) matrix in 1/mm.
+    noise: each channel's standard deviation, which weights the channels. Only its proportions matter.
+
+    Returns ([slices,] materials, rows, columns) multiples of the basis's columns, of the image's kind.
     """
     array = as_float32("image", image)
     if array.ndim not in (3, 4):

@@ -4,13 +4,17 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from gpurecon.errors import InputError, check_choice, check_number
-from gpurecon.methods.base import Method, setting
-from gpurecon.methods.filtering import WINDOWS
+from gpurecon.solver.filtering import WINDOWS
+from gpurecon.solver.settings import Method, setting
 
 
 @dataclass(frozen=True)
 class FBP(Method):
-    """`window` is ramp, shepp-logan, cosine, hamming or hann. It ends at `cutoff` times Nyquist."""
+    """Filtered back-projection. Short-scan and offset-detector weights follow from the geometry.
+
+    window: ramp, shepp-logan, cosine, hamming or hann.
+    cutoff: where the window ends, as a share of the detector's Nyquist frequency.
+    """
 
     name: ClassVar[str] = "fbp"
     window: str = setting(check_choice, "ramp", choices=WINDOWS)

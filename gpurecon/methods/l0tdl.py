@@ -1,16 +1,20 @@
 """ℓ0TDL: the tensor dictionary together with the ℓ0 norm of the image gradient."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
+from gpurecon.arrays import Array
 from gpurecon.backends.operands import Pull
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import check_flag, check_number
-from gpurecon.methods.base import Solver, State, setting
-from gpurecon.methods.problem import Problem
 from gpurecon.methods.table_one import row_for
 from gpurecon.methods.tdl import TDL, TDLSolver
+from gpurecon.solver.data_term import DataTerm
+from gpurecon.solver.loop import Solver, State
+from gpurecon.solver.settings import setting
 
 TAU_MAX = 1e5
 
@@ -36,7 +40,10 @@ class L0TDL(TDL):
     def paper(
         cls, dictionary: Dictionary, views: int = 80, photons: float | None = 5000, iterations: int = 200
     ) -> Self:
-        """The paper's algorithm with a row of its Table 1. `photons=None` picks the measured mouse's rows."""
+        """The paper's algorithm, with the row of its Table 1 for so many `views` and `photons` in a ray.
+
+        `photons=None` picks the rows of its measured mouse. Returns settings for `gr.reconstruct`.
+        """
         row = row_for(views, photons)
         return replace(
             super().paper(dictionary, views, photons, iterations),
@@ -50,31 +57,35 @@ class L0TDL(TDL):
         steps = math.floor(math.log(TAU_MAX / self.tau_start, self.tau_growth)) + 1
         return [self.tau_start * self.tau_growth**step for step in range(max(steps, 1))]
 
-    def solver(self, problem: Problem) -> Solver:
-        return _L0TDLSolver(self, problem)
-
-
-class _L0TDLSolver(TDLSolver):
-    def __init__(self, method: L0TDL, problem: Problem) -> None:
-        super().__init__(method, problem)
-        self.method = self.method.filled(
-            smoothing_weight=3.0 * self.method.dictionary.patch**2,
-            edge_penalty=(0.52 * self.data.noise * self.data.clarity**0.25 / self.data.pixel) ** 2,
+    def solver(self: Any, problem: DataTerm) -> Solver:
+        problem.backend.prepare_smoothing(problem.problem.image_shape, problem.problem.aspect)
+        patches, penalty = (
+            self._patch_prior(problem),
+            (self.strength * problem.pixel) ** 2 * self.edge_penalty,
         )
-        problem.backend.prepare_smoothing(problem.image_shape)
-        self._beta = self.method.smoothing_weight * self.rho
-        self._penalty = (method.strength * self.data.pixel) ** 2 * self.method.edge_penalty
+        smooth = functools.partial(
+            problem.backend.l0_smooth, penalty=penalty, schedule=self.schedule, joint=self.joint_edges,
+            aspect=problem.problem.aspect,
+        )  # fmt: skip
+        return L0TDLSolver(problem, patches, self.smoothing_weight, smooth)
 
-    def start(self) -> State:
-        image = super().start()["image"]
-        return {"image": image, "smooth": image, "dual": self.problem.backend.xp.zeros_like(image)}
+
+@dataclass(frozen=True)
+class L0TDLSolver(TDLSolver):
+    smoothing_weight: float
+    l0_smooth: Callable[[Array], Array]
+
+    def start(self, image: Array) -> State:
+        return {"image": image, "smooth": image, "dual": self.data.backend.xp.zeros_like(image)}
 
     def step(self, state: State, iteration: int) -> State:
         """Algorithm II."""
-        backend, method, dual = self.problem.backend, self.method, state["dual"]
-        image, gradient = self.data.sweep(state["image"])
-        pulls = [self.patch_pull(image, iteration), Pull(self._beta, state["smooth"] + dual)]
-        image = backend.surrogate(image, gradient, self.data.curvature, pulls)  # Eq. 15
-        smooth = backend.l0_smooth(image - dual, self._penalty, method.schedule, joint=method.joint_edges)
+        data, dual = self.data, state.pop("dual")
+        image, gradient = data.sweep(state["image"])
+        flat = Pull(self.patches.rho, state.pop("smooth") + dual, self.smoothing_weight)
+        image = data.backend.surrogate(
+            image, gradient, data.curvature, [self.patches.pull(image, iteration), flat]
+        )
+        smooth = self.l0_smooth(image - dual)
         dual = dual + smooth - image  # Eq. 14
-        return {"image": backend.xp.maximum(image, 0), "smooth": smooth, "dual": dual}
+        return {"image": data.backend.xp.maximum(image, 0), "smooth": smooth, "dual": dual}

@@ -2,19 +2,27 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from gpurecon.arrays import Array
 from gpurecon.errors import InputError, check_flag, check_number
-from gpurecon.methods.base import Iterative, Solver, State, setting
-from gpurecon.methods.problem import Problem
-from gpurecon.methods.subsets import default_subsets, ray_lengths, split
+from gpurecon.solver import tuning
+from gpurecon.solver.loop import Solver, State
+from gpurecon.solver.problem import Problem
+from gpurecon.solver.settings import Iterative, setting
+from gpurecon.solver.subsets import OrderedSubsets, Subset, ray_lengths, subset_views
 
 
 @dataclass(frozen=True, kw_only=True)
 class SART(Iterative):
-    """OS-SART from an empty image, for 20 iterations by default. `relaxation` lies between 0 and 2."""
+    """OS-SART from an empty image.
+
+    iterations: 20 by default. subsets: of the views.
+    relaxation: the step's length, between 0 and 2.
+    non_negative: whether each step is clipped at zero.
+    """
 
     name: ClassVar[str] = "sart"
     relaxation: float = setting(check_number, 1.0, above=0)
@@ -26,31 +34,38 @@ class SART(Iterative):
             raise InputError(f"relaxation must be less than 2, or SART diverges; got {self.relaxation:g}")
 
     def solver(self, problem: Problem) -> Solver:
-        return _SARTSolver(self, problem)
+        subsets, floor = _normalised_subsets(problem, self), 0.0 if self.non_negative else -math.inf
+        curvature = _coverage(problem, subsets) / self.relaxation
+        return SARTSolver(OrderedSubsets(problem.backend, subsets, curvature, floor))
 
 
-class _SARTSolver(Solver):
-    most_iterations = 20
+def _normalised_subsets(problem: Problem, method: Any) -> list[Subset]:
+    """Each ray is weighted by one over its length."""
+    backend, xp, rays = problem.backend, problem.backend.xp, problem.rays()
+    usable = xp.ones_like(problem.sinogram) if problem.weights is None else xp.sign(problem.weights)
+    shortest = tuning.SART_LEAST_RAY * rays.pixel * min(problem.grid.shape)
+    weights = usable / xp.maximum(ray_lengths(problem, rays), shortest)
+    return [
+        Subset(rays.of_views(own), backend.asarray(problem.sinogram[own]), backend.asarray(weights[own]))
+        for own in subset_views(problem, method.subsets)
+    ]
 
-    def __init__(self, method: SART, problem: Problem) -> None:
-        backend, xp = problem.backend, problem.backend.xp
-        self.problem, self.method = problem, method.filled(subsets=default_subsets(problem))
-        rays = backend.rays(problem.geometry, problem.grid)
-        usable = xp.ones_like(problem.sinogram) if problem.weights is None else xp.sign(problem.weights)
-        # A ray that only grazes the grid would otherwise multiply its noise without bound.
-        weights = usable / xp.maximum(ray_lengths(problem, rays), rays.pixel * min(problem.grid.shape) / 8)
-        self._subsets = split(problem, rays, problem.sinogram, weights, self.method.subsets)
-        seen = xp.zeros(problem.image_shape, np.float32)
-        for subset in self._subsets:  # the best-seen subset sets a step that is safe for all
-            seen = xp.maximum(seen, backend.back_project(xp.ones_like(subset.measured), subset.rays))
-        self._step = method.relaxation / xp.maximum(seen, 0.05 * seen.max())
 
-    def start(self) -> State:
-        return {"image": self.problem.backend.xp.zeros(self.problem.image_shape, np.float32)}
+def _coverage(problem: Problem, subsets: list[Subset]) -> Array:
+    """Aᵀ·1 of the subset that sees each voxel best, which gives a step that is safe for all."""
+    backend, xp = problem.backend, problem.backend.xp
+    seen = xp.zeros(problem.image_shape, np.float32)
+    for subset in subsets:
+        seen = xp.maximum(seen, backend.back_project(xp.ones_like(subset.measured), subset.rays))
+    return xp.maximum(seen, tuning.SART_LEAST_COVERAGE * seen.max())
+
+
+@dataclass(frozen=True)
+class SARTSolver(Solver):
+    data: OrderedSubsets
 
     def step(self, state: State, iteration: int) -> State:
-        backend, image = self.problem.backend, state["image"]
-        floor = 0.0 if self.method.non_negative else -math.inf
-        for subset in self._subsets:
-            image = backend.descend(image, backend.residual(image, *subset), subset.rays, self._step, floor)
-        return {"image": image}
+        return {"image": self.data.full_sweep(state["image"])}
+
+    def attenuation(self, image: Array) -> Array:
+        return image

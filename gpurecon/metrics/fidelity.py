@@ -30,19 +30,28 @@ def _peak(reference: np.ndarray) -> float:
 
 
 def rmse(image: Any, reference: Any) -> np.ndarray:
-    """Root mean square error, in the images' own unit."""
+    """Root mean square error, in the images' own unit.
+
+    image, reference: ([[slices,] channels,] rows, columns). Returns ([slices,] channels) values.
+    """
     return _per_channel(lambda a, b: np.sqrt(np.mean((a - b) ** 2)), image, reference)
 
 
 def ssim(image: Any, reference: Any) -> np.ndarray:
-    """scikit-image's structural similarity, with each reference channel's maximum as the range."""
+    """scikit-image's structural similarity, with each reference channel's maximum as the range.
+
+    image, reference: ([[slices,] channels,] rows, columns). Returns ([slices,] channels) values.
+    """
     from skimage.metrics import structural_similarity
 
     return _per_channel(lambda a, b: structural_similarity(a, b, data_range=_peak(b)), image, reference, 7)
 
 
 def fsim(image: Any, reference: Any) -> np.ndarray:
-    """Feature similarity (Zhang et al. 2011), with each reference channel's maximum as white."""
+    """Feature similarity (Zhang et al. 2011), with each reference channel's maximum as white.
+
+    image, reference: ([[slices,] channels,] rows, columns). Returns ([slices,] channels) values.
+    """
     from gpurecon.metrics.features import feature_similarity
 
     return _per_channel(lambda a, b: feature_similarity(a / _peak(b), b / _peak(b)), image, reference, 7)

@@ -9,7 +9,7 @@ from gpurecon.errors import InputError
 
 
 def region_mean(image: Any, region: Any, name: str = "region") -> np.ndarray:
-    """Each channel's mean over a boolean (rows, columns) mask."""
+    """The means of an image of (…, rows, columns) over a boolean (rows, columns) mask, as (…) values."""
     values, mask = as_host_float32("image", image), as_host_float32(name, region) != 0
     if values.ndim < 2 or mask.shape != values.shape[-2:]:
         raise InputError(f"{name} has shape {mask.shape}, which does not fit an image of {values.shape}")

@@ -1,1 +1,1 @@
-"""From detector readings to line integrals that can be trusted."""
+"""From detector readings to line integrals: arrays in, arrays out."""

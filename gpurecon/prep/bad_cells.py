@@ -1,20 +1,20 @@
-"""Finding detector cells that cannot be believed, and filling in for them."""
+"""Finding detector cells that are dead or hot, and filling in for them."""
 
 import numpy as np
 
 from gpurecon.arrays import Array, hand_back, module_of, to_host
 
-_REACH = 5  # columns on each side to compare with; runs of bad ones up to this long are found
+_RADIUS = 5  # columns on each side to compare with; runs of bad ones up to this long are found
 _LEAST_FAULT = 0.2  # in log units: smaller gain errors make rings, and are ring suppression's job
 _LEAST_OUTLIER = 0.7  # a factor of two in counts
 
 
-def neighbours(values: Array, reach: int, axis: int = -1) -> Array:
-    """`values` shifted by −reach to +reach along `axis`, mirrored at the ends, on a new first axis."""
+def neighbours(values: Array, radius: int, axis: int = -1) -> Array:
+    """`values` shifted by −radius to +radius along `axis`, mirrored at the ends, on a new first axis."""
     xp, size = module_of(values), values.shape[axis]
-    index = np.pad(np.arange(size), reach, mode="reflect")
+    index = np.pad(np.arange(size), radius, mode="reflect")
     return xp.stack(
-        [xp.take(values, xp.asarray(index[i : i + size]), axis=axis) for i in range(2 * reach + 1)]
+        [xp.take(values, xp.asarray(index[i : i + size]), axis=axis) for i in range(2 * radius + 1)]
     )
 
 
@@ -26,24 +26,26 @@ def find_bad_columns(sinogram: Array, seen: Array, finite: Array, dead: np.ndarr
     """
     xp = module_of(sinogram)
     lit = to_host((seen | ~finite).astype(np.float32).mean(axis=-2, keepdims=True))
-    dead = dead | ((lit < 0.02) & (np.quantile(neighbours(lit, 2 * _REACH), 0.75, axis=0) > 0.7))
-    if sinogram.shape[-2] < 8 or sinogram.shape[-1] <= 2 * _REACH:
+    dead = dead | ((lit < 0.02) & (np.quantile(neighbours(lit, 2 * _RADIUS), 0.75, axis=0) > 0.7))
+    if sinogram.shape[-2] < 8 or sinogram.shape[-1] <= 2 * _RADIUS:
         return dead, np.zeros_like(dead)
 
     sinogram = fill_masked(sinogram, ~finite | hand_back(dead, sinogram, torch=False))
     profile = to_host(sinogram.mean(axis=-2, keepdims=True))
     steps = to_host(xp.abs(sinogram[..., 1:] - sinogram[..., :-1]).mean(axis=-2, keepdims=True))
     steps = np.concatenate([steps, steps[..., -1:]], axis=-1)
-    uncertainty = np.median(neighbours(steps, _REACH), axis=0) / np.sqrt(sinogram.shape[-2])
-    around = neighbours(profile, _REACH)
+    uncertainty = np.median(neighbours(steps, _RADIUS), axis=0) / np.sqrt(sinogram.shape[-2])
+    around = neighbours(profile, _RADIUS)
     excess = profile - np.median(around, axis=0)
     roughness = np.median(np.abs(np.diff(around, axis=0)), axis=0)
     odd = np.abs(excess) > np.maximum(_LEAST_FAULT, 8 * np.maximum(roughness, uncertainty))
     # A dense wire on the axis has soft flanks; a fault has none.
     jump = np.abs(np.diff(around, axis=0))
-    odd &= np.minimum(jump[:_REACH].max(axis=0), jump[_REACH:].max(axis=0)) > 0.7 * np.abs(excess)
+    odd &= np.minimum(jump[:_RADIUS].max(axis=0), jump[_RADIUS:].max(axis=0)) > 0.7 * np.abs(excess)
     swing = to_host(sinogram.max(axis=-2, keepdims=True) - sinogram.min(axis=-2, keepdims=True))
-    stuck = (swing == 0) & (np.quantile(neighbours(swing, _REACH), 0.5, axis=0) > 0) & (np.abs(excess) > 0.05)
+    stuck = (
+        (swing == 0) & (np.quantile(neighbours(swing, _RADIUS), 0.5, axis=0) > 0) & (np.abs(excess) > 0.05)
+    )
     return dead | (odd & (excess > 1.1)) | (stuck & (excess > 0)), (odd | stuck) & (excess < 0) & ~dead
 
 

@@ -1,6 +1,6 @@
-"""How noisy a sinogram is, and how far each ray deserves to be believed.
+"""The noise of a sinogram, and each ray's statistical weight.
 
-Arrays here are (views, detectors, channels), as backends hold them.
+Arrays here are (views, detectors, detector rows, channels), as backends hold them.
 """
 
 import math
@@ -9,8 +9,6 @@ import numpy as np
 
 from gpurecon.arrays import Array, hand_back, module_of, to_host
 
-# No model of the rays is better than this share of the signal: even noise-free data need a prior.
-_MODEL_ERROR = 0.004
 _MOST_VIEWS = 128  # are enough for a median
 _MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
 
@@ -31,7 +29,7 @@ def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
     xp = module_of(sinogram)
     views = slice(None, None, -(-len(sinogram) // _MOST_VIEWS))
     if sinogram.shape[1] < 5 * lag:
-        return np.zeros(sinogram.shape[2])
+        return np.zeros(sinogram.shape[3])
     difference, usable = sinogram[views], counts[views] > 0
     if lag == 2:
         difference = (difference[:, 1:] + difference[:, :-1]) / math.sqrt(2)
@@ -42,29 +40,32 @@ def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
     usable = usable & (scatter > 0)  # air that was clipped to zero says nothing
     medians = [
         float(xp.median(scatter[..., c][usable[..., c]])) if bool(usable[..., c].any()) else 0.0
-        for c in range(sinogram.shape[2])
+        for c in range(sinogram.shape[3])
     ]
     return (np.array(medians) / _MAD_OF_FOURTH_DIFFERENCE) ** 2
 
 
-def noise_model(sinogram: Array, counts: Array | None, cells_per_pixel: float) -> tuple[np.ndarray, Array]:
+def noise_model(
+    sinogram: Array, counts: Array | None, cells_per_pixel: float, model_error: float
+) -> tuple[np.ndarray, Array]:
     """Each channel's noise in a typical ray through the object, and weights that are 1 for such a ray.
 
-    Without `counts`, the photons behind each ray are taken to follow its transmission.
+    Without `counts`, the photons behind each ray are taken to follow its transmission. The noise estimate
+    is at least `model_error` times the signal, which is the error of the pixel model.
     """
     xp = module_of(sinogram)
     if counts is None:
         counts = xp.exp(-xp.clip(sinogram - smoothed(sinogram).min(), -12, 12))
-    signal = to_host(xp.sqrt((sinogram.astype(np.float64) ** 2).mean(axis=(0, 1))))
+    signal = to_host(xp.sqrt((sinogram.astype(np.float64) ** 2).mean(axis=(0, 1, 2))))
     signal = np.where(signal > 0, signal, signal.max() or 1.0)
     unit_variance = _unit_variance(sinogram, counts, 2 if cells_per_pixel > 1.75 else 1)
 
     # Weighting by a ray's own counts biases its logarithm down, and by its expected counts up, equally.
-    believed = xp.sqrt(counts) * xp.sqrt(smoothed(counts))
-    floor = (_MODEL_ERROR * signal) ** 2
+    expected_counts = xp.sqrt(counts) * xp.sqrt(smoothed(counts))
+    floor = (model_error * signal) ** 2
     excess = hand_back(np.maximum(unit_variance / floor, 1e-20).astype(np.float32), sinogram, torch=False)
-    precision = believed / (excess + believed)  # in units of 1 / floor
+    precision = expected_counts / (excess + expected_counts)  # in units of 1 / floor
     material = xp.maximum(sinogram, 0).astype(np.float64) + 1e-30
-    typical = to_host((precision * material).sum(axis=(0, 1)) / material.sum(axis=(0, 1)))
+    typical = to_host((precision * material).sum(axis=(0, 1, 2)) / material.sum(axis=(0, 1, 2)))
     typical = np.where(typical > 0, typical, 1.0)
     return np.sqrt(floor / typical), precision / hand_back(typical.astype(np.float32), sinogram, torch=False)

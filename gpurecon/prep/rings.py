@@ -2,22 +2,16 @@
 
 import numpy as np
 
-from gpurecon.arrays import hand_back, to_host
-from gpurecon.errors import check_count, check_type
-from gpurecon.scan import Scan
 
-
-def suppress_rings(scan: Scan, width: int = 9) -> Scan:
-    """The scan without stripes narrower than about half of `width` cells.
+def without_stripes(sinogram: np.ndarray, width: int) -> np.ndarray:
+    """A copy of (…, views, detectors) without stripes narrower than about half of `width`, an odd number.
 
     Once each column is sorted, neighbours saw nearly the same values, and what sets one apart is its own
-    response. A thin object that is centred on the axis looks like a ring, and is removed too.
+    response.
     """
     from scipy.ndimage import median_filter, uniform_filter1d
 
-    check_type("scan", scan, Scan, "a gr.Scan")
-    width = check_count("width", width, least=3) | 1
-    sinogram = to_host(scan.sinogram).copy()
+    sinogram = sinogram.copy()
     for plane in sinogram.reshape(-1, *sinogram.shape[-2:]):
         order = np.argsort(plane, axis=0, kind="stable")
         ranked = np.take_along_axis(plane, order, axis=0)
@@ -27,4 +21,4 @@ def suppress_rings(scan: Scan, width: int = 9) -> Scan:
             steady, most = np.median(excess, axis=0), 4.5 * np.median(np.abs(excess[excess != 0]))
             drift = uniform_filter1d(np.clip(excess - steady, -most, most), len(plane) // 2 + 1, axis=0)
             np.put_along_axis(plane, order, ranked - steady - drift, axis=0)
-    return scan.replace(sinogram=hand_back(sinogram, scan.sinogram, torch=False))
+    return sinogram

@@ -32,8 +32,8 @@ class Phantom:
         """A mask with half-axes `a` and `b`. `ripple` makes its outline uneven, by that share of its size."""
         b = a if b is None else b
         axis = (np.arange(self.size) + 0.5) * 2 / self.size - 1
-        reach = max(a, b) * (1 + 2 * ripple)
-        rows, columns = np.abs(-axis - y) <= reach, np.abs(axis - x) <= reach
+        extent = max(a, b) * (1 + 2 * ripple)
+        rows, columns = np.abs(-axis - y) <= extent, np.abs(axis - x) <= extent
         z = (axis[columns] - x + 1j * (-axis[rows, None] - y)) * np.exp(-1j * np.radians(tilt_deg))
         z = z.real / a + 1j * z.imag / b
         outline = 1 + ripple * (np.sin(3 * np.angle(z) + 1) + 0.6 * np.sin(5 * np.angle(z) + 2.5))

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurecon.errors import InputError, check_count, check_number
-from gpurecon.geometry import Geometry, Grid
+from gpurecon.geometry import Geometry, Grid, fitted_grid
 from gpurecon.materials import Basis, Spectrum
 from gpurecon.materials.spectrum import sample_bins
 from gpurecon.progress import progress_over
-from gpurecon.projector import Projector, fitted_grid
+from gpurecon.projector import Projector
 from gpurecon.scan import Scan
 from gpurecon.simulate.canvas import Phantom
 
@@ -43,8 +43,11 @@ def measure(
 ) -> Simulation:
     """Scan a phantom that spans `grid`, on the phantom's own finer pixels.
 
-    `photons` per ray are the total over all bins. `gain_spread` is the relative standard deviation of
-    cell gains that the flat field does not know of, which make rings.
+    spectrum, bin_edges_kev: the tube's photons, and the detector's bins.
+    photons: in a ray through air, over all bins. noise, seed: whether Poisson noise is drawn, and from what.
+    gain_spread: the relative standard deviation of cell gains that are not in the flat, and make rings.
+
+    Returns a `Simulation`, whose truth lies on `grid`.
     """
     grid = fitted_grid(grid, geometry)
     size, columns = grid.shape

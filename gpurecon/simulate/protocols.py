@@ -14,6 +14,7 @@ GOLD_BINS_KEV = (22, 28, 33, 38, 43, 48, 53, 58, 63, 70, 80.7, 88, 98, 120)
 
 
 def full_turn(views: int) -> np.ndarray:
+    """So many evenly spread angles, in degrees from 0 up to 360."""
     return np.linspace(0, 360, check_count("views", views), endpoint=False)
 
 
@@ -27,7 +28,8 @@ def mouse_thorax(
 ) -> Simulation:
     """The paper's simulation: 1.2% iodine in the blood, 50 kVp, 8 bins, 512 cells, 256² pixels of 0.15 mm.
 
-    Another `size` changes pixels and cells together, and keeps the field of view.
+    Another `size` changes pixels and cells together, and keeps the field of view. The other arguments are
+    those of `measure`. Returns a `Simulation`.
     """
     size = check_count("size", size, least=16)
     geometry = FanBeam(
@@ -46,7 +48,7 @@ def gold_mouse(
     """A simulated stand-in for the paper's measured mouse, in its geometry.
 
     Gold nanoparticles in the blood, 13 bins, 512² pixels over 18.41 mm, a 1.0 mm detector offset, and
-    uneven cell gains that make rings.
+    uneven cell gains that make rings. The arguments and the result are those of `mouse_thorax`.
     """
     size = check_count("size", size, least=16)
     geometry = FanBeam(

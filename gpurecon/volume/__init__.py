@@ -2,13 +2,16 @@
 
 import os
 
+from gpurecon.storage.zarr import Volume
 from gpurecon.volume.decomposition import decompose_volume
 from gpurecon.volume.reconstruction import reconstruct_volume
-from gpurecon.volume.store import Volume
 
 __all__ = ["Volume", "decompose_volume", "open_volume", "reconstruct_volume"]
 
 
 def open_volume(path: str | os.PathLike[str]) -> Volume:
-    """A volume that gpurecon made, for reading."""
+    """Open the OME-Zarr folder that gpurecon made at `path`, for reading.
+
+    Returns a `Volume`. `volume[i]` reads slice i as (channels, rows, columns), in `volume.unit`.
+    """
     return Volume(path)

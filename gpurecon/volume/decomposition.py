@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError, InputWarning
-from gpurecon.files import check_distinct
-from gpurecon.io import Image
 from gpurecon.materials.maps import MapSettings
+from gpurecon.storage.image import Image
+from gpurecon.storage.writing import check_distinct
+from gpurecon.storage.zarr import Volume, check_volume_output
 from gpurecon.volume.run import Reader, run
-from gpurecon.volume.store import Volume, check_volume_output
 from gpurecon.volume.workers import Workers, start
 
 
@@ -43,10 +43,10 @@ class _Decomposition:
     def reader(self, batch: range) -> Reader:
         return functools.partial(_read, self._volume.path, batch)
 
-    def plan(self, workers: Workers) -> tuple[Image, dict[str, Any]]:
+    def plan(self, workers: Workers) -> tuple[None, Image, dict[str, Any]]:
         first, settings = self._volume.typical_image(), self._settings
         maps = replace(first, values=settings.apply(first.values), names=settings.names, unit=settings.unit)
-        return maps, {"decomposition": settings.as_json()}
+        return None, maps, {"decomposition": settings.as_json()}
 
     def maker(self, plan: dict[str, Any], workers: Workers) -> Callable[[Any], np.ndarray]:
         return functools.partial(_make, self._settings)
@@ -67,10 +67,15 @@ def decompose_volume(
 ) -> Volume:
     """`gr.decompose` for each slice, into another volume. It resumes as `gr.reconstruct_volume` does.
 
-    `unit` is "fraction" or "mg/mL". With `kev`, the result is a monoenergetic image in "1/mm" or "HU".
+    volume, output: a finished volume in 1/mm, and the OME-Zarr folder to write.
+    basis, noise: as for `gr.decompose`.
+    unit, kev: "fraction" or "mg/mL" for maps. With `kev`, a monoenergetic image in "1/mm" or "HU".
+    workers, scheduler, overwrite, progress: as for `gr.reconstruct_volume`.
+
+    Returns the new volume, whose slices are (materials, rows, columns).
     """
     volume, path = volume if isinstance(volume, Volume) else Volume(volume), check_volume_output(output)
     check_distinct([path], [volume.path])
     job = _Decomposition(volume, MapSettings.of(basis, noise, unit, kev))
-    with start(workers, scheduler, "numpy", None) as team:
-        return run(job, path, team, overwrite, progress)
+    with start(workers, scheduler, "numpy", None) as pool:
+        return run(job, path, pool, overwrite, progress)

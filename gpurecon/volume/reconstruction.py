@@ -4,27 +4,29 @@ import functools
 import os
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpurecon import stored
 from gpurecon.arrays import to_host
 from gpurecon.backends import NAMES
 from gpurecon.errors import check_choice
-from gpurecon.files import check_distinct
-from gpurecon.geometry import Grid
-from gpurecon.io import Image, open_source
-from gpurecon.io.source import Source
+from gpurecon.geometry import Grid, fitted_grid
 from gpurecon.methods import Method
-from gpurecon.methods.loop import Record
-from gpurecon.prep.recipe import Readings, Recipe
-from gpurecon.projector import fitted_grid
+from gpurecon.methods.records import method_as_json, method_digest, method_from_json
+from gpurecon.preprocessing import Preprocessing, Readings
+from gpurecon.readers.opening import open_source
+from gpurecon.readers.source import Sample, Source
 from gpurecon.reconstruct import checked_method, guide_slice, reconstruct
 from gpurecon.result import Result
 from gpurecon.scan import Scan
+from gpurecon.solver.loop import Record
+from gpurecon.storage.fields import geometry_as_json
+from gpurecon.storage.image import Image
+from gpurecon.storage.writing import check_distinct
+from gpurecon.storage.zarr import Volume, check_volume_output
 from gpurecon.volume.run import Reader, run
-from gpurecon.volume.store import Volume, check_volume_output
 from gpurecon.volume.workers import Workers, start
 
 
@@ -33,44 +35,58 @@ def _each_slice(read: Callable[[slice], Readings], slices: slice) -> list[Readin
     return [readings.select(index) for index in range(len(readings.values))]
 
 
-def _guide(source: Source | Scan, method: Method, options: dict[str, Any]) -> Result:
-    sample = source.sample() if isinstance(source, Source) else source
-    chosen = sample if sample.slices is None else sample.select_slice(guide_slice(sample))
-    result = reconstruct(chosen, method, progress=False, **options)
-    return replace(result, image=Image.of(result).values)
+def _guide_of(sample: Sample) -> Sample:
+    index = guide_slice(sample.scan)
+    return Sample(sample.scan.select_slice(index), [sample.slices[index]])
 
 
-def _make(recipe: Recipe, method: Method, options: dict[str, Any], readings: Readings) -> np.ndarray:
-    return reconstruct(recipe.prepare(readings), method, progress=False, **options).image
+def _reconstruct_guide(
+    source: Source | Sample, method: Method, options: dict[str, Any]
+) -> tuple[int, Result]:
+    scan, (index,) = _guide_of(source.sample()) if isinstance(source, Source) else source
+    result = reconstruct(scan, method, progress=False, **options)
+    return index, replace(result, image=Image.of(result).values)
+
+
+def _make(
+    preprocessing: Preprocessing, method: Method, options: dict[str, Any], readings: Readings
+) -> np.ndarray:
+    return reconstruct(preprocessing.prepare(readings), method, progress=False, **options).image
 
 
 class _Reconstruction:
     def __init__(
-        self, source: Source | Scan, method: Method, grid: Grid | None, backend: str, projector: str
+        self,
+        source: Source | Scan,
+        method: Method,
+        grid: Grid | None,
+        backend: str,
+        projector: str,
+        sample: Sample | None,
     ) -> None:
-        self._source, self._method = source, method
+        self._source, self._method, self._sample = source, method, sample
         if isinstance(source, Source):
-            self._recipe, shape = source.recipe, source.shape
+            self._preprocessing, shape = source.preprocessing, source.shape
         else:
-            self._recipe, shape = (
-                Recipe(source.geometry, bin_edges_kev=source.bin_edges_kev),
+            self._preprocessing, shape = (
+                Preprocessing(source.geometry, bin_edges_kev=source.bin_edges_kev),
                 source.sinogram.shape,
             )
         self.slices, self.bytes_per_slice = shape[0], 4 * int(np.prod(shape[1:]))
-        grid, recipe = fitted_grid(grid, self._recipe.geometry), self._recipe
+        grid, preprocessing = fitted_grid(grid, self._preprocessing.geometry), self._preprocessing
         self._options = {"grid": grid, "backend": backend, "projector": projector}
         self.identity: dict[str, Any] = {
             "input shape": shape,
-            "geometry": stored.geometry_as_json(recipe.geometry),
+            "geometry": geometry_as_json(preprocessing.geometry),
             "preparation": (
-                recipe.thresholds,
-                recipe.repair,
-                recipe.rings,
-                recipe.binning,
-                recipe.bin_edges_kev,
+                preprocessing.thresholds,
+                preprocessing.repair,
+                preprocessing.rings,
+                preprocessing.binning,
+                preprocessing.bin_edges_kev,
             ),
             "grid": asdict(grid),
-            "method": (stored.method_digest(method), projector),
+            "method": (method_digest(method), projector),
         }
 
     def reader(self, batch: range) -> Reader:
@@ -82,30 +98,39 @@ class _Reconstruction:
             _each_slice, Readings(to_host(source.sinogram[part]), weights=weights).select
         )
 
-    def plan(self, workers: Workers) -> tuple[Image, dict[str, Any]]:
-        source = self._source
-        sent = source if isinstance(source, Source) else source.select_slice(guide_slice(source))
-        result = workers.call(_guide, sent, self._method, self._options | {"threads": workers.threads})
-        return Image.of(result), {
-            "method": stored.method_as_json(result.method),
-            "geometry": self.identity["geometry"],
-            "bin_edges_kev": result.bin_edges_kev,
-            "backend": result.backend,
-            "history": result.history,
-        }
+    def plan(self, workers: Workers) -> tuple[int, Image, dict[str, Any]]:
+        source, options = self._source, self._options | {"threads": workers.threads}
+        sample = Sample(source, list(range(self.slices))) if isinstance(source, Scan) else self._sample
+        index, result = workers.call(
+            _reconstruct_guide, _guide_of(sample) if sample else source, self._method, options
+        )
+        return (
+            index,
+            Image.of(result),
+            {
+                "method": method_as_json(result.method),
+                "geometry": self.identity["geometry"],
+                "bin_edges_kev": result.bin_edges_kev,
+                "backend": result.backend,
+                "history": result.history,
+            },
+        )
 
     def maker(self, plan: dict[str, Any], workers: Workers) -> Callable[[Any], np.ndarray]:
-        method = stored.method_from_json(plan["method"])
-        return functools.partial(_make, self._recipe, method, self._options | {"threads": workers.threads})
+        method = method_from_json(plan["method"])
+        return functools.partial(
+            _make, self._preprocessing, method, self._options | {"threads": workers.threads}
+        )
 
 
 def gathered(volume: Volume, source: Source) -> Result:
     """A finished volume as the result that `gr.reconstruct` would have given in memory."""
-    plan, recipe = volume.plan, source.recipe
+    plan, preprocessing = volume.plan, source.preprocessing
     return Result(
-        volume[:] if source.stacked else volume[0], stored.method_from_json(plan["method"]),
+        volume[:] if source.stacked else volume[0], method_from_json(plan["method"]),
         [Record(*row) for row in plan["history"]], Grid(volume.array.shape[2:], volume.pixel),
-        recipe.geometry, plan["backend"], recipe.bin_edges_kev, recipe.channel_names, recipe.slice_spacing,
+        preprocessing.geometry, plan["backend"], preprocessing.bin_edges_kev,
+        preprocessing.channel_names, preprocessing.slice_spacing,
     )  # fmt: skip
 
 
@@ -128,20 +153,42 @@ def reconstruct_volume(
     source: paths as for `gr.load`, what `gr.open_source` gives, or a `Scan`.
     workers: how many processes to start on this machine; at most one for each GPU, if there are GPUs.
     scheduler: the address of a Dask scheduler, or a Client. Its workers must see the same paths.
+    output: the folder. method, grid, backend, threads, projector, progress: as for `gr.reconstruct`.
     overwrite: start again. Otherwise only the slices that `output` lacks are made.
 
-    If some slices fail, the rest are finished and `VolumeError` names them.
+    Returns the volume. If some slices fail, the rest are finished and `VolumeError` names them.
     """
     path, method = check_volume_output(output), checked_method(method)
     if not isinstance(source, Source | Scan):
         source = open_source(source)
         source.warn_of_assumptions()
-    if isinstance(source, Scan) and source.slices is None:
-        source = source.replace(
-            sinogram=source.sinogram[None], weights=None if source.weights is None else source.weights[None]
-        )
+    return stream(
+        source, path, method, grid=grid, backend=backend, workers=workers, scheduler=scheduler,
+        threads=threads, projector=projector, overwrite=overwrite, progress=progress,
+    )  # fmt: skip
+
+
+def stream(
+    source: Source | Scan,
+    path: Path,
+    method: Method,
+    *,
+    grid: Grid | None,
+    backend: str,
+    workers: int | None,
+    scheduler: Any,
+    threads: int | None,
+    overwrite: bool,
+    projector: str = "native",
+    progress: bool = True,
+    sample: Sample | None = None,
+) -> Volume:
+    """`reconstruct_volume`, for a caller that may have read the source's sample already."""
     if isinstance(source, Source):
         check_distinct([path], source.files)
-    job = _Reconstruction(source, method, grid, check_choice("backend", backend, NAMES), projector)
-    with start(workers, scheduler, backend, threads) as team:
-        return run(job, path, team, overwrite, progress)
+    elif source.slices is None:
+        weights = None if source.weights is None else source.weights[None]
+        source = source.replace(sinogram=source.sinogram[None], weights=weights)
+    job = _Reconstruction(source, method, grid, check_choice("backend", backend, NAMES), projector, sample)
+    with start(workers, scheduler, backend, threads) as pool:
+        return run(job, path, pool, overwrite, progress)

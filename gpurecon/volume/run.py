@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpurecon import stored
 from gpurecon.errors import BackendError, InputError, VolumeError, one_line
-from gpurecon.io.image import Image
-from gpurecon.lock import sole_writer
 from gpurecon.progress import progress_bar
-from gpurecon.volume.store import Volume
+from gpurecon.storage.fingerprint import digest
+from gpurecon.storage.image import Image
+from gpurecon.storage.lock import sole_writer
+from gpurecon.storage.zarr import Volume
 from gpurecon.volume.workers import Workers
 
 _BATCH_BYTES, _MOST_IN_BATCH = 2**26, 8
@@ -30,8 +30,8 @@ class Job(Protocol):
 
     def reader(self, batch: range) -> Reader: ...
 
-    def plan(self, workers: Workers) -> tuple[Image, dict[str, Any]]:
-        """A typical slice of the result, and the settings for all."""
+    def plan(self, workers: Workers) -> tuple[int | None, Image, dict[str, Any]]:
+        """A typical slice's index, if it can be stored as it is; that slice; and the settings for all."""
 
     def maker(self, plan: dict[str, Any], workers: Workers) -> Callable[[Any], np.ndarray]: ...
 
@@ -57,7 +57,7 @@ def _survey(path: Path | None, task: _Task) -> dict[int, tuple[str | None, bool,
     """For each slice: its input's fingerprint, whether it is done, and whether the volume expects another."""
     volume, found = None if path is None else Volume(path), {}
     for index, arrays in _inputs(task):
-        given = None if isinstance(arrays, InputError) else stored.digest(*arrays)
+        given = None if isinstance(arrays, InputError) else digest(*arrays)
         made_from = expected = None if volume is None else volume.made_from(index)
         if volume is not None and made_from is None and not volume.has_failed(index):  # which may be mended
             expected = volume.plan["inputs"][index]
@@ -83,7 +83,7 @@ def _fill(path: Path, plan: str, make: Callable[[Any], np.ndarray], task: _Task)
             failed[index] = one_line(error)
             volume.mark_failed(index)
         else:
-            volume.write(index, image, stored.digest(*arrays))
+            volume.write(index, image, digest(*arrays))
     return failed
 
 
@@ -114,9 +114,7 @@ def _begin(
     volume = Volume(path) if path.exists() and not overwrite else None
     if volume is not None:
         earlier = volume.plan["identity"]
-        if differing := [
-            name for name, value in job.identity.items() if earlier.get(name) != stored.digest(value)
-        ]:
+        if differing := [name for name, value in job.identity.items() if earlier.get(name) != digest(value)]:
             raise _refuse(path, "another " + " and ".join(differing))
     found: dict[int, tuple[str | None, bool, bool]] = {}
     survey = functools.partial(_survey, None if volume is None else path)
@@ -128,10 +126,13 @@ def _begin(
     if any(changed):
         raise _refuse(path, f"another input: slice {changed.index(True)} differs")
     if volume is None:
-        first, plan = job.plan(workers)
-        plan["identity"] = {name: stored.digest(value) for name, value in job.identity.items()}
+        guide, first, plan = job.plan(workers)
+        plan["identity"] = {name: digest(value) for name, value in job.identity.items()}
         plan["inputs"] = [fingerprint and fingerprint[:16] for fingerprint in fingerprints]
         volume = Volume.create(path, job.slices, first, plan)
+        if guide is not None and (given := fingerprints[guide]):
+            Volume(path, "r+").write(guide, first.values, given)
+            done = tuple(index == guide for index in range(job.slices))
     return volume, [index for index in range(job.slices) if not done[index]]
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from gpurecon.backends.cuda.probe import device_count
 from gpurecon.errors import BackendError, InputError, check_count, one_line
-from gpurecon.volume.store import cluster_module
+from gpurecon.storage.zarr import cluster_module
 
 
 def dask_setup(_worker: Any) -> None:

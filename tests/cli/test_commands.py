@@ -11,7 +11,7 @@ import pytest
 
 import gpurecon as gr
 from gpurecon.cli import main, options
-from gpurecon.io.description import Description
+from gpurecon.readers.description import Description
 from tests import scenes
 
 COMMANDS = ("demo", "doctor", "info", "reconstruct", "simulate", "train", "decompose", "compare")

@@ -17,7 +17,7 @@ def test_k_cpd_recovers_a_planted_dictionary(engine):
     tiles = np.einsum("yxs,yxsijc->yixjc", weights, dense[rng.integers(0, 20, (20, 24, 2))])
     image = tiles.reshape(120, 144, 3) + 0.005 * rng.standard_normal((120, 144, 3))
     learned = k_cpd(
-        engine, engine.asarray(image), Lattice(120, 144, 6, stride=6),
+        engine, engine.asarray(image[:, :, None]), Lattice(120, 144, 6, stride=6),
         atoms=24, sparsity=2, passes=12, examples=480, seed=0,
     )  # fmt: skip
     likeness = np.abs(

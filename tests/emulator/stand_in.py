@@ -81,7 +81,11 @@ class PlanNd:
         assert (a.shape, a.dtype) == self._layout and self._device == machine.current
         assert source.flags.c_contiguous and target.flags.c_contiguous
         assert direction == (_FORWARD if self._forward else _INVERSE)
-        result = np.fft.rfft2(source) if self._forward else np.fft.irfft2(source, self._shape, norm="forward")
+        axes = range(1, source.ndim)
+        if self._forward:
+            result = np.fft.rfftn(source, axes=axes)
+        else:
+            result = np.fft.irfftn(source, self._shape, axes, norm="forward")
         assert (result.shape, result.dtype) == (out.shape, out.dtype)
         target[...] = result
         if not self._forward:
@@ -90,9 +94,10 @@ class PlanNd:
 
 
 def get_fft_plan(a, shape=None, axes=None, value_type="C2C"):
-    assert axes == (1, 2) and a.dtype == {"R2C": np.float32, "C2R": np.complex64}[value_type]
+    assert axes == tuple(range(1, a.ndim)) and a.ndim in (3, 4)
+    assert a.dtype == {"R2C": np.float32, "C2R": np.complex64}[value_type]
     machine.events["plan"] += 1
-    return PlanNd(a, shape or (a.shape[1], 2 * a.shape[2] - 2), value_type == "R2C")
+    return PlanNd(a, shape or (*a.shape[1:-1], 2 * a.shape[-1] - 2), value_type == "R2C")
 
 
 class Device:

@@ -28,7 +28,7 @@ def test_a_non_finite_image_stops_the_run(backend, monkeypatch):
     def step(self, state, iteration):
         return {"image": state["image"] + (float("nan") if iteration == 2 else 1.0)}
 
-    monkeypatch.setattr(sart._SARTSolver, "step", step)
+    monkeypatch.setattr(sart.SARTSolver, "step", step)
     with pytest.raises(gr.DivergenceError, match="iteration 3"):
         gr.reconstruct(SCAN, gr.SART(), grid=GRID, backend=backend)
 

@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 import gpurecon as gr
-from gpurecon.volume import store, workers
+from gpurecon.align import opposites
+from gpurecon.readers.source import Source
+from gpurecon.storage import zarr as store
+from gpurecon.volume import reconstruction, workers
 from tests import scenes
 
 QUICK = gr.SART(iterations=2)
@@ -35,6 +38,19 @@ def test_a_volume_equals_the_stack_in_memory_and_its_slices_share_their_settings
         np.testing.assert_array_equal(
             gr.reconstruct_volume(source, tmp_path / f"{name}.zarr")[:], stack.image
         )
+
+
+def test_a_command_reads_its_sample_finds_the_axis_and_makes_its_guide_slice_once(write_stack, monkeypatch):
+    calls = []
+
+    def counted(owner, name):
+        work = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(name) or work(*a, **k))
+
+    counted(Source, "sample"), counted(opposites, "_planes"), counted(reconstruction, "reconstruct")
+    description = write_stack(3)
+    gr.jobs.reconstruct(description, description.with_suffix(".zarr"), QUICK, offset="auto")
+    assert calls == ["sample", "_planes"] + ["reconstruct"] * 3
 
 
 def test_what_is_assumed_of_bare_files_is_said(write_stack, tmp_path):
@@ -111,7 +127,7 @@ def test_a_bad_slice_is_named_the_rest_complete_and_it_can_be_mended(write_stack
     assert np.isnan(gr.open_volume(path)[2]).all()
     write_stack(5)
     assert gr.reconstruct_volume(description, path, QUICK).missing() == []
-    assert written == [0, 1, 3, 4, 2]
+    assert written == [4, 0, 1, 3, 2]
 
 
 def test_a_full_disk_loses_nothing_finished(write_stack, tmp_path, monkeypatch, written):
@@ -128,7 +144,7 @@ def test_a_full_disk_loses_nothing_finished(write_stack, tmp_path, monkeypatch, 
         patched.setattr(LocalStore, "set", fills_up)
         gr.reconstruct_volume(description, path, QUICK)
     resumed = gr.reconstruct_volume(description, path, QUICK)[:]
-    assert written == [0, 1, 2, 3, 3, 4, 5]
+    assert written == [5, 0, 1, 2, 3, 3, 4]
     np.testing.assert_array_equal(resumed, gr.reconstruct(gr.load(description), QUICK).image)
 
 

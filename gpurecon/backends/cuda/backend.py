@@ -13,7 +13,7 @@ from gpurecon.backends.cuda import patches, projector
 from gpurecon.backends.cuda.l0 import Smoother
 from gpurecon.backends.cuda.launch import blocks, kernel
 from gpurecon.backends.numpy import NumpyBackend
-from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Pull, Rays
+from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Pull, Rays, tv_rate
 from gpurecon.errors import DeviceMemoryError
 
 _LARGEST_CHUNK = 2**29  # bytes; more would not fill the device any better
@@ -26,7 +26,7 @@ class CudaBackend(Backend):
 
     def __init__(self, device: int) -> None:
         self.device = device
-        self._smoothers: dict[tuple[int, ...], Smoother] = {}
+        self._smoothers: dict[tuple[Any, ...], Smoother] = {}
         self.require_memory(0)
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
@@ -47,14 +47,14 @@ class CudaBackend(Backend):
             return cupy.asarray(super().asarray(values))
         return cupy.ascontiguousarray(values, dtype=np.float32)
 
-    def prepare_smoothing(self, shape: tuple[int, ...]) -> None:
-        if shape not in self._smoothers:
-            self._smoothers = {shape: Smoother(*shape)}
+    def prepare_smoothing(self, shape: tuple[int, ...], aspect: float) -> None:
+        if (shape, aspect) not in self._smoothers:
+            self._smoothers = {(shape, aspect): Smoother(shape, aspect)}
 
-    def atoms(self, vertical: np.ndarray, horizontal: np.ndarray, spectral: np.ndarray) -> Atoms:
+    def atoms(self, *factors: np.ndarray) -> Atoms:
         """Here each factor is (atoms, length), so that a thread finds its atom's values together."""
-        gram = NumpyBackend().atoms(vertical, horizontal, spectral).gram
-        return Atoms(*map(self.asarray, (vertical, horizontal, spectral, gram)))
+        *lengthwise, gram = NumpyBackend().atoms(*factors)
+        return Atoms._make([*(self.asarray(factor.T) for factor in lengthwise), self.asarray(gram)])
 
     def project(self, image: Array, rays: Rays) -> Array:
         return projector.project(image, rays)
@@ -65,16 +65,15 @@ class CudaBackend(Backend):
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
         return projector.back_project(sinogram, rays, fbp)
 
-    def descend(self, image: Array, residual: Array, rays: Rays, step: Array, floor: float) -> Array:
-        return projector.back_project(residual, rays, False, (image, step, floor))
+    def descend(self, image: Array, residual: Array, rays: Rays, curvature: Array, floor: float) -> Array:
+        return projector.back_project(residual, rays, False, (image, curvature, floor))
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
-        out = cupy.empty_like(image)
         kernel("surrogate", "surrogate")(
             (blocks(image.size, 256),), (256,),
-            image, gradient, curvature, *pulls[0], *pulls[-1], len(pulls), image.size, out,
+            image, curvature, *pulls[0], *pulls[-1], len(pulls), image.size, gradient,
         )  # fmt: skip
-        return out
+        return gradient
 
     def _shrinking_matrix(self, gram: Array, threshold: float) -> Array:
         out = cupy.empty(gram.shape, np.float32)
@@ -101,16 +100,21 @@ class CudaBackend(Backend):
     ) -> Pull:
         return patches.rebuild_patches(lattice, means, codes, atoms, trust)
 
-    def l0_smooth(self, image: Array, penalty: float, schedule: Sequence[float], *, joint: bool) -> Array:
-        self.prepare_smoothing(image.shape)
-        return self._smoothers[image.shape](image, penalty, schedule, joint)
+    def l0_smooth(
+        self, image: Array, penalty: float, schedule: Sequence[float], *, joint: bool, aspect: float = 1.0
+    ) -> Array:
+        self.prepare_smoothing(image.shape, aspect)
+        return self._smoothers[image.shape, aspect](image, penalty, schedule, joint)
 
-    def tv_denoise(self, image: Array, reach: Array, dual: Array, steps: int) -> Array:
-        rows, columns, channels = image.shape
-        line, smooth = columns * channels, cupy.empty_like(image)
-        launch = (blocks(line, 256), rows), (256,)
+    def tv_denoise(
+        self, image: Array, threshold: Array, dual: Array, steps: int, aspect: float = 1.0
+    ) -> Array:
+        rows, columns, slices, channels = image.shape
+        primal, ascend = (kernel("tv", name, channels, AXES=len(dual)) for name in ("tv_primal", "tv_dual"))
+        launch, smooth = ((blocks(image.size // rows, 256), rows), (256,)), cupy.empty_like(image)
+        layout = rows, columns, slices, aspect
         for step in range(steps + 1):
-            kernel("tv", "tv_primal", channels)(*launch, image, reach, dual, rows, line, smooth)
+            primal(*launch, image, threshold, dual, *layout, smooth)
             if step < steps:
-                kernel("tv", "tv_dual", channels)(*launch, smooth, reach, rows, line, dual)
+                ascend(*launch, smooth, threshold, *layout, tv_rate(image.shape, aspect), dual)
         return smooth

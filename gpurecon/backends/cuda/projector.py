@@ -22,8 +22,8 @@ def _geometry(rays: Rays) -> tuple[Any, ...]:
 
 def project(image: Array, rays: Rays, data: tuple[Array, Array] | None = None) -> Array:
     """A·x or, with `data` = (measured, weights), the weighted residual."""
-    channels = image.shape[2]
-    sinogram = cupy.empty((rays.views, rays.detectors, channels), np.float32)
+    channels = math.prod(image.shape[2:])  # slices share their rays, so they count as further channels
+    sinogram = cupy.empty((rays.views, rays.detectors, *image.shape[2:]), np.float32)
     slack = 0.01 + 2 * rays.bend / (1 - rays.bend * math.hypot(rays.rows, rays.columns) / 2)
     kernel("projector", "project", channels)(
         (rays.views, blocks(rays.detectors, _CELLS), groups(channels)), (_CELLS, _SHARES),
@@ -35,9 +35,9 @@ def project(image: Array, rays: Rays, data: tuple[Array, Array] | None = None) -
 def back_project(
     sinogram: Array, rays: Rays, fbp: bool, descent: tuple[Array, Array, float] | None = None
 ) -> Array:
-    """Aᵀ·y or, with `descent` = (start, step, floor), max(floor, start − step·Aᵀ·y)."""
-    channels = sinogram.shape[2]
-    image = cupy.empty((rays.rows, rays.columns, channels), np.float32)
+    """Aᵀ·y or, with `descent` = (start, curvature, floor), max(floor, start − Aᵀ·y / curvature)."""
+    channels = math.prod(sinogram.shape[2:])
+    image = cupy.empty((rays.rows, rays.columns, *sinogram.shape[2:]), np.float32)
     kernel("projector", "back_project", channels)(
         pixel_grid(rays.rows, rays.columns, groups(channels)), ROW_BLOCK,
         sinogram, *_geometry(rays), fbp, descent is not None, *(descent or (sinogram, sinogram, 0)), image,

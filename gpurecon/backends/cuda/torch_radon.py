@@ -52,8 +52,9 @@ class TorchRadonBackend(CudaBackend):
             rays.detectors, angles, src_dist=1 / rays.bend, det_dist=1 / rays.bend,
             det_spacing=2 / rays.scale, volume=volume,
         )  # fmt: skip
-        result = getattr(operator, direction)(self._torch.from_dlpack(channels_first(values)))
-        return channels_last(cupy.from_dlpack(result)) * rays.pixel
+        planes = channels_first(values).reshape(-1, *values.shape[:2])
+        result = cupy.from_dlpack(getattr(operator, direction)(self._torch.from_dlpack(planes)))
+        return channels_last(result.reshape(*values.shape[2:], *result.shape[1:])) * rays.pixel
 
     def project(self, image: Array, rays: Rays) -> Array:
         return self._apply("forward", image, rays)

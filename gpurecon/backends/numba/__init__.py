@@ -10,7 +10,7 @@ import numpy as np
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
 from gpurecon.backends.numba import coding, l0, patches, projector, surrogate, tv
-from gpurecon.backends.numba.team import SINGLE_THREADED_BLAS, Team
+from gpurecon.backends.numba.pool import SINGLE_THREADED_BLAS, ThreadPool
 from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Pull, Rays
 
 
@@ -18,41 +18,45 @@ class NumbaBackend(Backend):
     name = "numba"
 
     def __init__(self, threads: int | None = None) -> None:
-        self._team = Team(threads or numba.config.NUMBA_NUM_THREADS)
+        self._pool = ThreadPool(threads or numba.config.NUMBA_NUM_THREADS)
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
         return SINGLE_THREADED_BLAS
 
-    def atoms(self, vertical: np.ndarray, horizontal: np.ndarray, spectral: np.ndarray) -> Atoms:
-        return coding.padded(super().atoms(vertical, horizontal, spectral))
+    def atoms(self, *factors: np.ndarray) -> Atoms:
+        return coding.padded(super().atoms(*factors))
 
     def project(self, image: Array, rays: Rays) -> Array:
-        return projector.project(self._team, image, rays)
+        return projector.project(self._pool, image, rays)
 
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
-        return projector.back_project(self._team, sinogram, rays, fbp)
+        return projector.back_project(self._pool, sinogram, rays, fbp)
 
-    def descend(self, image: Array, residual: Array, rays: Rays, step: Array, floor: float) -> Array:
-        return projector.back_project(self._team, residual, rays, False, image, step, float(floor))
+    def descend(self, image: Array, residual: Array, rays: Rays, curvature: Array, floor: float) -> Array:
+        return projector.back_project(self._pool, residual, rays, False, image, curvature, float(floor))
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
-        return surrogate.surrogate(self._team, image, gradient, curvature, pulls)
+        return surrogate.surrogate(self._pool, image, gradient, curvature, pulls)
 
     def patch_moments(self, image: Array, lattice: Lattice) -> Moments:
-        return patches.patch_moments(self._team, image, lattice)
+        return patches.patch_moments(self._pool, image, lattice)
 
     def code_patches(
         self, image: Array, lattice: Lattice, moments: Moments, atoms: Atoms, sparsity: int, limit: float
     ) -> Codes:
-        return coding.code_patches(self._team, image, lattice, moments, atoms, sparsity, float(limit))
+        return coding.code_patches(self._pool, image, lattice, moments, atoms, sparsity, float(limit))
 
     def rebuild_patches(
         self, lattice: Lattice, means: Array, codes: Codes, atoms: Atoms, trust: Array
     ) -> Pull:
-        return patches.rebuild_patches(self._team, lattice, means, codes, atoms, trust)
+        return patches.rebuild_patches(self._pool, lattice, means, codes, atoms, trust)
 
-    def l0_smooth(self, image: Array, penalty: float, schedule: Sequence[float], *, joint: bool) -> Array:
-        return l0.l0_smooth(self._team, image, float(penalty), schedule, joint)
+    def l0_smooth(
+        self, image: Array, penalty: float, schedule: Sequence[float], *, joint: bool, aspect: float = 1.0
+    ) -> Array:
+        return l0.l0_smooth(self._pool, image, float(penalty), schedule, joint, float(aspect))
 
-    def tv_denoise(self, image: Array, reach: Array, dual: Array, steps: int) -> Array:
-        return tv.tv_denoise(self._team, image, reach, dual, steps)
+    def tv_denoise(
+        self, image: Array, threshold: Array, dual: Array, steps: int, aspect: float = 1.0
+    ) -> Array:
+        return tv.tv_denoise(self._pool, image, threshold, dual, steps, aspect)

@@ -1,21 +1,31 @@
 """MOMP on the patches of an image, with atoms in the vector lanes.
 
-No patch is ever cut out. An atom is a⊗b⊗c, so its correlation with every patch is a sum over channels,
-then a filter along rows, then one along columns; overlapping patches share the first two. A thread walks
-down a strip of patches and keeps the last `patch` filtered rows in a ring.
+No patch is ever cut out. An atom has rank one, so its correlation with every patch is a sum over slices and
+channels, then a filter along rows, then one along columns; overlapping patches share the first two. A thread
+walks down a strip of patches in one layer, and keeps the last `patch` filtered rows in a ring.
 """
 
-import math
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from gpurecon.backends.numba import simd
+from gpurecon.backends.numba.pool import ThreadPool, aligned, round_up
 from gpurecon.backends.numba.simd import WIDE, helper, item, kernel, load, splat, store
-from gpurecon.backends.numba.team import Team, aligned, round_up
 from gpurecon.backends.operands import PIVOT_FLOOR, RESIDUAL_FLOOR, Atoms, Codes, Lattice, Moments
 
 _STRIP = 8  # patches; the ring of 1024 atoms then fills half of a 512 KB cache
+
+
+class _Blocks(NamedTuple):
+    """Factors as (atom blocks, length, WIDE)."""
+
+    vertical: np.ndarray
+    horizontal: np.ndarray
+    inner: np.ndarray  # axial ⊗ spectral, in the order of a pixel's values
+    of_means: np.ndarray  # the correlation with a patch that is 1 in one channel
+    gram: np.ndarray
 
 
 class _Scratch(NamedTuple):
@@ -28,19 +38,23 @@ class _Scratch(NamedTuple):
 
 
 @helper
-def _filter_row(pixels: np.ndarray, lefts: np.ndarray, slot: int, blocks: Atoms, scratch: _Scratch) -> None:
-    channels, patch = pixels.shape[1], blocks.horizontal.shape[1]
+def _filter_row(
+    pixels: np.ndarray, floor: int, lefts: np.ndarray, slot: int, blocks: _Blocks, scratch: _Scratch
+) -> None:
+    _, slices, channels = pixels.shape
+    pitch, patch = slices * channels, blocks.horizontal.shape[1]
     origin = lefts[0]
     span = lefts[-1] + patch - origin
-    for block in range(len(blocks.spectral)):
-        spectral, horizontal = blocks.spectral[block], blocks.horizontal[block]
+    for block in range(len(blocks.inner)):
+        inner, horizontal = blocks.inner[block], blocks.horizontal[block]
         for x in range(0, span, 2):  # two pixels share each load of the factors
-            here, following = (origin + x) * channels, (origin + min(x + 1, span - 1)) * channels
+            here = (origin + x) * pitch + floor * channels
+            following = here + pitch if x + 1 < span else here
             first = second = splat(0, WIDE)
-            for channel in range(channels):
-                factor = load(spectral, channel * WIDE, WIDE)
-                first += factor * item(pixels, here + channel)
-                second += factor * item(pixels, following + channel)
+            for k in range(len(inner)):
+                factor = load(inner, k * WIDE, WIDE)
+                first += factor * item(pixels, here + k)
+                second += factor * item(pixels, following + k)
             store(scratch.spectral, x * WIDE, first)
             store(scratch.spectral, (x + 1) * WIDE, second)
         for index in range(len(lefts)):
@@ -53,13 +67,17 @@ def _filter_row(pixels: np.ndarray, lefts: np.ndarray, slot: int, blocks: Atoms,
 
 @helper
 def _correlate(
-    top: int, means: np.ndarray, energy: np.ndarray, limit: float,
-    blocks: Atoms, of_means: np.ndarray, scratch: _Scratch,
-) -> None:  # fmt: skip
+    top: int,
+    means: np.ndarray,
+    energy: np.ndarray,
+    limit: float,
+    blocks: _Blocks,
+    scratch: _Scratch,
+) -> None:
     patch, channels = blocks.vertical.shape[1], means.shape[1]
     oldest = top % patch
     for block in range(len(blocks.vertical)):
-        vertical, of_mean = blocks.vertical[block], of_means[block]
+        vertical, of_mean = blocks.vertical[block], blocks.of_means[block]
         for index in range(len(energy)):
             if item(energy, index) > limit:
                 ring, slot = scratch.ring[block, index], oldest
@@ -138,8 +156,8 @@ def _pursue(
 
 @kernel
 def _code_strip(
-    start: int, image: np.ndarray, tops: np.ndarray, lefts: np.ndarray, moments: Moments,
-    blocks: Atoms, of_means: np.ndarray, limit: float, codes: Codes, scratch: _Scratch,
+    start: int, image: np.ndarray, floor: int, tops: np.ndarray, lefts: np.ndarray, moments: Moments,
+    blocks: _Blocks, limit: float, codes: Codes, scratch: _Scratch,
 ) -> None:  # fmt: skip
     patch = blocks.vertical.shape[1]
     end = min(start + _STRIP, len(lefts))
@@ -152,9 +170,9 @@ def _code_strip(
         if not wanted:
             continue
         for y in range(max(filtered, tops[row]), tops[row] + patch):
-            _filter_row(image[y], lefts[start:end], y % patch, blocks, scratch)
+            _filter_row(image[y], floor, lefts[start:end], y % patch, blocks, scratch)
         filtered = tops[row] + patch
-        _correlate(tops[row], moments.means[row, start:end], energy, limit, blocks, of_means, scratch)
+        _correlate(tops[row], moments.means[row, start:end], energy, limit, blocks, scratch)
         for column in range(start, end):
             if energy[column - start] > limit:
                 codes.counts[row, column], codes.misfit[row, column] = _pursue(
@@ -168,8 +186,7 @@ def padded(atoms: Atoms) -> Atoms:
     extra = round_up(len(atoms.gram), 2 * WIDE) - len(atoms.gram)
     gram = aligned(len(atoms.gram) + extra, len(atoms.gram) + extra, fill=0 if extra else None)
     gram[: len(atoms.gram), : len(atoms.gram)] = atoms.gram
-    vertical, horizontal, spectral = (np.pad(factor, ((0, 0), (0, extra))) for factor in atoms[:3])
-    return Atoms(vertical, horizontal, spectral, gram)
+    return Atoms._make([*(np.pad(factor, ((0, 0), (0, extra))) for factor in atoms[:4]), gram])
 
 
 def _in_blocks(factor: np.ndarray) -> np.ndarray:
@@ -179,7 +196,7 @@ def _in_blocks(factor: np.ndarray) -> np.ndarray:
 
 
 def code_patches(
-    team: Team,
+    pool: ThreadPool,
     image: np.ndarray,
     lattice: Lattice,
     moments: Moments,
@@ -191,11 +208,12 @@ def code_patches(
     slots = (*lattice.shape, sparsity)
     counts = np.zeros(lattice.shape, np.int32)
     codes = Codes(counts, np.empty(slots, np.int32), np.empty(slots, np.float32), moments.energy.copy())
-    blocks = Atoms(
-        _in_blocks(atoms.vertical), _in_blocks(atoms.horizontal), _in_blocks(atoms.spectral), atoms.gram
-    )
-    of_means = _in_blocks(atoms.spectral * atoms.vertical.sum(axis=0) * atoms.horizontal.sum(axis=0))
-    strips = iter(range(0, len(lefts), _STRIP))  # shared, as strips differ in cost
+    sums = atoms.vertical.sum(axis=0), atoms.horizontal.sum(axis=0), atoms.axial.sum(axis=0)
+    inner, of_means = atoms.axial[:, None] * atoms.spectral, atoms.spectral * sums[0] * sums[1] * sums[2]
+    factors = atoms.vertical, atoms.horizontal, inner.reshape(-1, size), of_means
+    blocks, floors = _Blocks._make([*map(_in_blocks, factors), atoms.gram]), lattice.floors
+    strips = list(itertools.product(range(0, len(lefts), _STRIP), range(len(floors))))
+    waiting = iter(strips)  # shared, as strips differ in cost
 
     def work(_part: int, _parts: int) -> None:
         scratch = _Scratch(
@@ -206,8 +224,9 @@ def code_patches(
             aligned(sparsity, sparsity),
             aligned(sparsity),
         )
-        for start in strips:
-            _code_strip(start, image, tops, lefts, moments, blocks, of_means, limit, codes, scratch)
+        for start, layer in waiting:
+            own = Moments._make(each[layer] for each in moments), Codes._make(each[layer] for each in codes)
+            _code_strip(start, image, floors[layer], tops, lefts, own[0], blocks, limit, own[1], scratch)
 
-    team.run(work, math.ceil(len(lefts) / _STRIP))
+    pool.run(work, len(strips))
     return codes

@@ -1,4 +1,4 @@
-"""The projector pair.
+"""The projector pair for fans and parallel rays.
 
 For one view and one image row, the weights are computed with pixels in the vector lanes, then applied
 with channels in the lanes. Both directions use the same weights, so they are exact adjoints.
@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.backends.numba import simd
+from gpurecon.backends.numba.pool import ThreadPool, aligned, round_up
 from gpurecon.backends.numba.simd import LANES, inlined, item, kernel, load, maximum, minimum, splat, store
-from gpurecon.backends.numba.team import Team, aligned, round_up
 from gpurecon.backends.operands import Rays
 
 # Neighbouring pixels often hit the same cell. Summing them apart keeps each from waiting for the last.
 _COPIES = 4
 _BAND = 8  # rows back-projected together, while a view is in the first-level cache
-_NOTHING = np.empty((0, 0, 0), np.float32)
+_NOTHING = np.empty((0, 0, 0, 0), np.float32)
 
 
 class _Beam(NamedTuple):
@@ -170,7 +170,7 @@ def _project(
 
 @kernel
 def _back_project(
-    part: int, parts: int, beam: _Beam, lines: np.ndarray, start: np.ndarray, step: np.ndarray,
+    part: int, parts: int, beam: _Beam, lines: np.ndarray, start: np.ndarray, curvature: np.ndarray,
     floor: float, image: np.ndarray, first: np.ndarray, shapes: np.ndarray, weights: np.ndarray,
     sums: np.ndarray,
 ) -> None:  # fmt: skip
@@ -199,9 +199,14 @@ def _back_project(
                     at = ((top + row) * beam.columns + column) * channels + group
                     value = load(into, column * LANES, LANES)
                     if len(start):
-                        value = simd.load_first(start, at, count) - simd.load_first(step, at, count) * value
-                        value = maximum(floor, value)
+                        step = 1 / simd.load_first(curvature, at, count)
+                        value = maximum(floor, simd.load_first(start, at, count) - step * value)
                     simd.store_first(image, at, value, count)
+
+
+def _flat(values: np.ndarray) -> np.ndarray:
+    """Slices share their rays, so the kernels take them as further channels."""
+    return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
 
 
 def _row_buffers(beam: _Beam) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -209,24 +214,26 @@ def _row_buffers(beam: _Beam) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.empty(width, np.int32), aligned(4 * width), aligned(beam.margin * width)
 
 
-def project(team: Team, image: np.ndarray, rays: Rays) -> np.ndarray:
-    beam, channels = _beam(rays, False), image.shape[2]
+def project(pool: ThreadPool, image: np.ndarray, rays: Rays) -> np.ndarray:
+    beam, planes = _beam(rays, False), image.shape[2:]
+    image, channels = _flat(image), math.prod(planes)
     sinogram = np.empty((rays.views, rays.detectors, channels), np.float32)
 
     def work(part: int, parts: int) -> None:
         lines = aligned(math.ceil(channels / LANES), _COPIES, (rays.detectors + 2 * beam.margin) * LANES)
         _project(part, parts, beam, image, sinogram, *_row_buffers(beam), lines)
 
-    team.run(work, rays.views)
-    return sinogram
+    pool.run(work, rays.views)
+    return sinogram.reshape(*sinogram.shape[:2], *planes)
 
 
 def back_project(
-    team: Team, sinogram: np.ndarray, rays: Rays, fbp: bool,
-    start: np.ndarray = _NOTHING, step: np.ndarray = _NOTHING, floor: float = 0.0,
+    pool: ThreadPool, sinogram: np.ndarray, rays: Rays, fbp: bool,
+    start: np.ndarray = _NOTHING, curvature: np.ndarray = _NOTHING, floor: float = 0.0,
 ) -> np.ndarray:  # fmt: skip
-    """Aᵀ·y or, given `start` and `step`, max(floor, start − step·Aᵀ·y)."""
-    beam, channels = _beam(rays, fbp), sinogram.shape[2]
+    """Aᵀ·y or, given `start` and `curvature`, max(floor, start − Aᵀ·y / curvature)."""
+    beam, planes = _beam(rays, fbp), sinogram.shape[2:]
+    sinogram, start, curvature, channels = _flat(sinogram), _flat(start), _flat(curvature), math.prod(planes)
     lines = aligned(math.ceil(channels / LANES), rays.views, rays.detectors + 2 * beam.margin, LANES, fill=0)
     for group, line in enumerate(lines):
         values = sinogram[..., group * LANES : (group + 1) * LANES]
@@ -235,7 +242,7 @@ def back_project(
 
     def work(part: int, parts: int) -> None:
         sums = aligned(len(lines), _BAND, len(beam.x) * LANES)
-        _back_project(part, parts, beam, lines, start, step, floor, image, *_row_buffers(beam), sums)
+        _back_project(part, parts, beam, lines, start, curvature, floor, image, *_row_buffers(beam), sums)
 
-    team.run(work, math.ceil(rays.rows / _BAND))
-    return image
+    pool.run(work, math.ceil(rays.rows / _BAND))
+    return image.reshape(*image.shape[:2], *planes)

@@ -1,64 +1,94 @@
-"""Total-variation denoising. Channels are independent, so a row is one run of vectors."""
+"""Total-variation denoising. Channels are independent, so an image row is one run of vectors.
+
+Along that run the next slice is `channels` values on. The dual is zero in the last slice, so only
+differences need a mask where one column of slices ends and the next begins.
+"""
 
 import numpy as np
 
-from gpurecon.backends.numba.simd import LANES, helper, kernel, load_first, maximum, square_root, store_first
-from gpurecon.backends.numba.team import Team, aligned
+from gpurecon.backends.numba.pool import ThreadPool, aligned
+from gpurecon.backends.numba.simd import LANES, helper, kernel, load_first, maximum, splat, square_root, store_first
+from gpurecon.backends.operands import tv_rate
 
 
 @helper
-def _primal_row(row: int, image: np.ndarray, reach: np.ndarray, dual: np.ndarray, smooth: np.ndarray) -> None:
-    _, columns, channels = image.shape
-    line, down, across = columns * channels, dual[0], dual[1]
-    for start, end in ((0, channels), (channels, line)):  # the first pixel has none to its left
+def _primal_row(
+    row: int, image: np.ndarray, threshold: np.ndarray, dual: np.ndarray, aspect: float, smooth: np.ndarray
+) -> None:
+    _, columns, slices, channels = image.shape
+    pixel, down, across, up = slices * channels, dual[0], dual[1], dual[len(dual) - 1]
+    line = columns * pixel
+    for start, end in ((0, channels), (channels, pixel), (pixel, line)):
         for x in range(start, end, LANES):
             at, count = row * line + x, end - x
             divergence = load_first(down, at, count) + load_first(across, at, count)
             if row:
                 divergence -= load_first(down, at - line, count)
-            if start:
-                divergence -= load_first(across, at - channels, count)
-            store_first(
-                smooth, at, load_first(image, at, count) + load_first(reach, at, count) * divergence, count
-            )
+            if start >= pixel:
+                divergence -= load_first(across, at - pixel, count)
+            if slices > 1:
+                divergence += aspect * load_first(up, at, count)
+                if start:
+                    divergence -= aspect * load_first(up, at - channels, count)
+            value = load_first(image, at, count) + load_first(threshold, at, count) * divergence
+            store_first(smooth, at, value, count)
 
 
 @helper
-def _dual_row(row: int, smooth: np.ndarray, reach: np.ndarray, dual: np.ndarray) -> None:
-    rows, columns, channels = smooth.shape
-    line, down, across = columns * channels, dual[0], dual[1]
+def _dual_row(
+    row: int, smooth: np.ndarray, threshold: np.ndarray, dual: np.ndarray, aspect: float, rate: float,
+    has_next_slice: np.ndarray,
+) -> None:  # fmt: skip
+    rows, columns, slices, channels = smooth.shape
+    pixel, down, across, up = slices * channels, dual[0], dual[1], dual[len(dual) - 1]
+    line = columns * pixel
     below = line if row + 1 < rows else 0
-    for start, end, right in ((0, line - channels, channels), (line - channels, line, 0)):
+    for start, end, right, above in (
+        (0, line - pixel, pixel, channels),
+        (line - pixel, line - channels, 0, channels),
+        (line - channels, line, 0, 0),
+    ):
         for x in range(start, end, LANES):
             at, count = row * line + x, end - x
-            neighbours = maximum(load_first(reach, at + below, count), load_first(reach, at + right, count))
-            rate, value = 0.45 / (load_first(reach, at, count) + neighbours), load_first(smooth, at, count)
-            p = load_first(down, at, count) + rate * (load_first(smooth, at + below, count) - value)
-            q = load_first(across, at, count) + rate * (load_first(smooth, at + right, count) - value)
-            shrink = 1 / square_root(maximum(1, p * p + q * q))
+            value, inside = load_first(smooth, at, count), load_first(has_next_slice, x, count)
+            beside = maximum(
+                load_first(threshold, at + below, count), load_first(threshold, at + right, count)
+            )
+            if slices > 1:
+                beside = maximum(beside, inside * load_first(threshold, at + above, count))
+            step = rate / (load_first(threshold, at, count) + beside)
+            p = load_first(down, at, count) + step * (load_first(smooth, at + below, count) - value)
+            q = load_first(across, at, count) + step * (load_first(smooth, at + right, count) - value)
+            squares, r = p * p + q * q, splat(0, LANES)
+            if slices > 1:
+                r = aspect * inside * (load_first(smooth, at + above, count) - value)
+                r = load_first(up, at, count) + step * r
+                squares += r * r
+            shrink = 1 / square_root(maximum(1, squares))
+            if slices > 1:
+                store_first(up, at, r * shrink, count)
             store_first(down, at, p * shrink, count)
             store_first(across, at, q * shrink, count)
 
 
 @kernel
 def _half_step(
-    part: int,
-    parts: int,
-    primal: bool,
-    image: np.ndarray,
-    reach: np.ndarray,
-    dual: np.ndarray,
-    smooth: np.ndarray,
-) -> None:
+    part: int, parts: int, primal: bool, image: np.ndarray, threshold: np.ndarray, dual: np.ndarray,
+    aspect: float, rate: float, has_next_slice: np.ndarray, smooth: np.ndarray,
+) -> None:  # fmt: skip
     for row in range(len(image) * part // parts, len(image) * (part + 1) // parts):
         if primal:
-            _primal_row(row, image, reach, dual, smooth)
+            _primal_row(row, image, threshold, dual, aspect, smooth)
         else:
-            _dual_row(row, smooth, reach, dual)
+            _dual_row(row, smooth, threshold, dual, aspect, rate, has_next_slice)
 
 
-def tv_denoise(team: Team, image: np.ndarray, reach: np.ndarray, dual: np.ndarray, steps: int) -> np.ndarray:
-    smooth = aligned(*image.shape)
+def tv_denoise(
+    pool: ThreadPool, image: np.ndarray, threshold: np.ndarray, dual: np.ndarray, steps: int, aspect: float
+) -> np.ndarray:
+    smooth, has_next_slice = aligned(*image.shape), aligned(*image.shape[1:], fill=1)
+    has_next_slice[:, -1] = 0
+    arguments = image, threshold, dual, float(aspect), tv_rate(image.shape, aspect), has_next_slice, smooth
     for half in range(2 * steps + 1):
-        team.run(_half_step, len(image), half % 2 == 0, image, reach, dual, smooth)
+        pool.run(_half_step, len(image), half % 2 == 0, *arguments)
     return smooth

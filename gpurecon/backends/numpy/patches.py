@@ -1,5 +1,7 @@
 """Cutting, coding and rebuilding patches, a batch at a time."""
 
+import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,24 +11,24 @@ from gpurecon.backends.operands import PIVOT_FLOOR, RESIDUAL_FLOOR, Atoms, Codes
 _BATCH = 2048
 
 
-def _batches(chosen: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    rows, columns = np.nonzero(chosen)
-    for start in range(0, len(rows), _BATCH):
-        yield rows[start : start + _BATCH], columns[start : start + _BATCH]
+def _batches(chosen: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    indices = np.nonzero(chosen)
+    for start in range(0, len(indices[0]), _BATCH):
+        yield tuple(index[start : start + _BATCH] for index in indices)
 
 
 def _dense(atoms: Atoms) -> np.ndarray:
-    return np.einsum("ik,jk,ck->kijc", *atoms[:3], order="C").reshape(len(atoms.gram), -1)
+    return np.einsum("ik,jk,ck,zk->kijzc", *atoms[:4], order="C").reshape(len(atoms.gram), -1)
 
 
 def patch_moments(image: np.ndarray, lattice: Lattice) -> Moments:
-    means = np.empty((*lattice.shape, image.shape[2]), np.float32)
+    means = np.empty((*lattice.shape, image.shape[3]), np.float32)
     energy = np.empty(lattice.shape, np.float32)
     for at in _batches(np.ones(lattice.shape, bool)):
         patches = lattice.cut(image, at)
-        means[at] = np.einsum("pijc->pc", patches) / lattice.patch**2
-        patches -= means[at][:, None, None]
-        energy[at] = np.einsum("pijc,pijc->p", patches, patches)
+        means[at] = np.einsum("pijzc->pc", patches) / math.prod(lattice.block)
+        patches -= means[at][:, None, None, None]
+        energy[at] = np.einsum("pijzc,pijzc->p", patches, patches)
     return Moments(means, energy)
 
 
@@ -65,7 +67,7 @@ def code_patches(
     codes = Codes(counts, np.zeros(slots, np.int32), np.zeros(slots, np.float32), moments.energy.copy())
     dense = _dense(atoms)
     for at in _batches(moments.energy > limit):
-        patches = lattice.cut(image, at) - moments.means[at][:, None, None]
+        patches = lattice.cut(image, at) - moments.means[at][:, None, None, None]
         correlations = patches.reshape(len(patches), -1) @ dense.T
         batch = _pursue(correlations, moments.energy[at], atoms.gram, sparsity, limit)
         codes.counts[at], codes.atoms[at], codes.weights[at], codes.misfit[at] = batch
@@ -75,17 +77,16 @@ def code_patches(
 def rebuild_patches(
     lattice: Lattice, means: np.ndarray, codes: Codes, atoms: Atoms, trust: np.ndarray
 ) -> Pull:
-    size, channels = lattice.patch, means.shape[2]
-    dense = _dense(atoms)
-    total = np.zeros((lattice.rows, lattice.columns, channels), np.float32)
+    dense, lefts = _dense(atoms), lattice.lefts
+    total = np.zeros((lattice.rows, lattice.columns, lattice.slices, means.shape[3]), np.float32)
     trusted = np.zeros_like(total)
-    lefts = lattice.lefts
-    for row, top in enumerate(lattice.tops):
-        at = (np.full(len(lefts), row), np.arange(len(lefts)))
-        patches = (codes.matrix(at, len(dense)) @ dense).reshape(-1, size, size, channels)
-        patches += means[row][:, None, None]
-        patches *= trust[row][:, None, None, None]
-        for column in range(size):
-            total[top : top + size, lefts + column] += patches[:, :, column].swapaxes(0, 1)
-            trusted[top : top + size, lefts + column] += trust[row][:, None]
-    return Pull(trusted / np.outer(*lattice.coverage())[..., None], total / trusted)
+    for (layer, floor), (row, top) in itertools.product(enumerate(lattice.floors), enumerate(lattice.tops)):
+        at = (np.full(len(lefts), layer), np.full(len(lefts), row), np.arange(len(lefts)))
+        patches = (codes.matrix(at, len(dense)) @ dense).reshape(len(lefts), *lattice.block, -1)
+        patches += means[at][:, None, None, None]
+        patches *= trust[at][:, None, None, None, None]
+        for column in range(lattice.patch):
+            place = slice(top, top + lattice.patch), lefts + column, slice(floor, floor + lattice.depth)
+            total[place] += patches[:, :, column].swapaxes(0, 1)
+            trusted[place] += trust[at][:, None, None]
+    return Pull(trusted, total / trusted)

@@ -39,12 +39,13 @@ def _view_matrix(rays: Rays, view: int, fbp: bool) -> scipy.sparse.csc_array:
 
 
 def project(image: np.ndarray, rays: Rays) -> np.ndarray:
-    pixels = image.reshape(-1, image.shape[2])
-    return np.stack([_view_matrix(rays, view, False) @ pixels for view in range(rays.views)])
+    pixels = image.reshape(rays.rows * rays.columns, -1)
+    views = np.stack([_view_matrix(rays, view, False) @ pixels for view in range(rays.views)])
+    return views.reshape(rays.views, rays.detectors, *image.shape[2:])
 
 
 def back_project(sinogram: np.ndarray, rays: Rays, *, fbp: bool = False) -> np.ndarray:
-    pixels = np.zeros((rays.rows * rays.columns, sinogram.shape[2]), np.float32)
+    pixels = np.zeros((rays.rows * rays.columns, sinogram[0, 0].size), np.float32)
     for view in range(rays.views):
-        pixels += _view_matrix(rays, view, fbp).T @ sinogram[view]
-    return pixels.reshape(rays.rows, rays.columns, -1)
+        pixels += _view_matrix(rays, view, fbp).T @ sinogram[view].reshape(rays.detectors, -1)
+    return pixels.reshape(rays.rows, rays.columns, *sinogram.shape[2:])

@@ -2,26 +2,34 @@
 
 import numpy as np
 
+from gpurecon.backends.operands import tv_rate
 
-def _primal(image: np.ndarray, reach: np.ndarray, dual: np.ndarray) -> np.ndarray:
+
+def _primal(image: np.ndarray, threshold: np.ndarray, dual: np.ndarray, aspect: float) -> np.ndarray:
     divergence = dual[0] + dual[1]
     divergence[1:] -= dual[0, :-1]
     divergence[:, 1:] -= dual[1, :, :-1]
-    return image + reach * divergence
+    if len(dual) == 3:
+        divergence += aspect * np.diff(dual[2], axis=2, prepend=np.float32(0))
+    return image + threshold * divergence
 
 
-def _next(values: np.ndarray) -> np.ndarray:
-    """Each pixel's neighbours below and to the right; at the border, itself."""
-    return np.stack(
-        [np.concatenate([values[1:], values[-1:]]), np.concatenate([values[:, 1:], values[:, -1:]], axis=1)]
-    )
+def _next(values: np.ndarray, axes: int) -> np.ndarray:
+    """Each voxel's neighbour along each axis; at the border, itself."""
+    sizes = enumerate(values.shape[:axes])
+    return np.stack([values.take(np.arange(1, size + 1), axis, mode="clip") for axis, size in sizes])
 
 
-def tv_denoise(image: np.ndarray, reach: np.ndarray, dual: np.ndarray, steps: int) -> np.ndarray:
-    # Each dual value sees two pixels, each pixel four dual values: this bounds the curvature.
-    rate = 0.45 / (reach + _next(reach).max(axis=0))
+def tv_denoise(
+    image: np.ndarray, threshold: np.ndarray, dual: np.ndarray, steps: int, aspect: float = 1.0
+) -> np.ndarray:
+    neighbours = _next(threshold, len(dual))
+    neighbours[2:, :, :, -1] = 0
+    rate = tv_rate(image.shape, aspect) / (threshold + neighbours.max(axis=0))
     for _ in range(steps):
-        smooth = _primal(image, reach, dual)
-        dual += rate * (_next(smooth) - smooth)
+        smooth = _primal(image, threshold, dual, aspect)
+        gradient = _next(smooth, len(dual)) - smooth
+        gradient[2:] *= aspect
+        dual += rate * gradient
         dual /= np.sqrt(np.maximum((dual**2).sum(axis=0), 1))
-    return _primal(image, reach, dual)
+    return _primal(image, threshold, dual, aspect)

@@ -11,7 +11,8 @@ import gpurecon as gr
 from gpurecon.backends import get_backend
 from gpurecon.backends.operands import Lattice
 from gpurecon.methods import METHODS
-from gpurecon.methods.problem import Problem
+from gpurecon.solver.choose import choose_settings
+from gpurecon.solver.problem import Problem
 from tests import scenes
 
 SCAN, GRID, TRUTH = scenes.noisy()
@@ -89,8 +90,9 @@ def test_a_tensor_on_the_second_device_is_reconstructed_there(machine, tensor, m
 def test_an_iteration_neither_transfers_nor_waits(machine, kind):
     engine = get_backend("cuda")
     with engine.active():
-        solver = brief(kind).solver(Problem.of(SCAN, GRID, engine))
-        state = solver.start()
+        method, data, start, _ = choose_settings(brief(kind), Problem.of(SCAN, GRID, engine))
+        solver = method.solver(data)
+        state = solver.start(start)
         assert machine.events["to device"] > 0
         machine.events.clear()
         machine.launches.clear()
@@ -103,9 +105,9 @@ def test_an_iteration_neither_transfers_nor_waits(machine, kind):
 def test_the_loop_reads_only_every_fifth_iteration(machine, monkeypatch):
     from gpurecon.methods import sart
 
-    seen, step = [], sart._SARTSolver.step
+    seen, step = [], sart.SARTSolver.step
     monkeypatch.setattr(
-        sart._SARTSolver, "step", lambda *given: seen.append(machine.events.total()) or step(*given)
+        sart.SARTSolver, "step", lambda *given: seen.append(machine.events.total()) or step(*given)
     )
     gr.reconstruct(SCAN, gr.SART(iterations=11), grid=GRID, backend="cuda")
     assert np.flatnonzero(np.diff(seen)).tolist() == [4, 9]
@@ -134,9 +136,9 @@ def test_a_job_that_is_accepted_fits(machine, kind, shape, views):
 
 @pytest.mark.emulated
 def test_patches_are_coded_in_chunks_when_memory_is_short(machine):
-    image, lattice = np.random.default_rng(0).random((40, 21, 3)), Lattice(40, 21, 4)
+    image, lattice = np.random.default_rng(0).random((20, 21, 2, 3)), Lattice(20, 21, 4, slices=2)
     found = []
-    for free in (2**30, 150_000):
+    for free in (2**30, 100_000):
         machine.capacity = machine.in_use + free
         machine.launches.clear()
         engine = get_backend("cuda")

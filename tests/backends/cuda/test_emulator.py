@@ -31,7 +31,9 @@ def test_a_planted_fault_is_caught(machine, monkeypatch, fault):
         launch, "source", lambda file, defines: source(file, defines).replace(right, wrong, file == target)
     )
     try:
-        caught = not all(error <= TOLERANCE for error in disagreement(get_backend("cuda"), (3,)).values())
+        caught = not all(
+            error <= TOLERANCE for error in disagreement(get_backend("cuda"), [(11, 9, 4, 3)]).values()
+        )
     except KernelFault as error:
         caught = "error:" not in str(error)  # a fault that does not compile would prove nothing
     assert caught
@@ -53,17 +55,18 @@ def test_launches_are_checked(machine):
 
     from gpurecon.backends.cuda.launch import source
 
-    kernel = cupy.RawKernel(source("tv", {"CHANNELS": 1}), "tv_dual")
+    kernel = cupy.RawKernel(source("tv", {"CHANNELS": 1, "AXES": 2}), "tv_dual")
     plane, dual, two = cupy.ones((2, 2), np.float32), cupy.zeros((2, 2, 2), np.float32), np.int32(2)
-    kernel((1, 2), (32,), (plane, plane, two, two, dual))
+    rest = two, np.int32(1), np.float32(1), np.float32(1), dual
+    kernel((1, 2), (32,), (plane, plane, two, *rest))
     for grid, block, arguments, cause in [
-        ((1, 2), (32,), (plane, plane, 2, two, dual), "argument 2"),
-        ((1, 2), (32,), (plane.astype(float), plane, two, two, dual), "argument 0"),
-        ((1, 2), (32,), (plane.get(), plane, two, two, dual), "argument 0"),
-        ((1, 2), (32,), (plane.T, plane, two, two, dual), "not contiguous"),
+        ((1, 2), (32,), (plane, plane, 2, *rest), "argument 2"),
+        ((1, 2), (32,), (plane.astype(float), plane, two, *rest), "argument 0"),
+        ((1, 2), (32,), (plane.get(), plane, two, *rest), "argument 0"),
+        ((1, 2), (32,), (plane.T, plane, two, *rest), "not contiguous"),
         ((1, 2), (32,), (plane, plane, two, two), "shorter"),
-        ((1, 70_000), (32,), (plane, plane, two, two, dual), "cannot launch"),
-        ((1, 2), (64, 32), (plane, plane, two, two, dual), "cannot launch"),
+        ((1, 70_000), (32,), (plane, plane, two, *rest), "cannot launch"),
+        ((1, 2), (64, 32), (plane, plane, two, *rest), "cannot launch"),
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             kernel(grid, block, arguments)

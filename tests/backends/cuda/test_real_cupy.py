@@ -18,12 +18,12 @@ def real():
     return pytest.importorskip("cupy", reason='CuPy is not installed; add the "nvrtc" extra')
 
 
-def compiled(real, channels, architecture, patches=(6, 8)):
+def compiled(real, channels, architecture, *patches):
     if architecture not in real.cuda.nvrtc.getSupportedArchs():
         pytest.skip(f"this NVRTC cannot build for sm_{architecture}")
     return {
         (name, *defines.values()): usage
-        for file, defines in nvrtc.variants(channels, patches)
+        for file, defines in nvrtc.variants(channels, *patches)
         for name, usage in nvrtc.compile_for(file, defines, architecture).items()
     }
 
@@ -43,7 +43,7 @@ def test_the_papers_sizes_compile_without_spills(real, channels, architecture):
 @pytest.mark.parametrize(("channels", "patch"), [(1, 2), (3, 6), (20, 16)])
 def test_other_sizes_compile(real, channels, patch, architecture):
     assert (
-        max(usage.shared_bytes for usage in compiled(real, channels, architecture, (patch,)).values())
+        max(usage.shared_bytes for usage in compiled(real, channels, architecture, [(patch, patch)]).values())
         <= 49_152
     )
 

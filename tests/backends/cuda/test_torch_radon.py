@@ -50,8 +50,8 @@ def package(machine, monkeypatch):
 
 def test_its_rays_are_ours(package):
     geometry, engine = scenes.geometry(views=7, span=-330), get_backend(projector="torch-radon")
-    image = engine.asarray(scenes.picture(GRID)[..., None])
-    found = to_host(engine.project(image, engine.rays(geometry, GRID)))[..., 0]
+    image = engine.asarray(scenes.picture(GRID)[..., None, None])
+    found = to_host(engine.project(image, engine.rays(geometry, GRID)))[..., 0, 0]
     assert scenes.relative_error(found, scenes.line_integrals(geometry)) < 0.02
 
 

@@ -1,0 +1,77 @@
+"""This checkout beside a release, on the reference scans: python -m benchmarks.release [COMMIT]
+
+Each side runs in a process of its own, and they take turns. The checkout replays the release's stored
+method, so the images must agree however the default has changed; its own default is timed too.
+"""
+
+import argparse
+import io
+import json
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import table
+from tests import datasets
+
+ROOT = Path(__file__).parents[1]
+_SERVER = """
+import json, sys, time
+import numpy as np, gpurecon as gr
+from tests import datasets
+for line in sys.stdin:
+    name, method, stem = json.loads(line)
+    (full, truth), every = (datasets.thorax(), 8) if name == "thorax" else (datasets.quail(), 12)
+    scan, grid = full.select_views(slice(None, None, every)), getattr(datasets, name.upper() + "_GRID")
+    if method == "Table 1":
+        method = gr.L0TDL.paper(datasets.full_view_dictionary(full, grid), iterations=40)
+    else:
+        method = None if method == "default" else gr.load_result(method).method
+    began = time.perf_counter()
+    result = gr.reconstruct(scan, method, grid=grid, backend="numba")
+    seconds = time.perf_counter() - began
+    gr.save(result, stem + ".h5", overwrite=True)
+    np.save(stem, result.image)
+    print(json.dumps([seconds, 10 * gr.metrics.rmse(result.image, truth).mean()]), flush=True)
+"""
+
+
+def _server(folder: Path) -> subprocess.Popen:
+    code = f"import os; os.environ['GPURECON_DATA'] = {str(datasets.DATA)!r}\n{_SERVER}"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", code], cwd=folder, text=True, **pipes)
+
+
+def _ask(server: subprocess.Popen, *request: str) -> list[float]:
+    print(json.dumps(request), file=server.stdin, flush=True)
+    return json.loads(server.stdout.readline())
+
+
+def main(commit: str) -> None:
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
+    rows = []
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        theirs, ours = f"{folder}/theirs", f"{folder}/ours"
+        with _server(Path(folder)) as old, _server(ROOT) as new:
+            for name, method in ((n, m) for n in ("thorax", "quail") for m in ("default", "Table 1")):
+                turns = [[_ask(old, name, method, theirs), _ask(new, name, method, ours)] for _ in range(4)]
+                (before, error_before), (now, error_now) = np.min(turns, axis=0)
+                _ask(new, name, f"{theirs}.h5", ours)
+                replayed, stored = np.load(f"{ours}.npy"), np.load(f"{theirs}.npy")
+                difference = np.linalg.norm(replayed - stored) / np.linalg.norm(stored)
+                rows.append([
+                    f"{name}, {method}", f"{before:.2f}", f"{error_before:.4f}", f"{now:.2f}",
+                    f"{error_now:.4f}", f"{difference:.0e}",
+                ])  # fmt: skip
+    table(f"Beside {commit}", ["", "Release, s", "RMSE", "Now, s", "RMSE", "Replayed, difference"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default="3157654")
+    main(parser.parse_args().commit)

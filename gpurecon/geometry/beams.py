@@ -1,0 +1,181 @@
+"""Where the source and the detector cells are. Lengths are in mm."""
+
+import copy
+import math
+import warnings
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+
+from gpurecon.errors import InputError, InputWarning, check_count, check_flag, check_number
+
+_LENGTHS = ("pitch", "offset", "source_to_axis", "source_to_detector")
+
+
+def _checked_angles(angles_deg: Any) -> np.ndarray:
+    try:
+        angles = np.array(angles_deg, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"angles_deg must be a list of numbers: {error}") from error
+    if angles.ndim == 0:
+        raise InputError(
+            f"angles_deg must list one angle per view, got the single value {angles_deg!r}; "
+            "for a full turn use numpy.linspace(0, 360, views, endpoint=False)"
+        )
+    if angles.size == 0 or angles.size != max(angles.shape):
+        raise InputError(f"angles_deg must list one angle per view, got shape {angles.shape}")
+    if not np.isfinite(angles).all():
+        raise InputError("angles_deg has non-finite values")
+    angles = angles.ravel()
+    angles.flags.writeable = False
+    return angles
+
+
+def look_like_radians(angles: np.ndarray) -> bool:
+    return bool(angles.size > 3 and np.abs(angles).max() < 4.01 * math.pi and np.ptp(angles) > 1.5)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Geometry:
+    """What fan and parallel beams share. Cell k lies at (k − (n−1)/2)·pitch + offset."""
+
+    angles_deg: np.ndarray
+    detectors: int
+    pitch: float
+    offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        angles = _checked_angles(self.angles_deg)
+        if look_like_radians(angles):
+            warnings.warn(
+                f"angles_deg runs from {angles.min():.3g} to {angles.max():.3g}: these look like radians. "
+                "Convert them with numpy.degrees",
+                InputWarning,
+                stacklevel=3,
+            )
+        self._set(
+            angles_deg=angles,
+            detectors=check_count("detectors", self.detectors),
+            pitch=check_number("pitch", self.pitch, above=0),
+            offset=check_number("offset", self.offset),
+        )
+        if abs(self.offset) >= self.detectors * self.pitch / 2:
+            raise InputError(
+                f"offset is {self.offset:g} mm, which puts the rotation axis outside the "
+                f"{self.detectors * self.pitch:g} mm detector; give it in mm, not in cells"
+            )
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _key(self) -> tuple[Any, ...]:
+        return (type(self), *self.angles_deg, *(getattr(self, field.name) for field in fields(self)[1:]))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Geometry) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    @property
+    def views(self) -> int:
+        return len(self.angles_deg)
+
+    @property
+    def magnification(self) -> float:
+        return 1.0
+
+    @property
+    def axis_cell(self) -> float:
+        """Where on the detector the rotation axis falls, counted from cell 0."""
+        return (self.detectors - 1) / 2 - self.offset / self.pitch
+
+    @property
+    def cell_positions(self) -> np.ndarray:
+        return (np.arange(self.detectors) - (self.detectors - 1) / 2) * self.pitch + self.offset
+
+    @property
+    def field_of_view(self) -> float:
+        """The diameter of the circle that the detector's longer side sweeps."""
+        return self.detectors * self.pitch + 2 * abs(self.offset)
+
+    def fan_angles_rad(self, positions: np.ndarray) -> np.ndarray:
+        """The angle between the central ray and the ray to each position on the detector."""
+        return np.zeros_like(positions)
+
+    def select_views(self, index: Any) -> Self:
+        try:
+            angles = self.angles_deg[index]
+        except (IndexError, TypeError) as error:
+            raise InputError(f"index does not select among {self.views} views: {error}") from error
+        if np.ndim(angles) != 1 or angles.size == 0:
+            raise InputError(f"index must be a slice or index array that keeps some views, got {index!r}")
+        return self.with_angles(angles)
+
+    def in_units_of(self, length: float) -> Self:
+        """With every length divided by `length`."""
+        changed = copy.copy(self)
+        changed._set(**{name: getattr(self, name) / length for name in _LENGTHS if hasattr(self, name)})
+        return changed
+
+    def with_angles(self, angles_deg: Any) -> Self:
+        """With other angles, which are taken to be degrees however small they are."""
+        changed = copy.copy(self)
+        changed._set(angles_deg=_checked_angles(angles_deg))
+        return changed
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ParallelBeam(Geometry):
+    """Parallel rays, as ASTRA's `parallel`.
+
+    angles_deg: one angle for each view, in any order.
+    detectors, pitch: the number of cells, and the mm from one to the next.
+    offset: in mm, how far the detector's middle lies from the rotation axis, towards higher cells.
+    """
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FanBeam(Geometry):
+    """A point source, as ASTRA's `fanflat`.
+
+    angles_deg: one angle for each view, in any order. At θ the source is at source_to_axis·(sin θ, −cos θ).
+    detectors, pitch: the number of cells, and the mm from one to the next.
+    offset: in mm, how far the detector's middle lies from the central ray, towards higher cells.
+    source_to_axis, source_to_detector: in mm.
+    curved: the detector is an arc round the source, and its pitch and offset are lengths along the arc.
+    """
+
+    source_to_axis: float
+    source_to_detector: float
+    curved: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(
+            source_to_axis=check_number("source_to_axis", self.source_to_axis, above=0),
+            source_to_detector=check_number("source_to_detector", self.source_to_detector, above=0),
+            curved=check_flag("curved", self.curved),
+        )
+        if self.source_to_detector < self.source_to_axis:
+            raise InputError(
+                f"source_to_detector ({self.source_to_detector:g} mm) is less than source_to_axis "
+                f"({self.source_to_axis:g} mm); both are measured from the source"
+            )
+        if self.curved and super().field_of_view >= math.pi * self.source_to_detector:
+            raise InputError("the curved detector spans 180° or more; pitch is a length in mm, not an angle")
+
+    @property
+    def magnification(self) -> float:
+        return self.source_to_detector / self.source_to_axis
+
+    @property
+    def field_of_view(self) -> float:
+        edge = self.fan_angles_rad(np.array(super().field_of_view / 2))
+        return 2 * self.source_to_axis * math.sin(edge)
+
+    def fan_angles_rad(self, positions: np.ndarray) -> np.ndarray:
+        ratio = positions / self.source_to_detector
+        return ratio if self.curved else np.arctan(ratio)

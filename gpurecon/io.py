@@ -1,0 +1,84 @@
+"""Loading and saving: the readers and gpurecon's own formats, chosen by a file's content or suffix."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from gpurecon.errors import InputError
+from gpurecon.geometry import Grid
+from gpurecon.methods.records import method_as_json, method_from_json
+from gpurecon.readers.opening import open_source
+from gpurecon.result import Result
+from gpurecon.scan import Scan
+from gpurecon.solver.loop import Record
+from gpurecon.storage import fields, image, result, scan
+from gpurecon.storage.image import Image
+from gpurecon.storage.writing import check_writable
+
+HDF5_SUFFIXES = (".h5", ".hdf5")
+
+
+def _write_png(values: Image, path: Path, overwrite: bool) -> None:
+    from gpurecon.plot.preview import write_png  # Matplotlib is slow to import
+
+    write_png(values, path, overwrite)
+
+
+_WRITERS = dict.fromkeys(HDF5_SUFFIXES, image.write_hdf5) | {
+    ".tif": image.write_tiff, ".tiff": image.write_tiff, ".png": _write_png,
+}  # fmt: skip
+
+
+def load(*paths: Any, **settings: Any) -> Scan:
+    """Read a scan from one or more files or folders. Several become channels, in the order given.
+
+    paths: names, which may have wildcards. A `.toml` path is a scan description.
+    settings: these overrule the description and the files. Lengths are in mm.
+        Geometry: beam, pitch, source_to_axis, source_to_detector, offset (or "auto"), centre, angles,
+        angle_lines, angle_unit, reverse.
+        Contents: dataset, axes, values, flat, dark, bins, thresholds.
+        Preparation: rows, views, binning, rings, repair.
+
+    Returns a `Scan` of line integrals. Whatever had to be assumed is given as an `InputWarning`.
+    """
+    source = open_source(*paths, **settings)
+    source.warn_of_assumptions()
+    return source.scan()
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """Read the whole of a `Result` that `gr.save` wrote as HDF5."""
+    with result.opened(path) as stored:
+        values, history = stored.image.values, [Record(*row) for row in stored.history]
+        grid = Grid((values.shape[-2], values.shape[-1]), stored.image.pixel)
+        method = method_from_json(stored.method)
+        return Result(values, method, history, grid, stored.geometry, stored.backend, **stored.labels)
+
+
+def check_output(
+    path: str | os.PathLike[str], overwrite: bool, suffixes: tuple[str, ...] = (*_WRITERS,)
+) -> Path:
+    """Refuse a path that cannot be written to, before any work is spent."""
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
+    return check_writable(path, overwrite)
+
+
+def save(thing: Scan | Result | Image, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a `Scan`, `Result` or `Image`, whole or not at all.
+
+    path: `.h5` keeps everything, `.tif` is for Fiji, and `.png` is a preview. A scan needs `.h5`.
+    overwrite: whether a file that exists is replaced.
+    """
+    if isinstance(thing, Scan):
+        scan.write(thing, check_output(path, overwrite, HDF5_SUFFIXES), overwrite)
+        return
+    if not isinstance(thing, Result | Image):
+        raise InputError(f"gr.save takes a Scan, Result or Image, then a path; got {type(thing).__name__}")
+    path, values = check_output(path, overwrite), Image.of(thing) if isinstance(thing, Result) else thing
+    if isinstance(thing, Result) and path.suffix.lower() in HDF5_SUFFIXES:
+        method, labels = method_as_json(thing.method), fields.labels_of(thing)
+        stored = result.StoredResult(values, method, thing.history, thing.geometry, thing.backend, labels)
+        result.write(stored, path, overwrite)
+    else:
+        _WRITERS[path.suffix.lower()](values, path, overwrite)

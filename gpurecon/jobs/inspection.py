@@ -1,0 +1,95 @@
+"""Saying what a file holds."""
+
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from gpurecon import io
+from gpurecon.dictionary import Dictionary
+from gpurecon.errors import InputError
+from gpurecon.jobs.alignment import aligned
+from gpurecon.jobs.files import Name, as_paths, write_outputs
+from gpurecon.jobs.report import Say, describe_geometry, describe_source, silently
+from gpurecon.readers import formats
+from gpurecon.readers.image import load_image
+from gpurecon.readers.opening import open_as_stated
+from gpurecon.scan import Scan
+from gpurecon.storage.image import Image, channel_labels
+from gpurecon.storage.writing import check_distinct
+from gpurecon.storage.zarr import Volume
+
+
+def _stored(path: Path, kind: str, say: Say) -> Image | None:
+    if kind == "gpurecon dictionary":
+        say(repr(Dictionary.load(path)))
+        return None
+    if kind == "gpurecon checkpoint":
+        say("an unfinished run; repeat its command to go on")
+        return None
+    if kind == "Zarr":
+        volume = Volume(path)
+        say(f"slices: {len(volume)}, of which {len(volume.missing())} are missing")
+        image = volume.typical_image()
+    else:
+        image = load_image(path)
+    say(f"image: {image.values.shape} in {image.unit}, pixels of {image.pixel} mm; {', '.join(image.names)}")
+    if kind == "gpurecon result":
+        result = io.load_result(path)
+        say(f"scan: {describe_geometry(result.geometry)}; offset {result.geometry.offset:.4g} mm")
+        say(f"method: {result.method.name}, on {result.backend}")
+        for field in dataclasses.fields(result.method):
+            say(f"  {field.name} = {getattr(result.method, field.name)}")
+    return image
+
+
+def _list_arrays(files: list[Path], say: Say) -> None:
+    for path in files[:5]:
+        tree = formats.open_tree(path) if path.is_file() and path.suffix.lower() != ".toml" else {}
+        for name in sorted(tree, key=lambda name: -tree[name].size)[:20]:
+            say(f"{path.name}: {name} {tree[name].shape} {tree[name].dtype}")
+
+
+def _draw_sinogram(sample: Scan, picture: Path, overwrite: bool) -> None:
+    from gpurecon.plot.images import sinogram
+    from gpurecon.plot.preview import write_figure
+
+    middle = sample.sinogram[len(sample.sinogram) // 2]
+    write_figure(sinogram(middle, channel_labels(sample, sample.channels)), picture, overwrite)
+
+
+def info(
+    files: Name | Sequence[Name], *, picture: Name | None = None, overwrite: bool = False,
+    say: Say = silently, **scan_settings: Any,
+) -> Scan | Image | None:  # fmt: skip
+    """Describe a scan's files, or a file that gpurecon made, and draw it in the .png file `picture`.
+
+    files, scan_settings: as for `gr.load`.
+    Returns a sample of the scan's slices with its axis found, or the stored image, if there is one.
+    """
+    paths, pictures = (
+        as_paths(files),
+        [io.check_output(each, overwrite, (".png",)) for each in as_paths(picture)],
+    )
+    check_distinct(pictures, paths)
+    first = paths[0] if paths else Path()
+    kind = formats.format_of(first) if first.exists() and first.suffix.lower() != ".toml" else ""
+    if kind != "gpurecon scan" and kind.startswith(("gpurecon", "Zarr")):
+        say(f"read: {kind}")
+        if image := _stored(first, kind, say):
+            write_outputs(image, pictures, overwrite, say)
+        return image
+    try:
+        source = open_as_stated(paths, scan_settings)
+    except InputError:
+        _list_arrays(paths, say)  # to help with what the error asks for
+        raise
+    check_distinct(pictures, source.files)
+    describe_source(source, say)
+    _, sample = aligned(source, source.sample().scan, say)
+    say(f"repairs in {sample.slices} sampled slice(s): {sample.repairs}")
+    say(f"line integrals: {sample.sinogram.min():.3g} to {sample.sinogram.max():.3g}")
+    for path in pictures:
+        _draw_sinogram(sample, path, overwrite)
+        say(f"wrote {path}")
+    return sample

@@ -1,0 +1,95 @@
+"""From a scanner's files to images."""
+
+import shutil
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from gpurecon.dictionary import Dictionary
+from gpurecon.errors import InputError
+from gpurecon.geometry import Grid
+from gpurecon.jobs.alignment import aligned
+from gpurecon.jobs.files import Name, as_paths, check_outputs, write_outputs
+from gpurecon.jobs.report import Say, describe_source, silently
+from gpurecon.methods import TDL, Method
+from gpurecon.readers.opening import open_as_stated
+from gpurecon.reconstruct import checked_method
+from gpurecon.reconstruct import reconstruct as reconstruct_scan
+from gpurecon.result import Result
+from gpurecon.storage.writing import check_distinct
+from gpurecon.storage.zarr import Volume, check_volume_output
+from gpurecon.volume.reconstruction import gathered, stream
+
+
+def _with_dictionary(method: Method, path: Name | None) -> Method:
+    if path is None:
+        return method
+    if not isinstance(method, TDL):
+        raise InputError(f"{method.name} has no setting 'dictionary'")
+    return replace(method, dictionary=Dictionary.load(path))
+
+
+def reconstruct(
+    files: Name | Sequence[Name],
+    outputs: Name | Sequence[Name],
+    method: Method | None = None,
+    *,
+    grid: Grid | None = None,
+    dictionary: Name | None = None,
+    checkpoint: Name | None = None,
+    overwrite: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    say: Say = silently,
+    **scan_settings: Any,
+) -> Result | Volume:
+    """Read a scan, find its axis unless that is stated, reconstruct it and write the outputs.
+
+    files, scan_settings: as for `gr.load`.
+    outputs: .h5, .tif or .png files; or a .zarr folder, which is streamed and resumes.
+    dictionary: a file, for the method's setting of that name.
+    The others are those of `gr.reconstruct` and `gr.reconstruct_volume`.
+
+    Returns the `Result`, or the volume if that is an output.
+    """
+    outputs, also_read = as_paths(outputs), [*as_paths(dictionary), *as_paths(checkpoint)]
+    volume = check_outputs(outputs, [*as_paths(files), *also_read], overwrite)
+    streamed = volume is not None or workers is not None or scheduler is not None
+    if streamed and checkpoint:
+        raise InputError("a run on workers or to .zarr resumes by itself; leave out --checkpoint")
+    if streamed and not outputs:
+        raise InputError("a run on workers needs an output, beside which its slices gather")
+    method = _with_dictionary(checked_method(method), dictionary)
+    running: dict[str, Any] = {"grid": grid, "backend": backend, "threads": threads}
+    source = open_as_stated(as_paths(files), scan_settings)
+    check_distinct(outputs, source.files)
+    describe_source(source, say)
+    if not streamed:
+        _, scan = aligned(source, source.scan(), say)
+        say(f"repairs: {scan.repairs}")
+        began = time.perf_counter()
+        result = reconstruct_scan(scan, method, checkpoint=checkpoint, **running)
+        say(f"{method.name}: {result.image.shape} on {result.backend} in {time.perf_counter() - began:.1f} s")
+        write_outputs(result, outputs, overwrite, say)
+        return result
+
+    sample = source.sample()
+    source, scan = aligned(source, sample.scan, say)
+    say(f"repairs in {scan.slices} sampled slice(s): {scan.repairs}")
+    began, path = time.perf_counter(), volume or check_volume_output(outputs[0].with_suffix(".partial.zarr"))
+    check_distinct([path], also_read)
+    made = stream(
+        source, path, method, workers=workers, scheduler=scheduler, overwrite=overwrite,
+        sample=sample._replace(scan=scan), **running,
+    )  # fmt: skip
+    say(f"{method.name}: {len(made)} slice(s) in {time.perf_counter() - began:.1f} s")
+    if volume:
+        write_outputs(made.typical_image(), outputs, overwrite, say)
+        return made
+    result = gathered(made, source)
+    write_outputs(result, outputs, overwrite, say)
+    shutil.rmtree(path)
+    return result

@@ -1,0 +1,63 @@
+"""What the jobs say about scans and images."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gpurecon import metrics
+from gpurecon.geometry import FanBeam, Geometry
+from gpurecon.readers.source import Source
+from gpurecon.storage.image import channel_labels
+
+Say: TypeAlias = Callable[[str], Any]
+
+
+def silently(_line: str) -> None:
+    """The `say` of a job that nobody watches."""
+
+
+def describe_geometry(geometry: Geometry) -> str:
+    beam = "parallel beam"
+    if isinstance(geometry, FanBeam):
+        beam = (
+            f"{'curved' if geometry.curved else 'flat'} fan, source to axis {geometry.source_to_axis:g} mm, "
+            f"to detector {geometry.source_to_detector:g} mm"
+        )
+    return (
+        f"{beam}; {geometry.views} views from {geometry.angles_deg[0]:g}° to {geometry.angles_deg[-1]:g}°; "
+        f"{geometry.detectors} cells of {geometry.pitch:g} mm"
+    )
+
+
+def describe_source(source: Source, say: Say) -> None:
+    steps, (slices, channels, _, _) = source.preprocessing, source.shape
+    say(f"read: {'; '.join(dict.fromkeys(source.kinds))}")
+    say(f"scan: {slices} slice(s), {channels} channel(s); {describe_geometry(steps.geometry)}")
+    for channel, label in enumerate(channel_labels(steps, channels)):
+        origin = (
+            f", from {steps.channel_names[channel]}" if steps.bin_edges_kev and steps.channel_names else ""
+        )
+        say(f"channel {channel}: {label}{origin}")
+    for note in source.notes:
+        say(f"note: {note}")
+
+
+def scores_of(image: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """(channels, 3): RMSE, SSIM and FSIM, each averaged over slices."""
+    scores = np.stack([score(image, reference) for score in (metrics.rmse, metrics.ssim, metrics.fsim)], -1)
+    return scores.reshape(-1, *scores.shape[-2:]).mean(axis=0)
+
+
+def describe_scores(scores: Mapping[str, np.ndarray], say: Say, by_channel: Sequence[str] = ()) -> None:
+    """Each image's mean scores, and before them a row for each named channel."""
+    rows = []
+    for label, own in scores.items():
+        rows += [(f"{label}, {name}", row) for name, row in zip(by_channel, own, strict=False)]
+        rows.append((f"{label}, mean" if by_channel else label, own.mean(axis=0)))
+    width = max(len(label) for label, _ in rows)
+    digits = max(1, 2 - math.floor(math.log10(max(row[0] for _, row in rows) or 1e-3))) + 1
+    say(f"{'':{width}}  {'RMSE':>10}  {'SSIM':>6}  {'FSIM':>6}")
+    for label, (rmse, ssim, fsim) in rows:
+        say(f"{label:{width}}  {rmse:10.{digits}f}  {ssim:6.3f}  {fsim:6.3f}")

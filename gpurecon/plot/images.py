@@ -1,0 +1,214 @@
+"""Panels of channels, maps and sinograms."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from gpurecon.arrays import as_host_float32
+from gpurecon.errors import InputError, check_choice
+from gpurecon.result import Result
+
+Window = tuple[float, float]
+Region = tuple[int, int, int, int]  # top, left, rows, columns
+
+_PER_MM = {"1/mm": 1, "1/cm": 10}
+_INCHES = 2.8  # for each panel
+
+
+def _values(image: Any) -> np.ndarray:
+    values = as_host_float32("image", image.image if isinstance(image, Result) else image)
+    if values.ndim not in (2, 3):
+        raise InputError(f"image must be (channels, rows, columns), got {values.shape}; pick one slice")
+    return values.reshape(-1, *values.shape[-2:])
+
+
+def _labelled(images: Any, pixel: float | None, unit: str) -> tuple[dict[str, np.ndarray], float | None]:
+    given = dict(images) if isinstance(images, Mapping) else {"": images}
+    factor = _PER_MM[check_choice("unit", unit, _PER_MM)]
+    values = {label: factor * _values(image) for label, image in given.items()}
+    if len(shapes := {image.shape for image in values.values()}) != 1:
+        raise InputError(f"images must have one shape, got {sorted(shapes)}")
+    return values, pixel or next((r.grid.pixel for r in given.values() if isinstance(r, Result)), None)
+
+
+def _own_window(plane: np.ndarray) -> Window:
+    """Soft tissue comes out mid-grey, and what is much denser white."""
+    material = plane[plane > 0.05 * np.quantile(plane, 0.995)]
+    return (0.0, float(min(2.4 * np.median(material), 1.1 * plane.max())) if material.size else 1.0)
+
+
+def _scale_bar(axes: Any, shape: tuple[int, ...], pixel: float | None, colour: str = "white") -> None:
+    if pixel:
+        most = shape[1] * pixel / 4
+        decade = 10.0 ** math.floor(math.log10(most))
+        length = max(step * decade for step in (1, 2, 5) if step * decade <= most * 1.0001)
+        x, y = 0.04 * shape[1], 0.95 * shape[0]
+        axes.plot([x, x + length / pixel], [y, y], color=colour, linewidth=2.5, scalex=False, scaley=False)
+        axes.text(x, y - 0.025 * shape[0], f"{length:g} mm", color=colour, fontsize=8)
+
+
+def _panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(_INCHES * columns + 0.9, _INCHES * rows + 0.2), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for each in axes.flat:
+        each.set(xticks=[], yticks=[])
+    return figure, axes
+
+
+def _table(
+    rows: Sequence[tuple[str, Sequence[np.ndarray], Window]], titles: Sequence[str], pixel: float | None,
+    unit: str, colours: str = "gray",
+) -> Figure:  # fmt: skip
+    figure, axes = _panels(len(rows), len(titles))
+    for line, (label, planes, window) in zip(axes, rows, strict=True):
+        for each, plane in zip(line, planes, strict=True):
+            shown = each.imshow(plane, cmap=colours, vmin=window[0], vmax=window[1])
+        line[0].set_ylabel(label)
+        _scale_bar(line[0], planes[0].shape, pixel, "white" if colours == "gray" else "black")
+        figure.colorbar(shown, ax=line, label=unit, shrink=0.85)
+    for each, title in zip(axes[0], titles, strict=True):
+        each.set_title(title)
+    return figure
+
+
+def _rows(values: dict[str, np.ndarray], which: Sequence[int] | None) -> list[tuple[str, list[np.ndarray]]]:
+    count = len(next(iter(values.values())))
+    chosen = sorted({0, count - 1}) if which is None else which
+    if any(not -count <= channel < count for channel in chosen):
+        raise InputError(f"channels must lie between 0 and {count - 1}, got {list(chosen)}")
+    return [
+        (f"channel {channel % count}", [image[channel] for image in values.values()]) for channel in chosen
+    ]
+
+
+def channels(
+    image: Any, *, names: Sequence[str] | None = None, window: Window | None = None,
+    pixel: float | None = None, unit: str = "1/mm",
+) -> Figure:  # fmt: skip
+    """A figure with every channel of one (channels, rows, columns) image, side by side.
+
+    names: one for each channel. window: (black, white) in `unit`. pixel: in mm, for a scale bar.
+    unit: "1/mm" or "1/cm" converts from 1/mm; any other only labels the scale.
+    """
+    values, pixel = _labelled(image, pixel, unit if unit in _PER_MM else "1/mm")
+    planes = next(iter(values.values()))
+    columns = math.ceil(len(planes) / math.ceil(len(planes) / 4))
+    figure, axes = _panels(math.ceil(len(planes) / columns), columns)
+    figure.set_figwidth((_INCHES + 0.8) * columns)
+    for index, (each, plane) in enumerate(zip(axes.flat, planes, strict=False)):
+        low, high = window or _own_window(plane)
+        figure.colorbar(each.imshow(plane, cmap="gray", vmin=low, vmax=high), ax=each, label=unit, shrink=0.8)
+        each.set_title(names[index] if names else f"channel {index}", fontsize=9, wrap=True)
+    for each in axes.flat[len(planes) :]:
+        each.set_axis_off()
+    _scale_bar(axes[0, 0], planes[0].shape, pixel)
+    return figure
+
+
+def compare(
+    images: Any, *, channels: Sequence[int] | None = None, window: Window | None = None,
+    pixel: float | None = None, unit: str = "1/mm",
+) -> Figure:  # fmt: skip
+    """A figure with a column for each of {label: image}, each (channels, rows, columns) in 1/mm or a Result.
+
+    channels: one for each row; by default the first and the last. The rest are as for `plot.channels`.
+    """
+    values, pixel = _labelled(images, pixel, unit)
+    rows = [(label, planes, window or _own_window(planes[0])) for label, planes in _rows(values, channels)]
+    return _table(rows, list(values), pixel, unit)
+
+
+def zoom(
+    images: Any, regions: Sequence[Region], *, channel: int = 0, window: Window | None = None,
+    pixel: float | None = None, unit: str = "1/mm",
+) -> Figure:  # fmt: skip
+    """As `compare`, for one channel: all of it, then each (top, left, rows, columns) region, in pixels."""
+    values, pixel = _labelled(images, pixel, unit)
+    ((label, planes),) = _rows(values, [channel])
+    window = window or _own_window(planes[0])
+    rows = [(label, planes, window)]
+    for index, (top, left, height, width) in enumerate(regions):
+        if (
+            min(top, left, height - 1, width - 1) < 0
+            or np.greater((top + height, left + width), planes[0].shape).any()
+        ):
+            raise InputError(f"region {regions[index]} does not lie inside the image of {planes[0].shape}")
+        rows.append(
+            (chr(65 + index), [plane[top : top + height, left : left + width] for plane in planes], window)
+        )
+    figure = _table(rows, list(values), pixel, unit)
+    for (name, _, _), (top, left, height, width) in zip(rows[1:], regions, strict=True):
+        figure.axes[0].add_patch(Rectangle((left - 0.5, top - 0.5), width, height, fill=False, color="gold"))
+        figure.axes[0].text(left, top - 2, name, color="gold")
+    return figure
+
+
+def gradient(
+    images: Any, *, channels: Sequence[int] | None = None, window: Window | None = None,
+    pixel: float | None = None, unit: str = "1/mm",
+) -> Figure:  # fmt: skip
+    """As `compare`, for the size of the step from each pixel to its neighbours."""
+    values, pixel = _labelled(images, pixel, unit)
+    rows = []
+    for label, planes in _rows(values, channels):
+        steps = [
+            np.hypot(np.diff(p, axis=0, prepend=p[:1]), np.diff(p, axis=1, prepend=p[:, :1])) for p in planes
+        ]
+        rows.append((label, steps, window or (0, _own_window(planes[0])[1] / 4)))
+    return _table(rows, list(values), pixel, f"gradient, {unit}")
+
+
+def difference(
+    images: Any, reference: Any, *, channels: Sequence[int] | None = None, window: Window | None = None,
+    pixel: float | None = None, unit: str = "1/mm",
+) -> Figure:  # fmt: skip
+    """As `compare`, for each image minus `reference`."""
+    given = dict(images) if isinstance(images, Mapping) else {"": images}
+    values, pixel = _labelled(given | {"\0reference": reference}, pixel, unit)
+    rows = []
+    for label, (*planes, right) in _rows(values, channels):
+        extent = _own_window(right)[1] / 5
+        rows.append((label, [plane - right for plane in planes], window or (-extent, extent)))
+    return _table(rows, list(given), pixel, f"difference, {unit}", "RdBu_r")
+
+
+def materials(
+    maps: Any, names: Sequence[str], *, pixel: float | None = None, unit: str = "fraction"
+) -> Figure:
+    """A figure of (materials, rows, columns) maps in `unit`, and of the first three in red, green and blue.
+
+    names: one for each material. pixel: in mm, for a scale bar.
+    """
+    values = _values(maps)
+    if len(names) != len(values):
+        raise InputError(f"{len(values)} maps need as many names, got {list(names)}")
+    figure, axes = _panels(1, len(values) + 1)
+    figure.set_figwidth((_INCHES + 0.7) * (len(values) + 1))
+    peaks = [float(np.quantile(plane, 0.998)) or float(plane.max()) or 1.0 for plane in values]
+    for each, plane, name, peak in zip(axes[0], values, names, peaks, strict=False):
+        figure.colorbar(each.imshow(plane, cmap="gray", vmin=0, vmax=peak), ax=each, label=unit, shrink=0.8)
+        each.set_title(name)
+    colour = np.zeros((*values.shape[1:], 3))
+    colour[..., : len(values)] = np.clip(values[:3].transpose(1, 2, 0) / peaks[:3], 0, 1)
+    axes[0, -1].imshow(colour)
+    axes[0, -1].set_title(
+        ", ".join(f"{c}: {name}" for c, name in zip("RGB", names, strict=False)), fontsize=9
+    )
+    _scale_bar(axes[0, 0], values.shape[1:], pixel)
+    return figure
+
+
+def sinogram(values: Any, names: Sequence[str] | None = None) -> Figure:
+    """A figure with each channel of a (channels, views, detectors) sinogram."""
+    planes = _values(values)
+    figure = channels(
+        planes, names=names, window=tuple(np.quantile(planes, (0.001, 0.999))), unit="line integral"
+    )
+    for each in figure.axes:
+        if each.images:
+            each.set(aspect="auto", xlabel="detector cell", ylabel="view")
+    return figure

@@ -1,0 +1,24 @@
+"""Figures as PNG files."""
+
+from pathlib import Path
+from typing import Any
+
+from gpurecon.plot import images
+from gpurecon.storage.image import Image
+from gpurecon.storage.writing import atomic_write
+
+
+def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
+    with atomic_write(path, overwrite) as temporary:
+        figure.savefig(temporary, format="png", dpi=130)
+
+
+def write_png(image: Image, path: Path, overwrite: bool) -> None:
+    if image.unit in ("fraction", "mg/mL"):
+        figure = images.materials(image.middle, image.names, pixel=image.pixel, unit=image.unit)
+    else:
+        window = (-1000, 1500) if image.unit == "HU" else None
+        figure = images.channels(
+            image.middle, names=image.names, window=window, pixel=image.pixel, unit=image.unit
+        )
+    write_figure(figure, path, overwrite)

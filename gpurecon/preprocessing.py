@@ -1,0 +1,109 @@
+"""The steps from what a detector recorded to a scan."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpurecon.arrays import hand_back, to_host
+from gpurecon.errors import check_count, check_type
+from gpurecon.geometry import Geometry
+from gpurecon.prep.bad_cells import fill_masked
+from gpurecon.prep.binning import binned, counters_to_bins
+from gpurecon.prep.report import Repairs
+from gpurecon.prep.rings import without_stripes
+from gpurecon.scan import Scan
+
+
+def _binned_geometry(geometry: Geometry, factor: int) -> Geometry:
+    """Cells that do not fill a group are dropped from the end, which moves the detector's middle."""
+    cells, dropped = divmod(geometry.detectors, check_count("binning", factor, most=geometry.detectors))
+    if factor == 1:
+        return geometry
+    offset = geometry.offset - dropped * geometry.pitch / 2
+    return replace(geometry, detectors=cells, pitch=factor * geometry.pitch, offset=offset)
+
+
+def bin_detectors(scan: Scan, factor: int) -> Scan:
+    """Read each `factor` neighbouring cells of a row as one, by adding their photons.
+
+    Returns a new scan, whose geometry has the fewer and wider cells.
+    """
+    check_type("scan", scan, Scan, "a gr.Scan")
+    geometry, weights = _binned_geometry(scan.geometry, factor), scan.weights
+    sinogram, weights = binned(to_host(scan.sinogram), None if weights is None else to_host(weights), factor)
+    sinogram = hand_back(sinogram, scan.sinogram, torch=False)
+    return scan.replace(sinogram=sinogram, weights=weights, geometry=geometry)
+
+
+def suppress_rings(scan: Scan, width: int = 9) -> Scan:
+    """Remove the stripes that uneven cells leave, if they are narrower than about half of `width` cells.
+
+    Returns a new scan. A thin object that is centred on the axis looks like a ring, and is removed too.
+    """
+    check_type("scan", scan, Scan, "a gr.Scan")
+    sinogram = without_stripes(to_host(scan.sinogram), check_count("width", width, least=3) | 1)
+    return scan.replace(sinogram=hand_back(sinogram, scan.sinogram, torch=False))
+
+
+class Readings(NamedTuple):
+    """Each is (slices, channels, views, detectors), or one slice of that. `flat` and `dark` have one view."""
+
+    values: np.ndarray  # counts if there is a flat, and line integrals if not
+    flat: np.ndarray | None = None
+    dark: np.ndarray | None = None
+    weights: np.ndarray | None = None
+
+    def select(self, slices: int | slice | list[int]) -> "Readings":
+        return Readings(*(None if part is None else part[slices] for part in self))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    recorded_geometry: Geometry
+    thresholds: bool = False
+    repair: bool = True
+    rings: bool = False
+    binning: int = 1
+    bin_edges_kev: tuple[float, ...] | None = None
+    channel_names: tuple[str, ...] | None = None
+    slice_spacing: float | None = None
+    earlier_repairs: Repairs | None = None
+
+    @property
+    def geometry(self) -> Geometry:
+        """That of the scan."""
+        return _binned_geometry(self.recorded_geometry, self.binning)
+
+    def prepare(self, readings: Readings) -> Scan:
+        scan = self._from_line_integrals(readings) if readings.flat is None else self._from_counts(readings)
+        if self.rings:
+            scan = suppress_rings(scan)
+        if self.binning > 1:
+            scan = bin_detectors(scan, self.binning)
+        return scan.replace(
+            bin_edges_kev=self.bin_edges_kev,
+            channel_names=self.channel_names,
+            slice_spacing=self.slice_spacing,
+        )
+
+    def _from_counts(self, readings: Readings) -> Scan:
+        counts, flat, dark, _ = readings
+        assert flat is not None
+        if self.thresholds:
+            counts, flat = (
+                counters_to_bins(part if dark is None else part - dark) for part in (counts, flat)
+            )
+            dark = None
+        return Scan.from_counts(counts, self.recorded_geometry, flat, dark, repair=self.repair)
+
+    def _from_line_integrals(self, readings: Readings) -> Scan:
+        sinogram, weights, repairs = readings.values, readings.weights, self.earlier_repairs
+        missing = ~np.isfinite(sinogram)
+        if self.repair and missing.any() and not missing.all():
+            sinogram = fill_masked(sinogram, missing)
+            weights = np.where(
+                missing, 0, np.exp(-np.clip(sinogram, -12, 12)) if weights is None else weights
+            )
+            repairs = Repairs(non_finite=int(missing.sum()), masked=int(missing.sum()))
+        return Scan(sinogram, self.recorded_geometry, weights=weights, repairs=repairs)

@@ -1,0 +1,101 @@
+"""A scan's geometry, from what its files and its user say."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpurecon.errors import InputError
+from gpurecon.geometry import FanBeam, Geometry, ParallelBeam
+from gpurecon.readers.angles import Angles, Span, read_angles
+from gpurecon.readers.description import Description
+
+_DISTANCES = ("source_to_axis", "source_to_detector")
+
+
+def selected(name: str, choice: slice | int | None, count: int) -> range:
+    if isinstance(choice, int):
+        choice = slice(choice, choice + 1 or None) if -count <= choice < count else slice(0)
+    if not (chosen := range(count)[choice or slice(None)]):
+        raise InputError(f"{name} selects none of the {count} that there are; they count from 0")
+    return chosen
+
+
+def stated_angles(description: Description, in_files: Angles | None) -> Angles | Span | None:
+    angles = in_files if description.angles is None else description.angles
+    if isinstance(angles, Path):
+        angles = read_angles(angles)
+    if isinstance(angles, Angles):
+        lines = selected("angle_lines", description.angle_lines, len(angles.values))
+        return angles._replace(values=angles.values[lines])
+    return angles
+
+
+def angles_deg(description: Description, angles: Angles | Span | None, views: int) -> np.ndarray:
+    if angles is None:
+        raise InputError(
+            "the files state no angles; give them with --angles: 0:360 (end left out), 0..180 (end included) "
+            "or a text file"
+        )
+    angles = angles.over(views) if isinstance(angles, Span) else angles
+    if len(angles.values) != views:
+        raise InputError(
+            f"there are {len(angles.values)} angles for {views} views; check --angles and --axes, or pick "
+            "the angles that belong to the views with --angle-lines START:STOP"
+        )
+    return angles.degrees(description.angle_unit) * (-1 if description.reverse else 1)
+
+
+def geometry_of(
+    description: Description, stated: dict[str, Any], angles: np.ndarray, detectors: int, notes: list[str]
+) -> Geometry:
+    def value(name: str) -> Any:
+        return stated.get(name) if getattr(description, name) is None else getattr(description, name)
+
+    distances = {name: value(name) for name in _DISTANCES if value(name) is not None}
+    beam = description.beam or (stated.get("beam") if stated.get("beam") != "parallel" else None)
+    beam = beam or ("fan" if distances else "parallel")
+    pitch = value("pitch")
+    if beam == "parallel":
+        if not value("beam"):
+            notes.append(
+                "no distances are stated, so the rays are taken as parallel; confirm with --beam parallel, "
+                "or give --source-to-axis and --source-to-detector"
+            )
+        if pitch is None:
+            notes.append("no pixel size is stated, so a detector cell counts as 1 mm; --pitch sets it")
+    elif missing := [name for name in ("pitch", *_DISTANCES) if value(name) is None]:
+        flags = " and ".join("--" + name.replace("_", "-") for name in missing)
+        raise InputError(f"a fan beam needs {flags}, in mm")
+    pitch = 1.0 if pitch is None else pitch
+    offset = value("offset") if isinstance(value("offset"), float) else 0.0
+    if description.centre is not None:
+        offset = ((detectors - 1) / 2 - description.centre) * pitch
+    common: dict[str, Any] = {
+        "angles_deg": np.zeros(1),
+        "detectors": detectors,
+        "pitch": pitch,
+        "offset": offset,
+    }
+    geometry = (
+        ParallelBeam(**common)
+        if beam == "parallel"
+        else FanBeam(**common, **distances, curved=beam == "curved")
+    )
+    return geometry.with_angles(angles)  # their unit has been settled, so there is no need to warn
+
+
+def cone_note(geometry: Geometry, rows: range, of: int, spacing: float) -> list[str]:
+    """Rows off a cone's middle plane are not fans. Their rays drift across slices inside the object."""
+    if not isinstance(geometry, FanBeam):
+        return []
+    height = max(abs(row - (of - 1) / 2) for row in (rows[0], rows[-1])) * spacing
+    drift = height / geometry.source_to_axis * geometry.field_of_view / 2 / spacing
+    if drift < 0.25:
+        return []
+    return [
+        f"each row is reconstructed as a fan of its own, but the cone angle reaches "
+        f"{math.degrees(math.atan(height / geometry.source_to_axis)):.2g}°: outer slices are inexact, "
+        f"blurred over up to {2 * drift:.1f} rows at the rim"
+    ]

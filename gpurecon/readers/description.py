@@ -1,0 +1,194 @@
+"""What a user adds to a scanner's files: arguments of `gr.load`, flags, or a TOML file. All share names."""
+
+import difflib
+import glob
+import numbers
+import os
+import re
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpurecon.errors import InputError, check_choice, check_count, check_flag, check_number, check_type
+from gpurecon.readers.angles import Angles, Span, parse_range
+from gpurecon.readers.recording import AXES
+from gpurecon.readers.text import parse_number, read_text
+from gpurecon.readers.tiff import natural_order
+from gpurecon.scan import check_bin_edges
+
+_ALIASES = {"slices": "rows", "angles": "views", "columns": "detectors", "energies": "channels"}
+
+
+def _number(name: str, value: Any, **limits: float) -> float:
+    parsed = parse_number(value) if isinstance(value, str) else None
+    return check_number(name, value if parsed is None else parsed, **limits)
+
+
+def _offset(name: str, value: Any) -> float | str:
+    return (
+        value
+        if isinstance(value, str) and value == "auto"
+        else _number(f"{name}, unless it is 'auto',", value)
+    )
+
+
+def _text(name: str, value: Any) -> str:
+    check_type(name, value, str, "text")
+    return value
+
+
+def _items(value: Any) -> list[Any]:
+    """A list, or text with semicolons, spaces or commas between its items."""
+    if isinstance(value, str):
+        return [part for part in re.split(r"[;\s]+" if ";" in value else r"[,\s]+", value) if part]
+    return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
+
+
+def _bins(name: str, value: Any) -> tuple[float, ...]:
+    return check_bin_edges([_number(name, item) for item in _items(value)])
+
+
+def _axes(name: str, value: Any) -> tuple[str, ...]:
+    plural = (re.sub("(?<!s)$", "s", re.sub("y$", "ies", str(item).lower())) for item in _items(value))
+    axes = tuple(_ALIASES.get(axis, axis) for axis in plural)
+    if len(set(axes)) != len(axes) or not {"views", "detectors"} <= set(axes) <= set(AXES):
+        raise InputError(
+            f"{name} must list views, detectors and any of rows and channels, in order; got {value!r}"
+        )
+    return axes
+
+
+def parse_selection(name: str, value: Any) -> slice | int:
+    """A whole number, or a slice that may be written as in Python."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    if isinstance(value, slice):
+        value = ":".join("" if part is None else str(part) for part in (value.start, value.stop, value.step))
+    if isinstance(value, str):
+        if re.fullmatch(r"-?\d+", text := value.strip("[] ")):
+            return int(text)
+        if re.fullmatch(r"(-?\d+)?:(-?\d+)?(:([1-9]\d*)?)?", text):
+            return slice(*(int(part) if part else None for part in text.split(":")))
+    raise InputError(f"{name} must be a number or START:STOP[:STEP], counted from 0; got {value!r}")
+
+
+def _angles(name: str, value: Any) -> Angles | Span | Path:
+    if isinstance(value, Angles | Span):
+        return value
+    if isinstance(value, str) and (found := parse_range(value)) is not None:
+        return found
+    items = _items(value)
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and parse_number((*items, "")[0]) is None):
+        return Path(value)
+    if len(items) < 2 and not isinstance(value, list | tuple | np.ndarray):
+        raise InputError(f"{name} must be a range such as 0:360, a list or a file; got {value!r}")
+    return Angles(np.array([_number(name, item) for item in items]))
+
+
+def _frames(name: str, value: Any) -> np.ndarray | tuple[str, ...]:
+    """Numbers, or the names of files or datasets."""
+    items = [value] if isinstance(value, str | os.PathLike) else value
+    if isinstance(items, list | tuple) and items and all(isinstance(i, str | os.PathLike) for i in items):
+        parsed = [parse_number(part) for item in items for part in _items(str(item))]
+        if None in parsed or not parsed:
+            return tuple(map(str, items))
+        value = parsed
+    try:
+        return np.array(value, float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be numbers, or the names of files; got {value!r}") from error
+
+
+def _entry(check: Callable[..., Any], **limits: Any) -> Any:
+    return field(default=None, metadata={"check": lambda name, value: check(name, value, **limits)})
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """None leaves a matter to the files. docs/your-own-scan.md explains each."""
+
+    beam: str | None = _entry(check_choice, choices=("parallel", "fan", "curved"))
+    pitch: float | None = _entry(_number, above=0)
+    source_to_axis: float | None = _entry(_number, above=0)
+    source_to_detector: float | None = _entry(_number, above=0)
+    offset: float | str | None = _entry(_offset)
+    centre: float | None = _entry(_number)
+    angles: Angles | Span | Path | None = _entry(_angles)
+    angle_lines: slice | int | None = _entry(parse_selection)
+    angle_unit: str | None = _entry(check_choice, choices=("deg", "rad"))
+    reverse: bool | None = _entry(check_flag)
+    dataset: str | None = _entry(_text)
+    axes: tuple[str, ...] | None = _entry(_axes)
+    values: str | None = _entry(check_choice, choices=("counts", "transmission", "line-integrals"))
+    flat: np.ndarray | tuple[str, ...] | None = _entry(_frames)
+    dark: np.ndarray | tuple[str, ...] | None = _entry(_frames)
+    bins: tuple[float, ...] | None = _entry(_bins)
+    thresholds: bool | None = _entry(check_flag)
+    rows: slice | int | None = _entry(parse_selection)
+    views: slice | int | None = _entry(parse_selection)
+    binning: int | None = _entry(check_count)
+    rings: bool | None = _entry(check_flag)
+    repair: bool | None = _entry(check_flag)
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            if (value := getattr(self, each.name)) is not None:
+                object.__setattr__(self, each.name, each.metadata["check"](each.name, value))
+        if self.offset is not None and self.centre is not None:
+            raise InputError("offset and centre say the same thing; give only one")
+
+    @classmethod
+    def of(cls, settings: dict[str, Any]) -> "Description":
+        known = [each.name for each in fields(cls)]
+        for name in (name for name in settings if name not in known):
+            close = difflib.get_close_matches(name, known, 1)
+            advice = f"did you mean {close[0]}?" if close else f"there are {', '.join(known)}"
+            raise InputError(f"{name!r} is not a setting of a scan; {advice}")
+        return cls(**settings)
+
+
+def expand(pattern: str | os.PathLike[str]) -> list[Path]:
+    """The files that a name with wildcards means, for shells and callers that do not expand it."""
+    path = Path(pattern).expanduser().absolute()
+    found = [] if path.exists() else glob.glob(str(path))  # noqa: PTH207  (the pattern is absolute)
+    return natural_order([Path(name) for name in found]) or [path]
+
+
+def read_description(path: Path) -> tuple[list[Path], dict[str, Any]]:
+    """The files that a TOML description lists, and its settings. Names are relative to its folder."""
+    text = re.sub(
+        r"(?m)^([\w\s-]+=\s*[+-]?\d+),(\d+(?:[eE][+-]?\d+)?[ \t]*(?:#.*)?)$", r"\1.\2", read_text(path)
+    )
+    try:
+        document = tomllib.loads(re.sub("[“”]", '"', text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from error
+    settings = {}
+    for key, value in document.items():  # tables only group the settings
+        for name, each in value.items() if isinstance(value, dict) else [(key, value)]:
+            settings[name.lower().replace("-", "_")] = each
+    if settings.pop("format_version", 1) != 1:
+        raise InputError(f"{path} has a format_version other than 1; upgrade gpurecon")
+    files = settings.pop("files", [])
+    files = [files] if isinstance(files, str) else files
+    try:
+        if not isinstance(files, list) or not all(isinstance(name, str) for name in files):
+            raise InputError(f"files must be a list of names, got {files!r}")
+        checked = Description.of(settings)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+    def beside(name: str) -> str:
+        found = expand(path.parent / name)[0].exists()
+        return str(path.parent / name) if found else name  # otherwise it may name a dataset
+
+    if isinstance(checked.angles, Path):
+        settings["angles"] = path.parent / checked.angles
+    for part in ("flat", "dark"):
+        if isinstance(names := getattr(checked, part), tuple):
+            settings[part] = tuple(map(beside, names))
+    return [found for name in files for found in expand(path.parent / name)], settings

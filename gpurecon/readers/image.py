@@ -1,0 +1,54 @@
+"""An image from any file that holds one."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from gpurecon.arrays import as_host_float32
+from gpurecon.readers import formats, tiff
+from gpurecon.storage import hdf5
+from gpurecon.storage.image import Image
+
+
+def image_files(path: Path) -> tuple[Path, ...]:
+    """The files that reading an array from `path` may open."""
+    arrays = () if formats.format_of(path) == "Zarr" else formats.open_tree(path).values()
+    return path, *(file for array in arrays for file in array.files)
+
+
+def load_image(path: str | os.PathLike[str], dataset: str | None = None) -> Image:
+    """The image in a file that `gr.save` wrote, or a plain array in any format that `gr.load` reads.
+
+    dataset: the array to read, if the file has several.
+    Returns an `Image`. A plain array is taken as ([slices,] channels, rows, columns) in 1/mm.
+    """
+    path = Path(path).absolute()
+    kind = formats.format_of(path)
+    if kind.startswith("gpurecon") and dataset is None:
+        with hdf5.open_stored(path, "image", "result") as file:
+            return Image.read_from(file)
+    array = formats.open_array(path, dataset, ("image", "truth", "reference"))
+    values = as_host_float32(str(path), array.whole())
+    values = (
+        values[:, None]
+        if array.attributes.get("axes") == "ZYX"
+        else values[None]
+        if values.ndim == 2
+        else values
+    )
+    count = values.shape[-3] if values.ndim > 2 else 0
+    names, unit, pixel, spacing = [f"channel {channel}" for channel in range(count)], "1/mm", None, None
+    if kind == "TIFF":
+        with tiff.open_file(path) as file:
+            stated = file.imagej_metadata or {}
+            if stated.get("unit") == "mm":
+                pixel, spacing = (
+                    1 / file.pages[0].resolution[0],
+                    stated.get("spacing") if values.ndim == 4 else None,
+                )
+        names, unit = (
+            np.ravel(stated.get("Labels", names))[:count].tolist(),
+            stated.get("Properties", {}).get("value_unit", unit),
+        )
+    return Image(values, tuple(names), unit, pixel, spacing)

@@ -1,0 +1,130 @@
+"""Which axis of an array is which, and reading it in a scan's order."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpurecon.errors import InputError
+from gpurecon.readers.recording import AXES, MAX_SIZES, Lazy, Recording
+from gpurecon.storage.reading import check_size
+
+_OWN = {2: AXES[2:], 3: AXES[1:], 4: AXES}
+_MOST_USUAL_CHANNELS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """An array whose axes are known."""
+
+    array: Lazy
+    axes: tuple[str, ...]
+    frames: np.ndarray | None = None  # rising indices of the views that count, if not all
+
+    def size(self, axis: str) -> int:
+        if axis == "views" and self.frames is not None:
+            return len(self.frames)
+        return self.array.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    def read(self, rows: range) -> np.ndarray:
+        """(rows, channels, views, detectors), where an axis that the array lacks has size 1."""
+        runs = [slice(None)]
+        if self.frames is not None:
+            steps = np.diff(self.frames)
+            even = len(steps) and not np.ptp(steps)
+            groups = [self.frames] if even else np.split(self.frames, np.flatnonzero(steps != 1) + 1)
+            runs = [slice(int(run[0]), int(run[-1]) + 1, int(steps[0]) if even else 1) for run in groups]
+        missing = tuple(axis for axis in AXES if axis not in self.axes)
+        parts = []
+        for run in runs:
+            key = {"rows": slice(rows.start, rows.stop, rows.step), "views": run}
+            values = self.array.read(tuple(key.get(axis, slice(None)) for axis in self.axes))
+            values = values.reshape(values.shape + (1,) * len(missing))
+            parts.append(values.transpose([(self.axes + missing).index(axis) for axis in AXES]))
+        with np.errstate(over="ignore"):
+            return np.concatenate(parts, axis=2, dtype=np.float32)
+
+
+def _fits(axes: tuple[str, ...], shape: tuple[int, ...], sizes: dict[str, int]) -> bool:
+    found = dict(zip(axes, shape, strict=True))
+    return all(found.get(axis, 1) == size for axis, size in sizes.items())
+
+
+def _inferred(recording: Recording, sizes: dict[str, int]) -> tuple[str, ...]:
+    shape, name = recording.data.shape, recording.path
+    orders = [o for o in itertools.permutations(AXES, len(shape)) if {"views", "detectors"} <= set(o)]
+    # Axes of size 1 can be called anything, and a scan has more than one detector.
+    fitting = {
+        tuple(axis for axis, size in zip(order, shape, strict=True) if size > 1): order
+        for order in orders
+        if _fits(order, shape, sizes) and shape[order.index("detectors")] > 1
+        and ("views" in sizes or shape[order.index("views")] > 1)
+    }  # fmt: skip
+    if len(fitting) == 1:
+        return next(iter(fitting.values()))
+    own = _OWN[len(shape)]
+    for usual in (recording.usual_axes or own, own):
+        found = dict(zip(usual, shape, strict=False))
+        plausible = found.get("channels", 0) <= min(_MOST_USUAL_CHANNELS, found.get("detectors", 0) - 1)
+        if len(usual) == len(shape) and plausible and _fits(usual, shape, sizes):
+            if "views" in sizes and shape.count(sizes["views"]) > 1:
+                break
+            if usual == own or "views" not in sizes:
+                recording.notes.append(
+                    f"{name.name}: its axes {shape} are taken as {','.join(usual)}; --axes changes that"
+                )
+            return usual
+    known = " and ".join(f"{size} {axis}" for axis, size in sizes.items())
+    if not fitting:
+        raise InputError(
+            f"{name} has shape {shape}, which does not fit {known or 'a scan'}; check --angles and --bins, "
+            "or pick the angles that belong to the views with --angle-lines START:STOP"
+        )
+    options = sorted(fitting.values(), key=lambda order: -shape[order.index("detectors")])
+    raise InputError(
+        f"{name} has shape {shape}, and the order of its axes is not clear{known and f' from {known}'}; "
+        f"settle it with {' or '.join('--axes ' + ','.join(order) for order in options[:4])}"
+    )
+
+
+def data_block(recording: Recording, axes: tuple[str, ...] | None, sizes: dict[str, int]) -> Block:
+    """`axes` are the user's. `sizes` are what the angles and bins imply."""
+    array = recording.data
+    if not array.numeric or not 2 <= len(array.shape) <= 4 or not array.size:
+        raise InputError(
+            f"{recording.path} holds {array.dtype} of shape {array.shape}, not 2 to 4 axes of numbers"
+        )
+    axes = axes or recording.axes or _inferred(recording, recording.sizes | sizes)
+    if len(axes) != len(array.shape):
+        raise InputError(f"axes names {len(axes)} axes, but {recording.path} has shape {array.shape}")
+    for axis, size in zip(axes, array.shape, strict=True):
+        if size > MAX_SIZES[axis]:
+            raise InputError(f"{recording.path} has {size:,} {axis}, over the limit of {MAX_SIZES[axis]:,}")
+    block = Block(array, axes, recording.frames.get("data"))
+    check_size(f"one slice of {recording.path}", tuple(block.size(axis) for axis in AXES[1:]))
+    return block
+
+
+def field_block(name: str, array: Lazy, data: Block, frames: np.ndarray | None = None) -> Block:
+    """A flat or dark: like the data with frames for views, like one view, or a number for each channel."""
+    one_view = tuple(axis for axis in data.axes if axis != "views")
+    wide = [size for size in array.shape if size != 1]
+    if array.numeric and len(wide) < len(array.shape) and len(wide) <= 1:  # MATLAB has no 1-D arrays
+        array = replace(Lazy.of(array.path, array.whole().reshape(wide)), other_files=array.other_files)
+    layouts = [
+        data.axes,
+        one_view,
+        ("views", *one_view),
+        (),
+        ("channels",),
+        ("channels", "detectors"),
+        ("detectors",),
+    ]
+    for axes in layouts if array.numeric and array.size else ():
+        sizes = {axis: data.size(axis) for axis in axes if axis != "views"}
+        if len(axes) == len(array.shape) and _fits(axes, array.shape, sizes):
+            return Block(array, axes, frames)
+    raise InputError(
+        f"{name} in {array.path} has shape {array.shape}, which does not fit views of "
+        f"{tuple(map(data.size, one_view))} ({', '.join(one_view)})"
+    )

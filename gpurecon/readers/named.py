@@ -1,0 +1,64 @@
+"""Files that are only named arrays: .npz, plain MATLAB and HDF5 by dataset path."""
+
+from pathlib import Path
+from typing import Any
+
+from gpurecon.errors import InputError
+from gpurecon.readers.angles import Angles, unit_named_in
+from gpurecon.readers.hdf import unit_of
+from gpurecon.readers.recording import Lazy, Recording, Tree, leaf, listing
+
+_DATA = ("sinogram", "sinograms", "sino", "counts", "projections")
+_FLAT, _DARK = ("flat", "flats", "white", "data_white"), ("dark", "darks", "data_dark")
+_ANGLES = ("angles_deg", "angles_rad", "angles", "theta")
+_LENGTHS = ("pitch", "source_to_axis", "source_to_detector", "offset")
+
+
+def by_name(path: Path, tree: Tree, name: str) -> Lazy:
+    for spelling in (name.strip("/"), name.replace(".", "/")):
+        if spelling in tree:
+            return tree[spelling]
+    raise InputError(f"{path} has no array {name!r}; it has {listing(tree) or 'none'}")
+
+
+def only_one(path: Path, candidates: Tree, tree: Tree) -> str:
+    """The name of the scan's array, if there is no doubt."""
+    if len(set(candidates.values())) == 1:
+        return next(iter(candidates))
+    found = "several arrays that could be the scan" if candidates else "no array that could be a scan"
+    raise InputError(
+        f"{path} has {found}: it has {listing(candidates or tree) or 'none'}. Name one with --dataset"
+    )
+
+
+def angles_of(name: str, array: Lazy) -> Angles:
+    return Angles(array.vector(name), unit_named_in(unit_of(array) or leaf(name)))
+
+
+def main_array(path: Path, tree: Tree, dataset: str | None, usual: tuple[str, ...] = _DATA) -> str:
+    if dataset is not None:
+        chosen = by_name(path, tree, dataset)
+        return next(name for name, array in tree.items() if array is chosen)
+    planes = {
+        name: array for name, array in tree.items()
+        if array.numeric and sum(size > 1 for size in array.shape) >= 2 and leaf(name) not in _FLAT + _DARK
+    }  # fmt: skip
+    return only_one(path, {n: a for n, a in planes.items() if leaf(n).lower() in usual} or planes, tree)
+
+
+def read(path: Path, kind: str, tree: Tree, dataset: str | None) -> Recording:
+    name = main_array(path, tree, dataset)
+    folder = name.removesuffix(leaf(name))
+
+    def beside(names: tuple[str, ...]) -> str | None:
+        return next((at + each for at in (folder, "") for each in names if at + each in tree), None)
+
+    stated: dict[str, Any] = {key: float(tree[n].vector(key)[0]) for key in _LENGTHS if (n := beside((key,)))}
+    if angles := beside(_ANGLES):
+        stated["angles"] = angles_of(angles, tree[angles])
+    if bins := beside(("bin_edges_kev",)):
+        stated["bins"] = tuple(tree[bins].vector(bins).tolist())
+    recording = Recording(path, f"{kind}, array {name}", tree[name], stated=stated)
+    if not leaf(name).lower().startswith("sino"):  # a sinogram beside a flat has been corrected with it
+        recording.flat, recording.dark = (tree.get(beside(names) or "") for names in (_FLAT, _DARK))
+    return recording

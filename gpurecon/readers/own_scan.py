@@ -1,0 +1,23 @@
+"""gpurecon's own scan file, as a recording like any other."""
+
+from pathlib import Path
+
+from gpurecon.readers.angles import Angles
+from gpurecon.readers.recording import AXES, Recording, Tree
+from gpurecon.storage.fields import geometry_as_json
+from gpurecon.storage.scan import read_header
+
+
+def read(path: Path, tree: Tree) -> Recording:
+    geometry, labels, repairs = read_header(path)
+    stated, data = geometry_as_json(geometry) | labels, tree["sinogram"]
+    stated |= {
+        "angles": Angles(geometry.angles_deg, "deg"),
+        "beam": "curved" if stated.get("curved") else stated["beam"],
+        "bins": stated["bin_edges_kev"],
+        "values": "line-integrals",
+        "earlier_repairs": repairs,
+    }
+    return Recording(
+        path, "gpurecon scan", data, AXES[-len(data.shape) :], weights=tree.get("weights"), stated=stated
+    )

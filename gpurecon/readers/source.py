@@ -1,0 +1,128 @@
+"""A scan that is still in its files."""
+
+import contextlib
+import math
+import os
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gpurecon.errors import InputError, InputWarning
+from gpurecon.prep.counts import mean_of_frames
+from gpurecon.prep.report import Repairs
+from gpurecon.preprocessing import Preprocessing, Readings
+from gpurecon.readers.layout import Block
+from gpurecon.scan import Scan, sample_slices
+from gpurecon.storage.reading import check_size
+
+_BYTES_TO_PREPARE = 40  # for each value
+
+
+class Part(NamedTuple):
+    """The channels that one file holds."""
+
+    data: Block
+    flat: Block | None
+    dark: Block | None
+    weights: Block | None
+
+
+class Sample(NamedTuple):
+    """A stack of a few evenly spread slices, which stand for all."""
+
+    scan: Scan
+    slices: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What `gr.open_source` gives. `scan()` reads it all, and `notes` say what was assumed."""
+
+    parts: tuple[Part, ...]
+    rows: range
+    stacked: bool
+    preprocessing: Preprocessing
+    kinds: tuple[str, ...]  # each file's format, for people
+    notes: tuple[str, ...]  # what was assumed
+    offset_origin: str  # "stated", "auto" (the user asked for it to be found), "unknown" or "estimated"
+    files: frozenset[Path]  # all that it reads, however they were named
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """As recorded: (slices, channels, views, detectors)."""
+        geometry, channels = (
+            self.preprocessing.recorded_geometry,
+            sum(p.data.size("channels") for p in self.parts),
+        )
+        return len(self.rows), channels, geometry.views, geometry.detectors
+
+    def read(self, slices: slice = slice(None)) -> Readings:
+        rows = self.rows[slices]
+        _check_fits((len(rows), *self.shape[1:]))
+
+        def field(part: Part, block: Block | None) -> np.ndarray:
+            values = np.zeros(1) if block is None else mean_of_frames(block.read(rows))
+            return np.broadcast_to(values, (len(rows), part.data.size("channels"), 1, self.shape[3]))
+
+        def joined(arrays: list[np.ndarray]) -> np.ndarray:
+            return np.concatenate(arrays, axis=1, dtype=np.float32)
+
+        values = joined([part.data.read(rows) for part in self.parts])
+        if self.parts[0].flat is not None:
+            flat, dark = (
+                joined([field(p, p.flat) for p in self.parts]),
+                joined([field(p, p.dark) for p in self.parts]),
+            )
+            return Readings(values, flat, dark)
+        weights = [part.weights.read(rows) for part in self.parts if part.weights is not None]
+        return Readings(values, weights=joined(weights) if len(weights) == len(self.parts) else None)
+
+    def warn_of_assumptions(self) -> None:
+        """On behalf of the function that opened the files."""
+        for note in self.notes:
+            warnings.warn(note, InputWarning, stacklevel=3)
+
+    def scan(self) -> Scan:
+        readings = self.read()
+        return self.preprocessing.prepare(readings if self.stacked else readings.select(0))
+
+    def sample(self) -> Sample:
+        """Slices that cannot be used are left out."""
+        scans, slices, faults = [], [], []
+        for index in sample_slices(len(self.rows)):
+            try:
+                scans.append(self.preprocessing.prepare(self.read(slice(index, index + 1))))
+                slices.append(index)
+            except InputError as error:
+                faults.append(error)
+        if not scans:
+            raise faults[0]
+        weighted = all(scan.weights is not None for scan in scans)
+        stack = scans[0].replace(
+            sinogram=np.concatenate([scan.sinogram for scan in scans]),
+            weights=np.concatenate([scan.weights for scan in scans]) if weighted else None,
+            repairs=self.preprocessing.earlier_repairs or sum((scan.repairs for scan in scans), Repairs()),
+        )
+        return Sample(stack, slices)
+
+    def with_offset(self, offset: float) -> "Source":
+        """With the offset that was found in a scan of these files, which may be binned."""
+        recorded, shift = self.preprocessing.recorded_geometry, offset - self.preprocessing.geometry.offset
+        geometry = replace(recorded, offset=recorded.offset + shift)
+        preprocessing = replace(self.preprocessing, recorded_geometry=geometry)
+        return replace(self, preprocessing=preprocessing, offset_origin="estimated")
+
+
+def _check_fits(shape: tuple[int, ...]) -> None:
+    advice = "; pick slices with --rows, or stream them all with -o OUT.zarr"
+    check_size("the scan", shape, advice)
+    memory, needed = math.inf, _BYTES_TO_PREPARE * math.prod(shape)
+    with contextlib.suppress(AttributeError, ValueError):  # Windows does not say
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if needed > memory:
+        raise InputError(
+            f"the scan of shape {shape} needs {needed:,} bytes, over this machine's {memory:,}{advice}"
+        )

@@ -1,0 +1,1 @@
+"""What the methods share: the loop, the data term, subsets, priors, the start, and choosing settings."""

@@ -1,0 +1,117 @@
+"""Filling in the settings that a user left to the data. The constants are in tuning.py."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpurecon.arrays import Array, to_host
+from gpurecon.errors import InputError
+from gpurecon.prep.noise import noise_model
+from gpurecon.solver import tuning
+from gpurecon.solver.data_term import DataTerm, data_term
+from gpurecon.solver.filtering import filtered_back_projection
+from gpurecon.solver.loop import Stopping
+from gpurecon.solver.problem import Problem
+from gpurecon.solver.settings import Iterative, Regularised
+from gpurecon.solver.start import learned_dictionary, principal_tv, smooth_fbp
+
+
+class Choice(NamedTuple):
+    """Complete settings, and what had to be computed to choose them."""
+
+    method: Any  # with every value but `iterations`, which `stopping` decides
+    data: Problem | DataTerm  # for `method.solver`
+    start: Array
+    stopping: Stopping
+
+
+def _measured_data_term(method: Regularised, problem: Problem) -> tuple[Any, DataTerm]:
+    if method.noise is not None and len(method.noise) != problem.channels:
+        raise InputError(
+            f"noise has {len(method.noise)} values, but the scan has {problem.channels} channels"
+        )
+    noise, weights = noise_model(problem.sinogram, problem.weights, problem.rays().scale, tuning.MODEL_ERROR)
+    chosen: Any = method.filled(noise=tuple(noise.tolist()))
+    return chosen, data_term(
+        problem, np.array(chosen.noise), weights if method.weighted else None, chosen.subsets
+    )
+
+
+def _contrast_to_noise(data: DataTerm, image: Array) -> float:
+    """How far the object stands above the noise: 1 for the paper's protocol at 80 views."""
+    material = image.mean(axis=3, keepdims=True).astype(np.float64)
+    level = to_host((image * material).sum(axis=(0, 1, 2))) / (float(material.sum()) or 1.0)
+    contrast = np.sqrt(np.mean((level / data.sweep_noise) ** 2)) * len(data.subsets) / tuning.SUBSETS
+    return max(float(contrast) / tuning.REFERENCE_CONTRAST, tuning.LEAST_CONTRAST)
+
+
+def _principal_weight(channels: int) -> float:
+    """The more channels share the principal component, the further its edges stand above the noise."""
+    weights = tuning.PRINCIPAL_TV_WEIGHT
+    return float(np.interp(channels, list(weights), list(weights.values())))
+
+
+def _tv_stopping(data: DataTerm, contrast: float, iterations: int | None) -> Stopping:
+    problem = data.problem
+    sampling = float(np.clip(2 * problem.geometry.views / max(problem.grid.shape), tuning.LEAST_SAMPLING, 1))
+    settled = tuning.TV_SETTLED * data.noise * math.sqrt(contrast) * sampling
+    return Stopping(iterations, tuning.TV_ITERATIONS, settled_below=settled)
+
+
+def _tv_settings(method: Any, channels: int) -> Any:
+    if hasattr(method, "rank_weight"):
+        return method.filled(weight=tuning.LOW_RANK_TV_WEIGHT, rank_weight=tuning.RANK_WEIGHT)
+    return method.filled(weight=_principal_weight(channels) if method.principal else tuning.TV_WEIGHT)
+
+
+def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
+    patch = method.dictionary.patch if method.dictionary else tuning.PATCH
+    shape, channels, noise = data.problem.grid.shape, data.problem.channels, data.noise / data.pixel
+    if method.dictionary and method.dictionary.channels != channels:
+        raise InputError(f"dictionary has {method.dictionary.channels} channels, but the scan has {channels}")
+    if min(shape) < patch:
+        raise InputError(f"the grid of {shape} is smaller than a patch of {patch} pixels")
+    if (method.stride or 1) > patch:
+        raise InputError(f"stride is {method.stride}, which leaves gaps between patches of {patch} pixels")
+    return method.filled(
+        dictionary_weight=tuning.DICTIONARY_WEIGHT,
+        tolerance=tuning.TOLERANCE * noise * contrast**tuning.TOLERANCE_POWER,
+        sparsity=tuning.SPARSITY if patch <= tuning.PATCH else tuning.LARGE_PATCH_SPARSITY,
+        stride=tuning.STRIDE,
+        tv_weight=tuning.TDL_TV_WEIGHT,
+        smoothing_weight=tuning.SMOOTHING_WEIGHT * patch**2,
+        edge_penalty=(tuning.EDGE_HEIGHT * noise * contrast**tuning.EDGE_POWER) ** 2,
+    )
+
+
+def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = False) -> Choice:
+    """Fill in every setting of `method` that is None. A run that is `resuming` needs no start."""
+    subsets = int(np.clip(problem.geometry.views // tuning.VIEWS_IN_SUBSET, 1, tuning.SUBSETS))
+    method = method.filled(subsets=subsets)
+    if not isinstance(method, Regularised):
+        empty = problem.backend.xp.zeros(problem.image_shape, np.float32)
+        return Choice(method, problem, empty, Stopping(method.iterations, tuning.SART_ITERATIONS))
+
+    chosen, data = _measured_data_term(method, problem)
+    images = [smooth_fbp(data)]  # in a list, so that it can be given away and freed
+    contrast = _contrast_to_noise(data, images[0])
+    if not hasattr(chosen, "dictionary"):
+        stopping = _tv_stopping(data, contrast, chosen.iterations)
+        return Choice(_tv_settings(chosen, problem.channels), data, images.pop(), stopping)
+
+    chosen, start = _dictionary_settings(chosen, data, contrast), None
+    if chosen.start_iterations == 0 and not resuming:
+        start = filtered_back_projection(data.with_gains())
+    elif not resuming:
+        weight = chosen.strength * _principal_weight(problem.channels)
+        start, taken = principal_tv(
+            data, images.pop(), weight, _tv_stopping(data, contrast, chosen.start_iterations)
+        )
+        chosen = chosen.filled(start_iterations=taken)
+    if chosen.dictionary is None:
+        chosen = chosen.filled(dictionary=learned_dictionary(data, start))
+    stopping = Stopping(
+        chosen.iterations, tuning.DICTIONARY_ITERATIONS, stalled_above=tuning.DICTIONARY_STALLED
+    )
+    return Choice(chosen, data, start, stopping)

@@ -1,0 +1,84 @@
+"""The dictionary prior: each patch is pulled towards its sparse code."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpurecon.arrays import Array
+from gpurecon.backends.base import Backend
+from gpurecon.backends.operands import Atoms, Lattice, Pull
+from gpurecon.dictionary import Dictionary
+from gpurecon.solver import tuning
+from gpurecon.solver.data_term import DataTerm
+
+
+def with_gains(dictionary: Dictionary, gains: np.ndarray) -> Dictionary:
+    """For images whose channels are multiplied by `gains`."""
+    return replace(dictionary, spectral=dictionary.spectral * gains)
+
+
+def dense_lattice(shape: tuple[int, ...], patch: int, depth: int) -> Lattice:
+    """A patch at every voxel of an image."""
+    return Lattice(shape[0], shape[1], patch, slices=shape[2], depth=depth)
+
+
+def _coverage(backend: Backend, lattice: Lattice, scale: float = 1.0) -> list[Array]:
+    """Factors whose product is `scale` times the number of patches over each voxel."""
+    down, across, up = lattice.coverage()
+    factors = [scale * np.outer(down, across)[..., None, None], *([up[:, None]] if len(up) > 1 else [])]
+    return [backend.asarray(factor) for factor in factors]
+
+
+@dataclass(frozen=True)
+class PatchPrior:
+    backend: Backend
+    atoms: Atoms
+    lattices: list[tuple[Lattice, list[Array]]]  # used in turn; each with its coverage
+    rho: Array  # of Eqs. 3 and 29
+    weight: list[Array]  # η times the coverage of a patch at every voxel
+    sparsity: int
+    limit: float  # the squared residual at which a patch takes no more atoms
+    robust: bool
+
+    def pull(self, image: Array, iteration: int) -> Pull:
+        """Eqs. 9b and 9c, and the term that they give Eq. 15."""
+        backend, xp = self.backend, self.backend.xp
+        lattice, coverage = self.lattices[iteration % len(self.lattices)]
+        moments = backend.patch_moments(image, lattice)
+        codes = backend.code_patches(image, lattice, moments, self.atoms, self.sparsity, self.limit)
+        if self.robust and self.limit > 0:  # Huber's weights
+            trust = xp.maximum(xp.sqrt(self.limit / xp.maximum(codes.misfit, self.limit)), 1e-6)
+        else:
+            trust = xp.ones_like(codes.misfit)
+        weight, target, _ = backend.rebuild_patches(lattice, moments.means, codes, self.atoms, trust)
+        for factor in coverage:
+            weight /= factor
+        for factor in (self.rho * self.weight[0], *self.weight[1:]):
+            weight *= factor
+        return Pull(weight, target)
+
+
+def _moving_lattices(dense: Lattice, stride: int) -> Iterator[Lattice]:
+    for turn in range(stride**2):
+        yield replace(
+            dense, stride=stride, row_shift=turn % stride, column_shift=(turn + turn // stride) % stride,
+            slice_shift=turn // stride % min(stride, dense.depth),
+        )  # fmt: skip
+
+
+def patch_prior(
+    data: DataTerm, dictionary: Dictionary, *, weight: float, tolerance: float, sparsity: int, stride: int,
+    robust: bool,
+) -> PatchPrior:  # fmt: skip
+    """`tolerance` is in 1/mm. The dictionary is for channels of equal RMS, as stored ones are."""
+    backend, dense = data.backend, dense_lattice(data.problem.image_shape, dictionary.patch, dictionary.depth)
+    atoms = backend.atoms(*with_gains(dictionary, data.gains / data.rms_gains).factors)
+    lattices = [(lattice, _coverage(backend, lattice)) for lattice in _moving_lattices(dense, stride)]
+    down, across, up = dense.coverage()
+    rho = data.stiffness / float(np.outer(down, across).mean() * up.mean())
+    limit = (tuning.ERROR_GAIN * tolerance * data.pixel) ** 2 * math.prod(dense.block) * dictionary.channels
+    return PatchPrior(
+        backend, atoms, lattices, rho, _coverage(backend, dense, weight), sparsity, limit, robust
+    )

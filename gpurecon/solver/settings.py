@@ -1,0 +1,79 @@
+"""What every method's settings share."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gpurecon.errors import InputError, check_count, check_flag, check_number
+from gpurecon.solver.filtering import VIEWS_AT_ONCE
+from gpurecon.solver.loop import Solver
+
+
+def setting(check: Callable[..., Any], default: Any = None, **limits: Any) -> Any:
+    """A field that is validated by `check(name, value, **limits)`, unless it is left to the data."""
+    return field(default=default, metadata={"check": lambda name, value: check(name, value, **limits)})
+
+
+def _check_noise(name: str, values: Any) -> tuple[float, ...]:
+    if np.ndim(values) != 1:
+        raise InputError(f"{name} must have one number for each channel, got {values!r}")
+    return tuple(check_number(name, value, above=0) for value in values)
+
+
+@dataclass(frozen=True)
+class Method:
+    """Settings for one way of reconstructing. None means "choose from the data"."""
+
+    name: ClassVar[str]
+    _images: ClassVar[int] = 6
+    _sinograms: ClassVar[int] = 8
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if value is not None or each.default is not None:
+                object.__setattr__(self, each.name, each.metadata["check"](each.name, value))
+
+    def bytes_needed(self, grid: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
+        """A bound on the arrays that a run holds at once, given the shapes of its grid and its sinogram."""
+        *rows, channels, views, detectors = sinogram
+        cells = math.prod(rows) * detectors
+        filtering = 28 * min(views, VIEWS_AT_ONCE)  # padded lines and their spectra
+        return 4 * channels * (self._images * math.prod(grid) + (self._sinograms * views + filtering) * cells)
+
+    def filled(self, **chosen: Any) -> Self:
+        """A copy whose settings that are None come from `chosen`. Names that it lacks are passed over."""
+        gaps = {name: value for name, value in chosen.items() if getattr(self, name, False) is None}
+        return replace(self, **gaps)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Iterative(Method, ABC):
+    """`iterations` of None stop once the image has settled. Each visits all `subsets` of the views."""
+
+    iterations: int | None = setting(check_count)
+    subsets: int | None = setting(check_count)
+
+    @abstractmethod
+    def solver(self, problem: Any) -> Solver:
+        """This method's step, for complete settings and the `data` that `choose_settings` gave with them."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regularised(Iterative):
+    """`strength` multiplies every threshold of the prior: more is smoother, less keeps more detail.
+
+    `weighted` weights each ray by its photons and scales the channels to equal noise. Without it the
+    paper's plain least squares is used: channels are scaled to equal RMS, and each subset is clipped at
+    zero. `noise` is each channel's standard deviation in a typical line integral.
+    """
+
+    _images: ClassVar[int] = 24
+    _sinograms: ClassVar[int] = 12
+    strength: float = setting(check_number, 1.0, above=0)
+    weighted: bool = setting(check_flag, True)
+    noise: tuple[float, ...] | None = setting(_check_noise)

@@ -1,0 +1,41 @@
+"""The first image, and the dictionary that is learned from it."""
+
+import numpy as np
+
+from gpurecon.arrays import Array
+from gpurecon.dictionary import Dictionary
+from gpurecon.dictionary.kcpd import k_cpd
+from gpurecon.solver import tuning
+from gpurecon.solver.data_term import DataTerm
+from gpurecon.solver.filtering import filtered_back_projection
+from gpurecon.solver.loop import Run, Stopping, iterate
+from gpurecon.solver.patches import dense_lattice, with_gains
+from gpurecon.solver.total_variation import ProximalGradient, total_variation
+
+
+def smooth_fbp(data: DataTerm) -> Array:
+    """A non-negative Hann FBP, with no frequency above the grid's."""
+    cutoff = min(1, 1 / data.subsets[0].rays.scale)
+    return data.backend.xp.maximum(filtered_back_projection(data.with_gains(), "hann", cutoff), 0)
+
+
+def principal_tv(data: DataTerm, image: Array, weight: float, stopping: Stopping) -> tuple[Array, int]:
+    """TV on the principal spectral components, from `image`. Returns the result and its iterations."""
+    solver = ProximalGradient(data, total_variation(data, weight, principal=True).denoise)
+    run = Run("tv", solver.start(image))
+    del image  # so that it is freed after the first iteration
+    iterate(solver, run, stopping, data.backend, progress=data.problem.progress)
+    return run.state["image"], len(run.history)
+
+
+def learned_dictionary(data: DataTerm, image: Array) -> Dictionary:
+    """By K-CPD on `image`, and for channels of equal RMS."""
+    backend, space = data.backend, (0, 1, 2)
+    if not float((image.max(axis=space) - image.min(axis=space)).max()):  # a blank scan
+        image = backend.asarray(np.random.default_rng(0).random(image.shape))
+    examples = max(tuning.TRAINING_EXAMPLES, image.shape[0] * image.shape[1] // tuning.PIXELS_FOR_EXAMPLE)
+    dictionary = k_cpd(
+        backend, image, dense_lattice(image.shape, tuning.PATCH, 1), atoms=tuning.ATOMS,
+        sparsity=tuning.TRAINING_SPARSITY, passes=tuning.TRAINING_PASSES, examples=examples, seed=0,
+    )  # fmt: skip
+    return with_gains(dictionary, data.rms_gains / data.gains)

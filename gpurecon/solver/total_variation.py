@@ -1,0 +1,80 @@
+"""The total-variation prior, and the accelerated proximal iteration that it is used in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurecon.arrays import Array, mixed_channels, to_host
+from gpurecon.backends.operands import gradient_axes
+from gpurecon.prep.noise import smoothed
+from gpurecon.solver import tuning
+from gpurecon.solver.data_term import DataTerm
+from gpurecon.solver.loop import Solver, State
+
+_EDGE_LAG = 5  # cells
+
+
+def spectral_components(data: DataTerm) -> np.ndarray:
+    """Orthonormal columns, by how much of the sinogram's edges each explains."""
+    lag, scatter = min(_EDGE_LAG, data.problem.geometry.detectors - 1), 0.0
+    for subset in data.subsets:
+        smooth = smoothed(subset.measured)
+        edges = (smooth[:, lag:] - smooth[:, : smooth.shape[1] - lag]).reshape(-1, smooth.shape[3])
+        edges = edges.astype(np.float64)
+        scatter = scatter + edges.T @ edges
+    return np.linalg.eigh(to_host(scatter))[1][:, ::-1]
+
+
+def zero_dual(data: DataTerm) -> Array:
+    shape = data.problem.image_shape
+    return data.backend.xp.zeros((gradient_axes(shape), *shape), np.float32)
+
+
+@dataclass(frozen=True)
+class TotalVariation:
+    data: DataTerm
+    threshold: Array
+    basis: tuple[Array, Array] | None  # from channels to the components whose variation counts, and back
+
+    def denoise(self, image: Array, dual: Array) -> Array:
+        """The proximal step. `dual` is updated in place."""
+        if self.basis:
+            image = mixed_channels(image, self.basis[0])
+        image = self.data.backend.tv_denoise(
+            image, self.threshold, dual, tuning.TV_STEPS, self.data.problem.aspect
+        )
+        return mixed_channels(image, self.basis[1]) if self.basis else image
+
+
+def total_variation(data: DataTerm, weight: float, principal: bool) -> TotalVariation:
+    """Of each channel, or of the `principal` spectral components. `weight` is in multiples of the noise."""
+    backend, step, noise, basis = data.backend, data.stiffness / data.curvature, data.sweep_noise, None
+    if principal:
+        vectors = spectral_components(data)
+        basis, step = (backend.asarray(vectors), backend.asarray(vectors.T)), step.mean(axis=3, keepdims=True)
+        noise = np.sqrt(noise**2 @ vectors**2)
+        noise[1:] *= tuning.MINOR_COMPONENT_WEIGHT
+    return TotalVariation(data, step * backend.asarray(weight * noise), basis)
+
+
+@dataclass(frozen=True)
+class ProximalGradient(Solver):
+    """A sweep over the subsets, then the prior's proximal step, with Nesterov's momentum."""
+
+    data: DataTerm
+    denoise: Callable[[Array, Array], Array]
+
+    def start(self, image: Array) -> State:
+        return {"image": image, "ahead": image, "tv_dual": zero_dual(self.data)}
+
+    def step(self, state: State, iteration: int) -> State:
+        dual = state["tv_dual"]
+        image = self.data.backend.xp.maximum(self.denoise(self.data.full_sweep(state.pop("ahead")), dual), 0)
+        ahead = image - state["image"]
+        ahead *= min(tuning.MOMENTUM, iteration / (iteration + 2))
+        ahead += image
+        return {"image": image, "ahead": ahead, "tv_dual": dual}
+
+    def attenuation(self, image: Array) -> Array:
+        return self.data.attenuation(image)

@@ -1,0 +1,53 @@
+"""Every tuned constant, with its unit and what it trades.
+
+n is the noise that one sweep over the subsets adds to a voxel, and c the contrast-to-noise ratio over that of
+the paper's protocol. docs/method.md gives the scans that they were chosen on.
+"""
+
+from typing import Final
+
+# These shape the iteration and are in no method's settings. Stored methods replay only while they stay as
+# they are, so another value needs a new setting.
+MODEL_ERROR: Final = 0.004  # of the signal, the least noise of a ray; less leaves pixel-model streaks
+SUBSET_OVERSHOOT: Final = 1.5  # a subset's curvature over the step's; at 2 the iteration diverges
+LEAST_CURVATURE: Final = 1e-4  # of a typical voxel's; bounds the step where few rays pass
+MOMENTUM: Final = 0.85  # more converges sooner, and amplifies the subsets' noise
+TV_STEPS: Final = 8  # on TV's dual, which starts warm; more cost time and change little
+MINOR_COMPONENT_WEIGHT: Final = 1.1  # times the principal one's; more costs an agent's contrast
+PRINCIPAL_TV_WEIGHT: Final = {1: 0.45, 3: 0.78, 8: 0.88}  # n, by channels; more is smoother
+ERROR_GAIN: Final = 1.128  # MOMP's final residual over ε; the paper's authors' value
+SART_LEAST_RAY: Final = 1 / 8  # of the grid's side; shorter rays would amplify their noise
+SART_LEAST_COVERAGE: Final = 0.05  # of the best-seen voxel's; bounds the step in the corners
+
+# These fill in settings that were left as None.
+SUBSETS: Final = 10  # the paper's; more converge sooner and end noisier
+VIEWS_IN_SUBSET: Final = 4  # at least; fewer make a subset a poor estimate of the gradient
+REFERENCE_CONTRAST: Final = 55.0  # contrast-to-noise of the paper's protocol at 80 views, where c = 1
+LEAST_CONTRAST: Final = 0.02  # c; keeps the thresholds of a blank scan above zero
+TV_WEIGHT: Final = 0.7  # n; more is smoother
+LOW_RANK_TV_WEIGHT: Final = 0.45  # n; less than TV's, as the nuclear norm removes noise too
+RANK_WEIGHT: Final = 0.3  # n; more shrinks weak spectral components
+TDL_TV_WEIGHT: Final = 0.15  # n; more is smoother
+TOLERANCE: Final = 0.85  # n·c^TOLERANCE_POWER; more codes with fewer atoms, and loses texture
+TOLERANCE_POWER: Final = 0.15
+EDGE_HEIGHT: Final = 0.52  # n·c^EDGE_POWER, the root of λ*; more flattens weak edges
+EDGE_POWER: Final = 0.25
+DICTIONARY_WEIGHT: Final = 2.7  # η; more follows the patches and less the data
+SMOOTHING_WEIGHT: Final = 3.0  # σ for each voxel of a patch; more follows the ℓ0-smoothed image
+PATCH: Final = 6  # pixels across; larger is slower and no better
+ATOMS: Final = 512  # more are slower and no better
+SPARSITY: Final = 6  # atoms for a patch of up to PATCH; more code noise too
+LARGE_PATCH_SPARSITY: Final = 12
+STRIDE: Final = 2  # pixels between patches; 1 costs four times the coding for the same error
+TRAINING_SPARSITY: Final = 3
+TRAINING_PASSES: Final = 5
+TRAINING_EXAMPLES: Final = 6000  # patches, at least
+PIXELS_FOR_EXAMPLE: Final = 25  # larger images give one example for so many pixels
+
+# These end a run whose `iterations` is None.
+SART_ITERATIONS: Final = 20
+TV_ITERATIONS: Final = 100  # at most
+TV_SETTLED: Final = 0.07  # n·√c, the RMS change of an iteration; less runs longer
+LEAST_SAMPLING: Final = 0.4  # scales that down for few views, which converge slowly
+DICTIONARY_ITERATIONS: Final = 40  # at most
+DICTIONARY_STALLED: Final = 0.8  # the change over that of five iterations before; patches never quite settle

@@ -1,0 +1,43 @@
+"""The checkpoint file."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpurecon.storage import fields, hdf5
+from gpurecon.storage.reading import read_whole
+
+_IDENTITY = ("scan", "grid", "method")
+
+
+class StoredRun(NamedTuple):
+    identity: dict[str, str]  # fingerprints of the scan, the grid and the method as it was asked for
+    method: dict[str, Any]  # with what was chosen
+    history: Sequence[tuple[int, float, float]]
+    state: dict[str, np.ndarray]  # each (…, rows, columns, slices·channels)
+    settled: bool
+
+
+def write(run: StoredRun, path: Path) -> None:
+    with hdf5.create(path, "checkpoint", overwrite=True) as file:
+        file.attrs.update(run.identity, settled=run.settled)
+        fields.write_method(file, run.method)
+        fields.write_history(file, run.history)
+        for name, values in run.state.items():
+            file[f"state/{name}"] = values
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[StoredRun]:
+    """An error inside the block is reported as damage to the file."""
+    with hdf5.open_stored(path, "checkpoint") as file:
+        yield StoredRun(
+            {name: file.attrs[name] for name in _IDENTITY},
+            fields.read_method(file),
+            fields.read_history(file),
+            {name: read_whole(values) for name, values in file["state"].items()},
+            bool(file.attrs["settled"]),
+        )

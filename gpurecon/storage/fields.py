@@ -1,0 +1,75 @@
+"""The parts that several formats share: geometry, method, labels and history."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from gpurecon.geometry import FanBeam, Geometry, ParallelBeam
+from gpurecon.storage.dictionary import read_factors, write_factors
+from gpurecon.storage.reading import read_whole
+
+_HISTORY = ("iteration", "change", "seconds")
+_LABELS = ("bin_edges_kev", "channel_names", "slice_spacing")
+_BEAMS = {"fan": FanBeam, "parallel": ParallelBeam}
+
+
+def geometry_as_json(geometry: Geometry) -> dict[str, Any]:
+    beam = "fan" if isinstance(geometry, FanBeam) else "parallel"
+    return {"beam": beam} | asdict(geometry) | {"angles_deg": geometry.angles_deg.tolist()}
+
+
+def geometry_from_json(values: dict[str, Any]) -> Geometry:
+    settings = dict(values)
+    angles = settings.pop("angles_deg")
+    # The angles were accepted once, so they are set without the warning about radians.
+    return _BEAMS[settings.pop("beam")](angles_deg=np.zeros(1), **settings).with_angles(angles)
+
+
+def write_method(file: Any, settings: dict[str, Any]) -> None:
+    values, group = dict(settings), file.create_group("method")
+    if factors := values.pop("dictionary", None):
+        write_factors(group.create_group("dictionary"), factors)
+    group.attrs["settings"] = json.dumps(values)
+
+
+def read_method(file: Any) -> dict[str, Any]:
+    group = file["method"]
+    factors = {"dictionary": read_factors(group["dictionary"])} if "dictionary" in group else {}
+    return json.loads(group.attrs["settings"]) | factors
+
+
+def write_geometry(file: Any, geometry: Geometry) -> None:
+    values, group = geometry_as_json(geometry), file.create_group("geometry")
+    group["angles_deg"] = values.pop("angles_deg")
+    group.attrs.update(values, length_unit="mm")
+
+
+def read_geometry(file: Any) -> Geometry:
+    group = file["geometry"]
+    values = {name: value for name, value in group.attrs.items() if name != "length_unit"}
+    return geometry_from_json(values | {"angles_deg": read_whole(group["angles_deg"])})
+
+
+def labels_of(labelled: Any) -> dict[str, Any]:
+    """Those that a scan or a result has."""
+    return {name: value for name in _LABELS if (value := getattr(labelled, name)) is not None}
+
+
+def read_labels(file: Any) -> dict[str, Any]:
+    return with_tuples({name: np.asarray(file.attrs.get(name)).tolist() for name in _LABELS})
+
+
+def with_tuples(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}
+
+
+def write_history(file: Any, history: Sequence[tuple[int, float, float]]) -> None:
+    file["history"] = np.array(history, float).reshape(-1, len(_HISTORY))
+    file["history"].attrs["columns"] = _HISTORY
+
+
+def read_history(file: Any) -> list[tuple[int, float, float]]:
+    return [(int(row[0]), row[1], row[2]) for row in read_whole(file["history"]).tolist()]

@@ -1,0 +1,97 @@
+"""Images with what is needed to show them, as HDF5 or ImageJ TIFF."""
+
+import itertools
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpurecon.arrays import as_host_float32
+from gpurecon.errors import InputError
+from gpurecon.storage import hdf5
+from gpurecon.storage.reading import read_whole
+from gpurecon.storage.writing import atomic_write
+
+
+def channel_labels(labelled: Any, channels: int) -> tuple[str, ...]:
+    """Of a scan or a result: its energies if they are known, or else where each channel came from."""
+    if labelled.bin_edges_kev:
+        return tuple(f"{low:g}-{high:g} keV" for low, high in itertools.pairwise(labelled.bin_edges_kev))
+    return labelled.channel_names or tuple(f"channel {channel}" for channel in range(channels))
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """Channels or material maps, with what a file needs to show them.
+
+    values: ([slices,] planes, rows, columns). A plane is a channel or a material.
+    names, unit: one name for each plane, and the values' unit.
+    pixel, slice_spacing: in mm, or None where they are not known.
+    """
+
+    values: np.ndarray = field(repr=False)
+    names: tuple[str, ...]
+    unit: str = "1/mm"
+    pixel: float | None = None  # mm
+    slice_spacing: float | None = None
+
+    def __post_init__(self) -> None:
+        values = as_host_float32("image", self.values)
+        if values.ndim not in (3, 4) or values.shape[-3] != len(self.names):
+            raise InputError(
+                f"image must be ({len(self.names)} named planes, rows, columns), got {values.shape}"
+            )
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "names", tuple(self.names))
+
+    @classmethod
+    def of(cls, result: Any) -> "Image":
+        """A `Result`'s image, with its channels' names and its scale."""
+        names = channel_labels(result, result.image.shape[-3])
+        return cls(result.image, names, "1/mm", result.grid.pixel, result.slice_spacing)
+
+    @property
+    def middle(self) -> np.ndarray:
+        """The one slice, or the middle one of a stack."""
+        return self.values if self.values.ndim == 3 else self.values[len(self.values) // 2]
+
+    def write_to(self, file: Any) -> None:
+        """Put the dataset `image` into an open HDF5 file."""
+        file["image"] = self.values
+        lengths = {"pixel_mm": self.pixel, "slice_spacing_mm": self.slice_spacing}
+        file["image"].attrs.update(
+            {name: value for name, value in lengths.items() if value},
+            units=self.unit, names=self.names,
+            axes=("slices", "channels", "rows", "columns")[-self.values.ndim :],
+        )  # fmt: skip
+
+    @classmethod
+    def read_from(cls, file: Any) -> "Image":
+        """The image in an open HDF5 file."""
+        stated = file["image"].attrs
+        lengths = (
+            float(stated[name]) if name in stated else None for name in ("pixel_mm", "slice_spacing_mm")
+        )
+        return cls(read_whole(file["image"]), tuple(stated["names"]), stated["units"], *lengths)
+
+
+def write_hdf5(image: Image, path: Path, overwrite: bool) -> None:
+    with hdf5.create(path, "image", overwrite) as file:
+        image.write_to(file)
+
+
+def write_tiff(image: Image, path: Path, overwrite: bool) -> None:
+    import tifffile
+
+    stack = image.values.reshape(-1, *image.values.shape[-3:])
+    metadata: dict[str, Any] = {
+        "axes": "ZCYX", "mode": "grayscale", "Labels": list(image.names) * len(stack),
+        "Ranges": [float(end) for plane in image.middle for end in np.quantile(plane, (0.001, 0.999))],
+        "Properties": {"value_unit": image.unit},
+    }  # fmt: skip
+    if image.pixel:
+        metadata |= {"unit": "mm", "spacing": image.slice_spacing or image.pixel}
+    with atomic_write(path, overwrite) as temporary:
+        resolution = (1 / (image.pixel or 1),) * 2
+        tifffile.imwrite(temporary, stack, imagej=True, resolution=resolution, metadata=metadata)

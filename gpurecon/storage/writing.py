@@ -1,0 +1,84 @@
+"""Writing files whole or not at all, and never over an input."""
+
+import contextlib
+import errno
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from gpurecon.errors import InputError, one_line
+
+
+def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"cannot write {path}: it is a folder")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or pass --overwrite (overwrite=True)")
+    check_folder_writable(path)
+    return path
+
+
+def _identity(path: Path) -> Any:
+    """The same for every name of one file: links, and spellings that the file system does not tell apart."""
+    try:
+        status = path.stat()
+    except OSError:
+        return path.resolve()
+    return status.st_dev, status.st_ino
+
+
+def check_distinct(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuse an output that is an input, a folder that holds an input, or another output."""
+    taken: dict[Any, Path] = {}
+    for path in outputs:
+        if _identity(path) in taken:
+            raise InputError(f"{path} is named twice among the outputs; use another name")
+        taken[_identity(path)] = path
+    holders: dict[Path, Path] = {}
+    for path in inputs:
+        if output := taken.get(_identity(path)):
+            raise InputError(f"{output} is an input of this run, so it is never replaced; use another name")
+        holders |= dict.fromkeys((path.absolute().parent, path.resolve().parent), path)
+    for folder, path in holders.items():
+        for output in filter(None, (taken.get(_identity(each)) for each in (folder, *folder.parents))):
+            raise InputError(f"the input {path} lies inside {output}; use another name")
+
+
+def check_folder_writable(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: the folder {path.parent} does not exist")
+    probe = temporary_beside(path)
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def temporary_beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")
+
+
+def flush(path: Path) -> None:
+    """Wait until a file is on the disk. A full disk may only show here."""
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+    """A temporary name to write to. It takes the place of `path` only if the block succeeds."""
+    path = check_writable(path, overwrite)
+    temporary = temporary_beside(path)
+    try:
+        yield temporary
+        flush(temporary)
+        temporary.replace(path)
+    except OSError as error:  # which names the temporary file, or none
+        cause = os.strerror(error.errno) if error.errno else f"the disk may be full ({one_line(error)})"
+        raise OSError(error.errno or errno.EIO, f"cannot write {path}: {cause}") from error
+    finally:
+        temporary.unlink(missing_ok=True)

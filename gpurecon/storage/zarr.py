@@ -1,0 +1,181 @@
+"""A volume on disk as OME-Zarr, with a record of which slices are truly there.
+
+A slice counts as done only if its chunks still match the fingerprint that was written after them. So
+workers need no order of writes: whatever a crash or a full disk leaves is done again.
+"""
+
+import hashlib
+import importlib
+import itertools
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpurecon.errors import InputError, VolumeError
+from gpurecon.storage.fingerprint import digest
+from gpurecon.storage.image import Image
+from gpurecon.storage.reading import check_format_version, check_readable, check_size, reading
+from gpurecon.storage.writing import check_folder_writable, flush, temporary_beside
+from gpurecon.version import __version__
+
+FORMAT_VERSION = 1
+_FAILED = "f" * 64
+_COLOURS = ("FF0000", "00FF00", "0000FF", "FFFF00", "FF00FF", "00FFFF")
+
+
+def cluster_module(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise InputError(f'volumes need {name}, which comes with the "cluster" extra ({error})') from error
+
+
+def _ome_metadata(first: Image) -> dict[str, Any]:
+    axes = [{"name": "c", "type": "channel"}] + [
+        {"name": n, "type": "space", "unit": "millimeter"} for n in "zyx"
+    ]
+    scale = {"type": "scale", "scale": [1.0, first.slice_spacing or first.pixel, first.pixel, first.pixel]}
+    channels = []
+    for name, plane, colour in zip(first.names, first.middle, itertools.cycle(_COLOURS)):
+        low, start, end, high = np.quantile(plane, (0, 0.001, 0.999, 1)).tolist()
+        window = {"min": low, "start": start, "end": end, "max": high}
+        channels.append({"label": name, "color": colour, "active": True, "window": window})
+    datasets = [{"path": "0", "coordinateTransformations": [scale]}]
+    return {
+        "multiscales": [
+            {"version": "0.4", "name": f"gpurecon, {first.unit}", "axes": axes, "datasets": datasets}
+        ],
+        "omero": {"channels": channels},
+    }
+
+
+class Volume:
+    """An OME-Zarr volume. `volume[i]` is slice i, as (channels, rows, columns); NaN until it is done.
+
+    `plan` holds the settings that it is made with, and a fingerprint of each slice of its input.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], mode: str = "r", expected_plan: str | None = None
+    ) -> None:
+        self._expected_plan = expected_plan
+        zarr, self.path = cluster_module("zarr"), Path(path).absolute()
+        if not (check_readable(self.path) / "gpurecon").is_dir():
+            raise InputError(f"{path} exists, and is not a volume that gpurecon made")
+        with reading(self.path, "a gpurecon volume"):
+            root = zarr.open_group(self.path, mode=mode, zarr_format=2)
+            self.array, self._records = root["0"], root["gpurecon/records"]
+            self.plan = dict(root["gpurecon"].attrs)
+            check_format_version(path, "volume", self.plan["format_version"], FORMAT_VERSION)
+            self.names = tuple(channel["label"] for channel in root.attrs["omero"]["channels"])
+            scale = root.attrs["multiscales"][0]["datasets"][0]["coordinateTransformations"][0]["scale"]
+            self.unit, self.slice_spacing, self.pixel = self.plan["unit"], scale[1], scale[2]
+
+    @classmethod
+    def create(cls, path: Path, slices: int, first: Image, plan: dict[str, Any]) -> "Volume":
+        """Appear whole or not at all, in place of any earlier volume. `first` is a typical slice."""
+        zarr, temporary, earlier = cluster_module("zarr"), temporary_beside(path), temporary_beside(path)
+        planes, *shape = first.middle.shape
+        try:
+            root = zarr.create_group(temporary, zarr_format=2, attributes=_ome_metadata(first))
+            root.create_array(
+                "0", shape=(planes, slices, *shape), chunks=(1, 1, *shape), dtype="<f4", fill_value=np.nan,
+                chunk_key_encoding={"name": "v2", "separator": "/"},
+            )  # fmt: skip
+            envelope = {"format_version": FORMAT_VERSION, "gpurecon_version": __version__, "unit": first.unit}
+            root.create_group("gpurecon", attributes=plan | envelope).create_array(
+                "records",
+                shape=(slices, 2, 32),
+                chunks=(1, 2, 32),
+                dtype="u1",
+                fill_value=0,
+                compressors=None,
+            )
+            for file in filter(Path.is_file, temporary.rglob("*")):
+                flush(file)
+            if path.exists():
+                path.rename(earlier)
+            temporary.rename(path)
+            shutil.rmtree(earlier, ignore_errors=True)
+        finally:
+            shutil.rmtree(temporary, ignore_errors=True)
+        return cls(path)
+
+    def __len__(self) -> int:
+        return self.array.shape[1]
+
+    def __getitem__(self, index: int | slice) -> np.ndarray:
+        if isinstance(index, slice):
+            check_size(str(self.path), (len(range(len(self))[index]), self.array.size // len(self)))
+        return np.moveaxis(self.array[:, index], 0, -3)
+
+    def __repr__(self) -> str:
+        return f"Volume({str(self.path)!r}, slices={len(self)}, unit={self.unit!r})"
+
+    def image(self, index: int | slice = slice(None)) -> Image:
+        return Image(self[index], self.names, self.unit, self.pixel, self.slice_spacing)
+
+    def typical_image(self) -> Image:
+        """The finished slice nearest the middle."""
+        for index in sorted(range(len(self)), key=lambda index: abs(index - len(self) // 2)):
+            if self.made_from(index) is not None:
+                return self.image(index)
+        raise InputError(f"{self.path} has no finished slice")
+
+    def _record(self, index: int) -> tuple[str, str]:
+        """The fingerprints of a slice's input and of its image."""
+        try:
+            given, made = self._records[index]
+        except (ValueError, RuntimeError):  # half written
+            return "", ""
+        return given.tobytes().hex(), made.tobytes().hex()
+
+    def _set_record(self, index: int, given: str, made: str) -> None:
+        self._records[index] = np.frombuffer(bytes.fromhex(given + made), np.uint8).reshape(2, 32)
+
+    def made_from(self, index: int) -> str | None:
+        """The fingerprint of the input that a slice was made from, if the slice is done."""
+        given, made = self._record(index)
+        try:
+            return given if made.strip("0f") and digest(self[index]) == made else None
+        except (ValueError, RuntimeError):  # half written
+            return None
+
+    def missing(self) -> list[int]:
+        """The slices that are not done. It reads the whole volume."""
+        return [index for index in range(len(self)) if self.made_from(index) is None]
+
+    def has_failed(self, index: int) -> bool:
+        return self._record(index)[1] == _FAILED
+
+    def plan_digest(self) -> str:
+        """A fingerprint of the plan that is on disk now."""
+        return hashlib.sha256((self.path / "gpurecon" / ".zattrs").read_bytes()).hexdigest()
+
+    def _check_not_replaced(self) -> None:
+        """A worker can outlive the run that held the lock."""
+        if self._expected_plan not in (None, self.plan_digest()):
+            raise VolumeError(f"another run has replaced {self.path}, so this one stops")
+
+    def write(self, index: int, image: np.ndarray, given: str) -> None:
+        self._check_not_replaced()
+        self.array[:, index] = image
+        self._set_record(index, given, digest(image))
+
+    def mark_failed(self, index: int) -> None:
+        self._check_not_replaced()
+        self._set_record(index, _FAILED, _FAILED)
+
+
+def check_volume_output(path: str | os.PathLike[str]) -> Path:
+    path = Path(path).absolute()
+    cluster_module("zarr")
+    if path.exists() and not (path / "gpurecon" / ".zgroup").exists():
+        raise InputError(
+            f"{path} exists and is not a gpurecon volume, so it is never replaced; use another name"
+        )
+    check_folder_writable(path)
+    return path

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpurecon as gr
+from gpurecon.readers.angles import read_angles
+from gpurecon.readers.description import Description
+
+ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+NEWLINES = st.sampled_from(["\n", "\r\n", "\r"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0\n22.5\n-45\n", "0,0\n22,5\n-45,0", "0\n22,5\n-45", "Winkel (°)\n0\n22,5\n−45\n\n", "0, 22.5, -45",
+        "0,0;22,5;-45,0", "0 22,5 -45", "# scan 7\n0 # first\n2.25e1\n-45°\n", "[0, 22.5, -45]",
+        "0.0,\n22.5,\n-45,",
+        "index,angle\n0,0\n1,22.5\n2,-45", "1;0\n2;22,5\n3;-45", 'n,theta\n1,"0"\n2,"22,5"\n3,"-45"',
+        "Scan of 3 May\ntime\tangle\n7\t0\n9\t22,5\n15\t-45", "angle, deg\n0,0\n22,5\n-45,0",
+        "file,angle\nfirst view.tif,0\nnext view.tif,22.5\nlast view.tif,-45",
+        "a.tif;0\nb.tif;22,5\nc.tif;-45",
+        "time,angle\ns,deg\n7,0\n9,22.5\n15,-45",
+        f"theta [rad]\n0\n{np.pi / 8}\n{-np.pi / 4}",
+    ],
+)  # fmt: skip
+def test_angle_files_as_people_write_them(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text, encoding="utf-8")
+    assert read_angles(tmp_path / "a.txt").degrees(None) == pytest.approx([0, 22.5, -45])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0\n10\nten\n30", "line 3.*ten"), ("0,0\n1,20\n2,40", "two columns or one number"),
+        ("5 7\n9 3\n4 4", "which holds the angles"), ("angles", "no numbers"), ("0\n1 2\n3", "line 2"),
+        ("0\nnan\n4", "line 2"), ("n,angle\n1,n/a\n2,7.5\n3,15", "line 2"),
+    ],
+)  # fmt: skip
+def test_doubtful_angle_files_name_the_cause(tmp_path, text, cause):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(gr.InputError, match=cause):
+        read_angles(tmp_path / "a.txt")
+
+
+@given(
+    encoding=ENCODINGS, newline=NEWLINES, mark=st.sampled_from(".,"),
+    header=st.sampled_from(["", "angle °\n"]), pitch=st.floats(0.001, 2), distance=st.floats(50, 900),
+    start=st.floats(-400, 400), order=st.permutations(range(3)),
+)  # fmt: skip
+def test_a_description_means_the_same_however_it_is_saved(
+    tmp_path_factory, encoding, newline, mark, header, pitch, distance, start, order
+):
+    folder, sinogram = tmp_path_factory.mktemp("scan"), np.random.default_rng(0).random((2, 5, 7)) / 2
+    angles = np.round(start + 31.25 * np.arange(5), 3)
+    np.save(folder / "ü.npy", sinogram.transpose(order))
+
+    def written(number):
+        return f"{number:.17f}".replace(".", mark)
+
+    files = {
+        "angles.txt": header + "\n".join(map(written, angles)),
+        "scan.toml": f"""files = "ü.npy"
+            axes = {[("channels", "views", "detectors")[axis] for axis in order]}
+            bins = [20, 33.5, 50]
+            [geometry]
+            angles = "angles.txt"
+            pitch = {written(pitch)}  # mm
+            source-to-axis = {written(distance)}
+            source_to_detector = "{written(2 * distance)}"
+            """,
+    }
+    for name, text in files.items():
+        (folder / name).write_text(text, encoding=encoding, newline=newline)
+    scan = gr.load(folder / "scan.toml", offset=pitch)
+    np.testing.assert_array_equal(scan.sinogram, sinogram.astype(np.float32))
+    assert scan.geometry.angles_deg == pytest.approx(angles)
+    found = (
+        scan.geometry.pitch,
+        scan.geometry.offset,
+        scan.geometry.source_to_axis,
+        scan.geometry.magnification,
+    )
+    assert found == pytest.approx((pitch, pitch, distance, 2))
+    assert scan.bin_edges_kev == (20, 33.5, 50)
+
+
+SCALARS = st.one_of(
+    st.booleans(), st.integers(-3, 400), st.floats(), st.text("0123456789:.,;- aeuto", max_size=9)
+)
+
+
+@pytest.mark.parametrize("name", Description.__dataclass_fields__)
+@given(value=SCALARS | st.lists(SCALARS | st.lists(SCALARS, max_size=2), max_size=3))
+def test_any_setting_gives_a_scan_or_names_its_fault(tmp_path_factory, name, value):
+    path = tmp_path_factory.getbasetemp() / "small.npy"
+    np.save(path, np.random.default_rng(0).random((6, 9)) / 2)
+    known = {"angles": "0:360", "axes": "views,detectors", "beam": "parallel", "pitch": 1}
+    try:
+        assert np.isfinite(gr.open_source(path, **known | {name: value}).scan().sinogram).all()
+    except gr.InputError as error:
+        assert "\n" not in str(error)
