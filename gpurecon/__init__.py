@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 from gpurecon import jobs, materials, metrics, simulate
-from gpurecon.align import direction_is_reversed, estimate_offset
+from gpurecon.align import align, direction_is_reversed, estimate_offset
 from gpurecon.dictionary import Dictionary, train_dictionary
 from gpurecon.errors import (
     BackendError,
@@ -15,7 +15,7 @@ from gpurecon.errors import (
     InputWarning,
     VolumeError,
 )
-from gpurecon.geometry import FanBeam, Grid, ParallelBeam
+from gpurecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
 from gpurecon.io import load, load_result, save
 from gpurecon.materials import Basis, Spectrum, decompose
 from gpurecon.methods import FBP, L0TDL, SART, TDL, TV, TVTDL, TVLowRank
@@ -33,14 +33,56 @@ from gpurecon.version import __version__
 from gpurecon.volume import decompose_volume, open_volume, reconstruct_volume
 
 __all__ = [
-    "FBP", "L0TDL", "SART", "TDL", "TV", "TVTDL", "BackendError", "BackendWarning", "Basis",
-    "DeviceMemoryError", "Dictionary", "DivergenceError", "FanBeam", "Grid", "Image", "InputError",
-    "InputWarning", "ParallelBeam", "Progress", "Projector", "Result", "Scan", "Spectrum", "TVLowRank",
-    "VolumeError", "__version__", "bin_detectors", "counters_to_bins", "decompose", "decompose_volume",
-    "direction_is_reversed", "estimate_offset", "jobs", "load", "load_image", "load_result", "materials",
-    "metrics", "open_source", "open_volume", "plot", "reconstruct", "reconstruct_volume", "save", "simulate",
-    "suppress_rings", "train_dictionary",
-]  # fmt: skip
+    "FBP",
+    "L0TDL",
+    "SART",
+    "TDL",
+    "TV",
+    "TVTDL",
+    "BackendError",
+    "BackendWarning",
+    "Basis",
+    "ConeBeam",
+    "DeviceMemoryError",
+    "Dictionary",
+    "DivergenceError",
+    "FanBeam",
+    "Grid",
+    "Image",
+    "InputError",
+    "InputWarning",
+    "ParallelBeam",
+    "Progress",
+    "Projector",
+    "Result",
+    "Scan",
+    "Spectrum",
+    "TVLowRank",
+    "VolumeError",
+    "__version__",
+    "align",
+    "bin_detectors",
+    "counters_to_bins",
+    "decompose",
+    "decompose_volume",
+    "direction_is_reversed",
+    "estimate_offset",
+    "jobs",
+    "load",
+    "load_image",
+    "load_result",
+    "materials",
+    "metrics",
+    "open_source",
+    "open_volume",
+    "plot",
+    "reconstruct",
+    "reconstruct_volume",
+    "save",
+    "simulate",
+    "suppress_rings",
+    "train_dictionary",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,9 @@
 
 import contextlib
 import importlib
+import math
+import os
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -102,3 +105,13 @@ def as_volume(array: Array) -> Array:
 def mixed_channels(image: Array, matrix: Array) -> Array:
     """Each voxel's channels, the last axis, times a matrix."""
     return (image.reshape(-1, image.shape[-1]) @ matrix).reshape(*image.shape[:-1], -1)
+
+
+def host_memory() -> float:
+    """This machine's bytes of memory, or a container's share; infinite where the system does not say."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)

@@ -24,7 +24,9 @@ def identity_of(scan: Scan, grid: Grid, method: Iterative) -> dict[str, str]:
     weights = None if scan.weights is None else to_host(scan.weights)
     return {
         "scan": digest(to_host(scan.sinogram), weights, geometry_as_json(scan.geometry)),
-        "grid": digest(grid.shape, grid.pixel),
+        "grid": digest(
+            grid.shape, grid.pixel, *([grid.slices, grid.step, grid.height] if grid.slices else [])
+        ),
         "method": method_digest(method, "iterations"),  # a finished run may be taken further
     }
 

@@ -1,13 +1,13 @@
 """The steps from what a detector recorded to a scan."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gpurecon.arrays import hand_back, to_host
 from gpurecon.errors import check_count, check_type
-from gpurecon.geometry import Geometry
+from gpurecon.geometry import ConeBeam, Geometry, changed
 from gpurecon.prep.bad_cells import fill_masked
 from gpurecon.prep.binning import binned, counters_to_bins
 from gpurecon.prep.report import Repairs
@@ -21,17 +21,25 @@ def _binned_geometry(geometry: Geometry, factor: int) -> Geometry:
     if factor == 1:
         return geometry
     offset = geometry.offset - dropped * geometry.pitch / 2
-    return replace(geometry, detectors=cells, pitch=factor * geometry.pitch, offset=offset)
+    geometry = changed(geometry, detectors=cells, pitch=factor * geometry.pitch, offset=offset)
+    if not isinstance(geometry, ConeBeam):
+        return geometry
+    high = min(factor, geometry.rows)
+    rows, dropped = divmod(geometry.rows, high)
+    row_offset = geometry.row_offset - dropped * geometry.row_pitch / 2
+    return changed(geometry, rows=rows, row_pitch=high * geometry.row_pitch, row_offset=row_offset)
 
 
 def bin_detectors(scan: Scan, factor: int) -> Scan:
-    """Read each `factor` neighbouring cells of a row as one, by adding their photons.
+    """Read each `factor` neighbouring cells of a row as one, by adding their photons; for a cone, rows too.
 
     Returns a new scan, whose geometry has the fewer and wider cells.
     """
     check_type("scan", scan, Scan, "a gr.Scan")
     geometry, weights = _binned_geometry(scan.geometry, factor), scan.weights
     sinogram, weights = binned(to_host(scan.sinogram), None if weights is None else to_host(weights), factor)
+    if isinstance(geometry, ConeBeam):
+        sinogram, weights = binned(sinogram, weights, min(factor, len(sinogram)), axis=0)
     sinogram = hand_back(sinogram, scan.sinogram, torch=False)
     return scan.replace(sinogram=sinogram, weights=weights, geometry=geometry)
 

@@ -12,7 +12,7 @@ from gpurecon.backends import get_backend
 from gpurecon.backends.base import Backend
 from gpurecon.checkpoint import Checkpoint, identity_of, resumed
 from gpurecon.errors import InputError, check_type
-from gpurecon.geometry import Grid, fitted_grid
+from gpurecon.geometry import ConeBeam, Grid, fitted_grid
 from gpurecon.methods import FBP, L0TDL, Method
 from gpurecon.progress import progress_bar
 from gpurecon.result import Result
@@ -53,7 +53,7 @@ def reconstruct(
 
     scan: line integrals and their geometry.
     method: settings such as `gr.L0TDL(strength=0.8)` or `gr.FBP("hann")`.
-    grid: the pixels. By default the field of view, at the detector's resolution.
+    grid: the pixels, and a cone's slices. By default the field of view, at the detector's resolution.
     backend: "auto", "cuda", "numba" or "numpy".
     callback: called with a `Progress` after each iteration; it returns True to stop.
     checkpoint: a file in which the run is saved as it goes, and from which the same call resumes.
@@ -68,48 +68,65 @@ def reconstruct(
     method, grid = checked_method(method), fitted_grid(grid, scan.geometry)
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, got {callback!r}")
-    if checkpoint is not None and scan.slices is not None:
-        raise InputError("checkpoint is for one slice; gr.reconstruct_volume resumes a stack")
+    whole = _whole_grid(scan, method, grid)
+    if checkpoint is not None and whole is None:
+        raise InputError("checkpoint is for one slice or a cone; gr.reconstruct_volume resumes a stack")
     engine = get_backend(backend, device=device_of(scan.sinogram), threads=threads, projector=projector)
 
     with engine.active():
-        if scan.slices is None:
-            image, method, history = _one_slice(scan, method, grid, engine, callback, checkpoint, progress)
-        else:
+        if whole is None:
             image, method, history = _stack(scan, method, grid, engine, callback, progress)
+        else:
+            image, method, history = _solve(scan, method, whole, engine, callback, checkpoint, progress)
         image = hand_back(image, scan.sinogram, scan.from_torch)
-    labels = scan.bin_edges_kev, scan.channel_names, scan.slice_spacing
+    spacing = grid.slice_spacing if isinstance(scan.geometry, ConeBeam) else scan.slice_spacing
+    labels = scan.bin_edges_kev, scan.channel_names, spacing
     return Result(image, method, history, grid, scan.geometry, engine.name, *labels)
+
+
+def _whole_grid(scan: Scan, method: Method, grid: Grid) -> Grid | None:
+    """The grid on which the scan is one problem; None for a stack whose slices are solved one by one."""
+    geometry = scan.geometry
+    if isinstance(geometry, ConeBeam):
+        return grid
+    if grid.slices not in (None, scan.slices or 1):
+        raise InputError(
+            f"the grid has {grid.slices} slices, but fans and parallel rays give one for each of the scan's "
+            f"{scan.slices or 1} row(s); for a cone use gr.ConeBeam (--beam cone)"
+        )
+    if scan.slices is None:
+        return Grid(grid.size, grid.pixel)
+    spacing = grid.slice_spacing or scan.slice_spacing or geometry.pitch / geometry.magnification
+    return Grid(grid.size, grid.pixel, scan.slices, spacing) if getattr(method, "volumetric", False) else None
 
 
 def _stack(
     scan: Scan, method: Method, grid: Grid, backend: Backend, callback: Any, progress: bool
 ) -> tuple[Array, Method, list[Record]]:
-    slices, guide = len(scan.sinogram), guide_slice(scan)
+    slices, guide, grid = len(scan.sinogram), guide_slice(scan), Grid(grid.size, grid.pixel)
     # The images gather where the scan is, which for a host scan keeps the device's memory free.
     place = to_host if device_of(scan.sinogram) is None else lambda image: image
-    first, method, history = _one_slice(
-        scan.select_slice(guide), method, grid, backend, callback, None, progress
-    )
+    first, method, history = _solve(scan.select_slice(guide), method, grid, backend, callback, None, progress)
     first = place(first)
     images = module_of(first).empty((slices, *first.shape), np.float32)
     images[guide] = first
     with progress_bar("slices", slices, 1, show=progress) as bar:
         for index in (index for index in range(slices) if index != guide):
             images[index] = place(
-                _one_slice(scan.select_slice(index), method, grid, backend, None, None, False)[0]
+                _solve(scan.select_slice(index), method, grid, backend, None, None, False)[0]
             )
             bar.update()
     return images, method, history
 
 
-def _one_slice(
+def _solve(
     scan: Scan, method: Any, grid: Grid, backend: Backend, callback: Any, checkpoint: Any, progress: bool
 ) -> tuple[Array, Method, list[Record]]:
     def laid_out(image: Array) -> Array:
-        return channels_first(cropped(image, grid))[0]
+        volume = channels_first(cropped(image, problem.grid, grid))
+        return volume[0] if scan.slices is None else volume
 
-    backend.require_memory(method.bytes_needed(grid.shape, scan.sinogram.shape))
+    backend.require_memory(method.bytes_needed((grid.slices or 1, *grid.shape), scan.sinogram.shape))
     problem = Problem.of(scan, grid, backend, progress)
     if isinstance(method, FBP):
         return laid_out(filtered_back_projection(problem, method.window, method.cutoff)), method, []
@@ -120,7 +137,7 @@ def _one_slice(
         method, run = resumed(checkpoint, identity, method, scan.channels, backend)
     problem = with_room_for_object(problem)
     if problem.grid != grid:
-        backend.require_memory(method.bytes_needed(problem.grid.shape, scan.sinogram.shape))
+        backend.require_memory(method.bytes_needed(problem.image_shape[:3], scan.sinogram.shape))
     method, data, start, stopping = choose_settings(method, problem, resuming=run is not None)
     solver = method.solver(data)
     run = run or Run(method.name, solver.start(start))

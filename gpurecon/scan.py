@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, as_float32, device_of, hand_back, is_torch, on_device_of
 from gpurecon.errors import InputError, check_number, check_type
-from gpurecon.geometry import Geometry
+from gpurecon.geometry import ConeBeam, Geometry
 from gpurecon.prep.counts import line_integrals
 from gpurecon.prep.report import Repairs
 
@@ -20,13 +20,30 @@ _AXES = {
 
 
 def check_geometry(geometry: Any) -> None:
-    check_type("geometry", geometry, Geometry, "a gr.FanBeam or gr.ParallelBeam")
+    check_type("geometry", geometry, Geometry, "a gr.FanBeam, gr.ConeBeam or gr.ParallelBeam")
+
+
+def _as_cone_sinogram(name: str, array: Array, cone: ConeBeam) -> Array:
+    def fits(shape: tuple[int, ...]) -> bool:
+        return len(shape) in (3, 4) and (shape[0], *shape[-2:]) == (cone.rows, cone.views, cone.detectors)
+
+    if fits(array.shape):
+        return array[:, None] if array.ndim == 3 else array
+    orders = itertools.permutations(range(min(array.ndim, 5)))
+    fitting = next((order for order in orders if fits(tuple(array.shape[i] for i in order))), None)
+    raise InputError(
+        f"{name} has shape {array.shape}, but a cone's axes must be (detector rows, channels, views, detectors) "
+        f"and the geometry has {cone.rows} rows, {cone.views} views and {cone.detectors} detectors; "
+        + (f"{name}.transpose{fitting} would fit" if fitting else "check rows, angles_deg and detectors")
+    )
 
 
 def as_sinogram(name: str, values: Any, geometry: Geometry, *, finite: bool = True) -> Array:
     """`values` as float32 with a channel axis, once its shape is known to suit `geometry`."""
     check_geometry(geometry)
     array = as_float32(name, values, finite=finite)
+    if isinstance(geometry, ConeBeam):
+        return _as_cone_sinogram(name, array, geometry)
     if array.ndim not in _AXES:
         raise InputError(f"{name} has shape {array.shape}; it must be {' or '.join(_AXES.values())}")
     wanted = (geometry.views, geometry.detectors)
@@ -62,7 +79,8 @@ def sample_slices(slices: int) -> list[int]:
 class Scan:
     """Line integrals and their geometry. The arrays are copied, on their own device.
 
-    sinogram: ([[slices,] channels,] views, detectors), as NumPy, CuPy or torch.
+    sinogram: ([[slices,] channels,] views, detectors), as NumPy, CuPy or torch. For a cone,
+        (detector rows, [channels,] views, detectors).
     weights: of the same shape, and proportional within each channel to the inverse variance of each value,
         as photon counts are. A weight of zero masks the value.
     bin_edges_kev: one more than the channels. channel_names: where each channel came from.
@@ -118,14 +136,18 @@ class Scan:
         """A scan from photon counts or intensities, shaped as a sinogram.
 
         `flat` and `dark` are each a number, (channels,), (channels, detectors), or a stack of frames laid
-        out like `counts`. Cells without a value get no weight and are filled in from their neighbours;
+        out like `counts`; for a cone also a picture, ([frames,] rows, [channels,] detectors).
+
+        Cells without a value get no weight and are filled in from their neighbours;
         with `repair`, so are dead and hot ones. `scan.repairs` reports them.
 
         Returns a scan of −log((counts − dark) / (flat − dark)), weighted by the counts.
         """
         with on_device_of(counts):
             values = as_sinogram("counts", counts, geometry, finite=False)
-            sinogram, weights, repairs = line_integrals(values, flat, dark, repair)
+            sinogram, weights, repairs = line_integrals(
+                values, flat, dark, repair, isinstance(geometry, ConeBeam)
+            )
         scan = cls(
             sinogram, geometry, weights=weights, bin_edges_kev=bin_edges_kev, channel_names=channel_names,
             repairs=repairs,
@@ -139,7 +161,7 @@ class Scan:
 
     @property
     def slices(self) -> int | None:
-        """How many slices a stack has; None for a single one."""
+        """How many slices a stack has, or detector rows a cone; None for a single slice."""
         return len(self.sinogram) if self.sinogram.ndim == 4 else None
 
     def replace(self, **changes: Any) -> "Scan":
@@ -161,6 +183,8 @@ class Scan:
 
     def select_slice(self, index: int) -> "Scan":
         """One slice of a stack, as a scan of (channels, views, detectors)."""
+        if isinstance(self.geometry, ConeBeam):
+            raise InputError("a cone's rows are not slices; ask for slices with gr.Grid(slices=, height=)")
         if self.slices is None or not -self.slices <= index < self.slices:
             raise InputError(f"there is no slice {index} in a scan of shape {self.sinogram.shape}")
         return self._indexed(index, self.geometry)

@@ -51,3 +51,49 @@ def quail():
 @functools.cache
 def full_view_dictionary(scan, grid):
     return gr.train_dictionary(gr.reconstruct(scan, gr.FBP(), grid=grid).image)
+
+
+BODY_CONE_GRID, BODY_SLICE_GRID = gr.Grid(128, 0.3, 64), gr.Grid(256, 0.15)
+JUDGED_SLICES = slice(12, 52)
+
+
+@functools.cache
+def body_arrays(name):
+    with np.load(DATA / "body" / f"{name}.npz") as arrays:
+        return dict(arrays)
+
+
+@functools.cache
+def body_cone():
+    """The scan, and the truth on BODY_CONE_GRID."""
+    arrays = body_arrays("cone")
+    geometry = gr.ConeBeam(
+        angles_deg=arrays["angles_deg"],
+        detectors=256,
+        rows=96,
+        pitch=0.2,
+        source_to_axis=75,
+        source_to_detector=100,
+    )
+    scan = gr.Scan.from_counts(
+        arrays["counts"], geometry, arrays["flat"], bin_edges_kev=arrays["bin_edges_kev"]
+    )
+    return scan, np.einsum("cm,zmij->zcij", arrays["basis"], arrays["amounts"]).astype(np.float32)
+
+
+@functools.cache
+def cylinder_counts():
+    """All 120 views as (rows, 1, views, cells), read without gpurecon's loader, and the geometry as stated."""
+    from matplotlib.image import imread
+
+    angles = np.arange(0, 360, 3)
+    views = 65535 * np.array([imread(DATA / "cylinder" / f"Projection{angle}.png") for angle in angles])
+    geometry = gr.ConeBeam(
+        angles_deg=angles,
+        detectors=350,
+        rows=350,
+        pitch=0.37026,
+        source_to_axis=308.7,
+        source_to_detector=457.7,
+    )
+    return views.transpose(2, 0, 1)[:, None], geometry

@@ -18,7 +18,7 @@ def variants(channels, patches=((6, 1), (8, 1), (6, 4))):
     from gpurecon.backends.cuda.patches import tile
 
     own = {"CHANNELS": channels}
-    yield from ((file, own) for file in ("projector", "low_rank"))
+    yield from ((file, own) for file in ("projector", "cone", "low_rank"))
     yield from ((file, own | {"AXES": axes}) for file in ("l0", "tv") for axes in (2, 3))
     yield from (("patches", own | {"PATCH": patch, "DEPTH": depth}) for patch, depth in patches)
     yield from (("correlate", own | tile(*block)) for block in patches)

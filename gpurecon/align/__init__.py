@@ -1,9 +1,39 @@
-"""Finding a scan's offset and direction from the scan itself."""
+"""Finding a scan's offset, direction and roll from the scan itself."""
 
-from gpurecon.align.opposites import find_axis
+from gpurecon.align.mirror import find_cone_axis
+from gpurecon.align.opposites import Axis, find_fan_axis
+from gpurecon.align.upright import upright
+from gpurecon.errors import check_type
+from gpurecon.geometry import ConeBeam, changed
 from gpurecon.scan import Scan
 
-__all__ = ["direction_is_reversed", "estimate_offset", "find_axis"]
+__all__ = ["Axis", "align", "direction_is_reversed", "estimate_offset", "find_axis", "upright"]
+
+
+def find_axis(scan: Scan, *, keep_offset: bool = False, keep_roll: bool = False) -> Axis:
+    """A cone's search holds fixed what it is told to keep."""
+    check_type("scan", scan, Scan, "a gr.Scan")
+    if not isinstance(cone := scan.geometry, ConeBeam):
+        return find_fan_axis(scan)
+    return find_cone_axis(scan, cone.offset if keep_offset else None, cone.roll_deg if keep_roll else None)
+
+
+def align(scan: Scan) -> Scan:
+    """Find the offset, the direction and the roll from the scan itself, whatever its geometry now says.
+
+    Returns a new scan. Its geometry has the offset in mm, negated angles if it turned the other way and, for
+    a cone, `roll_deg`. A stack with a tilted axis has its views turned upright instead.
+
+    It needs half a turn or more, and raises `InputError` if no rays match their opposites.
+    """
+    axis = find_axis(scan)
+    values = {
+        "offset": axis.require_offset(),
+        "angles_deg": scan.geometry.angles_deg * (-1 if axis.is_reversed else 1),
+    }
+    if isinstance(scan.geometry, ConeBeam):
+        return scan.replace(geometry=changed(scan.geometry, **values, roll_deg=axis.roll_deg))
+    return upright(scan.replace(geometry=changed(scan.geometry, **values)))[0]
 
 
 def estimate_offset(scan: Scan) -> float:
@@ -15,7 +45,7 @@ def estimate_offset(scan: Scan) -> float:
 
 
 def direction_is_reversed(scan: Scan) -> bool:
-    """Whether a fan scan clearly turned the other way than its angles say.
+    """Whether a fan or cone scan clearly turned the other way than its angles say.
 
     A parallel scan cannot tell, and gives False: its other direction only mirrors the image.
     """

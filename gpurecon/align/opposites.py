@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurecon.arrays import on_device_of, to_host
-from gpurecon.errors import InputError, check_type
+from gpurecon.errors import InputError
 from gpurecon.geometry import Coverage, FanBeam, Geometry
 from gpurecon.scan import Scan, sample_slices
 
 _TURN = 2 * np.pi
 _BLUR = 1.5  # cells; sampling between cells then hardly changes the noise, which would bias the search
-_LEAST_OVERLAP = 0.06  # of the detector, on the axis's shorter side
-_UNLIKE = 0.5  # a mismatch above this is no match at all
+LEAST_OVERLAP = 0.06  # of the detector, on the axis's shorter side
+UNLIKE = 0.5  # a mismatch above this is no match at all
 
 
 class _Opposites:
@@ -70,7 +70,7 @@ class _Opposites:
     def best(self) -> tuple[float, float]:
         """The centre that matches best, and its mismatch."""
         last = self._geometry.detectors - 1
-        low, high = _LEAST_OVERLAP * last, (1 - _LEAST_OVERLAP) * last
+        low, high = LEAST_OVERLAP * last, (1 - LEAST_OVERLAP) * last
         centre = _lowest(lambda at: self.mismatch(at, 48), low, high, 121)
         width = max((high - low) / 60, 2.0)
         while width > 0.03:
@@ -87,7 +87,6 @@ def _planes(scan: Scan) -> np.ndarray:
     """A few slices, each averaged over its channels."""
     from scipy.ndimage import gaussian_filter1d
 
-    check_type("scan", scan, Scan, "a gr.Scan")
     if scan.geometry.views < 4 or scan.geometry.detectors < 8:
         raise InputError("finding the axis needs at least 4 views and 8 detectors; give the offset")
     with on_device_of(scan.sinogram):
@@ -99,6 +98,7 @@ def _planes(scan: Scan) -> np.ndarray:
 class Axis(NamedTuple):
     offset: float | None  # mm; None if no rays match their opposites
     is_reversed: bool
+    roll_deg: float = 0.0
 
     def require_offset(self) -> float:
         if self.offset is None:
@@ -109,11 +109,25 @@ class Axis(NamedTuple):
         return self.offset
 
 
-def find_axis(scan: Scan) -> Axis:
+def find_fan_axis(scan: Scan) -> Axis:
     """One search for the angles as stated and, where that can differ, one for their negatives."""
     planes, geometry = _planes(scan), scan.geometry
     signs = (1, -1) if isinstance(geometry, FanBeam) else (1,)
     matches = [_Opposites(planes, geometry, sign).best() for sign in signs]
     centre, mismatch = min(matches, key=lambda match: match[1])
-    offset = ((geometry.detectors - 1) / 2 - centre) * geometry.pitch if mismatch < _UNLIKE else None
-    return Axis(offset, matches[-1][1] < min(0.9 * matches[0][1], _UNLIKE))
+    offset = ((geometry.detectors - 1) / 2 - centre) * geometry.pitch if mismatch < UNLIKE else None
+    return Axis(offset, matches[-1][1] < min(0.9 * matches[0][1], UNLIKE))
+
+
+def axis_slope(scan: Scan) -> tuple[float, float] | None:
+    """Of a stack: the axis's cell in the middle row, and its change for each row; None if it is upright."""
+    from scipy.stats import theilslopes
+
+    rows, geometry = np.array(sample_slices(len(scan.sinogram))), scan.geometry
+    cells, mismatches = np.array([_Opposites(plane[None], geometry).best() for plane in _planes(scan)]).T
+    rows, cells = (rows - (len(scan.sinogram) - 1) / 2)[mismatches < UNLIKE], cells[mismatches < UNLIKE]
+    if len(rows) < 4:
+        return None
+    slope, middle, *_ = theilslopes(cells, rows, method="joint")
+    scatter = np.median(np.abs(cells - middle - slope * rows))
+    return (float(middle), float(slope)) if abs(slope) * np.ptp(rows) > max(0.5, 8 * scatter) else None

@@ -1,6 +1,7 @@
 """Comparing every operation of a backend with the NumPy one, on a tiny, lopsided problem."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,28 +9,37 @@ from gpurecon.arrays import Array, to_host
 from gpurecon.backends.base import Backend
 from gpurecon.backends.numpy import NumpyBackend
 from gpurecon.backends.operands import Lattice, Pull, gradient_axes
-from gpurecon.geometry import FanBeam, Grid
+from gpurecon.geometry import ConeBeam, FanBeam, Grid
 
 TOLERANCE = 1e-3
 SHAPES = ((19, 14, 1, 8), (13, 10, 6, 3))  # a slice and a volume
 
 
+def _beams(slices: int) -> Iterator[tuple[str, FanBeam]]:
+    fan: dict[str, Any] = {
+        "angles_deg": np.array([-20, 0, 47, 90, 215]), "detectors": 37, "pitch": 36 / 37, "offset": 1.3,
+        "source_to_axis": 40, "source_to_detector": 65,
+    }  # fmt: skip
+    rows: dict[str, Any] = {"rows": 11, "row_pitch": 0.8, "row_offset": -0.7, "heights": [-3, 0, 0.4, 1, 5]}
+    for name, curved in (("flat", False), ("curved", True)):
+        yield name, FanBeam(**fan, curved=curved)
+        if slices > 1:
+            yield f"{name} cone", ConeBeam(**fan, **rows, curved=curved, roll_deg=9 if curved else -4)
+
+
 def _projections(
     backend: Backend, rng: np.random.Generator, image: Array, positive: Array
 ) -> dict[str, Array]:
-    sinogram, shape = backend.asarray(rng.random((5, 37, *image.shape[2:]))), image.shape[:2]
-    out = {}
-    for name, curved in (("flat", False), ("curved", True)):
-        geometry = FanBeam(
-            angles_deg=np.array([-20, 0, 47, 90, 215]), detectors=37, pitch=36 / 37, offset=1.3,
-            source_to_axis=40, source_to_detector=65, curved=curved,
-        )  # fmt: skip
-        rays = backend.rays(geometry, Grid(shape, 17 / max(shape)))
+    (rows, columns, slices, channels), out = image.shape, {}
+    for name, geometry in _beams(slices):
+        sinogram = backend.asarray(rng.random((5, 37, getattr(geometry, "rows", slices), channels)))
+        rays = backend.rays(geometry, Grid((rows, columns), 17 / max(rows, columns), slices, 0.9, 0.3))
         out[f"project ({name})"] = backend.project(image, rays)
         out[f"back-project ({name})"] = backend.back_project(sinogram, rays)
         out[f"FBP back-project ({name})"] = backend.back_project(sinogram, rays, fbp=True)
-    out["residual"] = backend.residual(image, rays, sinogram, sinogram)
-    out["descend"] = backend.descend(image, sinogram, rays, 10 * positive, 0.0)
+        if geometry.curved:
+            out[f"residual ({name})"] = backend.residual(image, rays, sinogram, sinogram)
+            out[f"descend ({name})"] = backend.descend(image, sinogram, rays, 10 * positive, 0.0)
     return out
 
 

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import Array, to_host
+from gpurecon.arrays import Array, host_memory, to_host
 from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Pull, Rays
+from gpurecon.errors import InputError
 from gpurecon.geometry import Geometry, Grid
 
 
@@ -28,8 +29,13 @@ class Backend(ABC):
         """The context in which operations must be called."""
         return contextlib.nullcontext()
 
-    def require_memory(self, needed: int) -> None:  # noqa: B027
-        """Refuse a job whose arrays cannot fit. Hosts page, so they refuse nothing."""
+    def require_memory(self, needed: int) -> None:
+        """Refuse a job whose arrays cannot fit."""
+        if needed > (memory := host_memory()):
+            raise InputError(
+                f"this grid needs {needed:,} bytes of memory, and this machine has {memory:,}; use a smaller "
+                "size, larger pixels, fewer slices or binning"
+            )
 
     def prepare_smoothing(self, shape: tuple[int, ...], aspect: float) -> None:  # noqa: B027
         """Do before the first iteration whatever `l0_smooth` would otherwise set up on its first call."""
@@ -39,7 +45,10 @@ class Backend(ABC):
 
     def rays(self, geometry: Geometry, grid: Grid) -> Rays:
         rays = Rays.of(geometry, grid)
-        return replace(rays, directions=self.asarray(rays.directions))
+        cone = rays.cone and replace(
+            rays.cone, floors=self.asarray(rays.cone.floors), secants=self.asarray(rays.cone.secants)
+        )
+        return replace(rays, directions=self.asarray(rays.directions), cone=cone)
 
     def atoms(self, *factors: np.ndarray) -> Atoms:
         """Take up a dictionary's factors, each (atoms, length). Without an axial one, atoms are flat."""
@@ -51,7 +60,7 @@ class Backend(ABC):
 
     @abstractmethod
     def project(self, image: Array, rays: Rays) -> Array:
-        """A·x: each pixel's trapezoid shadow, averaged over each cell."""
+        """A·x: each voxel's shadow, a trapezoid across and a box along z, averaged over each cell."""
 
     @abstractmethod
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:

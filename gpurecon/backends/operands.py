@@ -7,13 +7,62 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array
-from gpurecon.geometry import FanBeam, Geometry, Grid
+from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
 
 MAX_SPARSITY = 32  # a CUDA warp keeps one coefficient in each lane
 MAX_PATCH = 16
 # A pursuit ends where float32 can no longer tell a residual, or a new atom's own direction, from rounding.
 RESIDUAL_FLOOR = 1e-6
 PIVOT_FLOOR = 1e-5
+
+
+@dataclass(frozen=True)
+class Cone:
+    """What a cone adds to `Rays`. Detector row j spans [j, j + 1).
+
+    Voxels are projected onto an upright detector: it has the real one's rows, and cells that run along z.
+    Over cell c, the lower edge of slice k falls on row
+    `row_centre − tilt·(c − centre) + row_scale·(k + floors[view])/depth`, where a curved detector takes for
+    depth the distance from the source. Real cell k of row j then lies at upright cell
+    k + `shift` + j·`shear`, which undoes the roll.
+    """
+
+    floors: Array  # (views,): the lower edge of slice 0 above the source, in slices
+    secants: Array  # (real cells, detector rows): a ray's length over that of its shadow in the plane
+    slices: int
+    row_scale: float  # detector rows for each slice, at the axis
+    row_centre: float
+    tilt: float
+    shift: float
+    shear: float
+
+    @property
+    def cells(self) -> int:
+        return self.secants.shape[0]
+
+    @property
+    def detector_rows(self) -> int:
+        return self.secants.shape[1]
+
+
+def _with_cone(rays: "Rays", geometry: ConeBeam, grid: Grid) -> "Rays":
+    roll, pitches = math.radians(geometry.roll_deg), geometry.row_pitch / geometry.pitch
+    shifts = -geometry.row_positions * math.tan(roll) / geometry.pitch
+    before = math.floor(shifts.min())
+    cone = Cone(
+        ((grid.slice_heights[0] - geometry.view_heights) / grid.step - 0.5).astype(np.float32),
+        np.hypot(1, geometry.ray_slopes()).astype(np.float32),
+        grid.slices or 1,
+        row_scale=geometry.magnification * grid.step / geometry.row_pitch * math.cos(roll),
+        row_centre=geometry.rows / 2 - geometry.row_offset / geometry.row_pitch,
+        tilt=math.sin(roll) * math.cos(roll) / pitches,
+        shift=float(shifts[0] - before),
+        shear=-math.tan(roll) * pitches,
+    )
+    detectors = rays.detectors + math.ceil(shifts.max()) - before
+    return replace(
+        rays, detectors=detectors, centre=rays.centre - before, scale=rays.scale / math.cos(roll), cone=cone
+    )
 
 
 @dataclass(frozen=True)
@@ -33,11 +82,12 @@ class Rays:
     bend: float  # pixel / source_to_axis; 0 for parallel rays
     centre: float  # the cell on which the axis falls
     curved: bool
+    cone: Cone | None = None  # without one, slices are independent and each has a detector row
 
     @classmethod
     def of(cls, geometry: Geometry, grid: Grid) -> "Rays":
         angles = np.radians(geometry.angles_deg)
-        return cls(
+        rays = cls(
             np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32),
             geometry.detectors,
             *grid.shape,
@@ -47,13 +97,15 @@ class Rays:
             centre=geometry.axis_cell,
             curved=isinstance(geometry, FanBeam) and geometry.curved,
         )
+        return _with_cone(rays, geometry, grid) if isinstance(geometry, ConeBeam) else rays
 
     @property
     def views(self) -> int:
         return len(self.directions)
 
     def of_views(self, views: Any) -> "Rays":
-        return replace(self, directions=self.directions[views])
+        cone = self.cone and replace(self.cone, floors=self.cone.floors[views])
+        return replace(self, directions=self.directions[views], cone=cone)
 
 
 class Atoms(NamedTuple):

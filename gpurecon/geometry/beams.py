@@ -3,14 +3,16 @@
 import copy
 import math
 import warnings
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from gpurecon.errors import InputError, InputWarning, check_count, check_flag, check_number
 
-_LENGTHS = ("pitch", "offset", "source_to_axis", "source_to_detector")
+_LENGTHS = ("pitch", "offset", "source_to_axis", "source_to_detector", "row_pitch", "row_offset", "heights")
+
+Beam = TypeVar("Beam", bound="Geometry")
 
 
 def _checked_angles(angles_deg: Any) -> np.ndarray:
@@ -38,7 +40,7 @@ def look_like_radians(angles: np.ndarray) -> bool:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Geometry:
-    """What fan and parallel beams share. Cell k lies at (k − (n−1)/2)·pitch + offset."""
+    """What all beams share. Cell k lies at (k − (n−1)/2)·pitch + offset."""
 
     angles_deg: np.ndarray
     detectors: int
@@ -71,7 +73,8 @@ class Geometry:
             object.__setattr__(self, name, value)
 
     def _key(self) -> tuple[Any, ...]:
-        return (type(self), *self.angles_deg, *(getattr(self, field.name) for field in fields(self)[1:]))
+        values = (getattr(self, field.name) for field in fields(self))
+        return (type(self), *(tuple(value) if isinstance(value, np.ndarray) else value for value in values))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Geometry) and self._key() == other._key()
@@ -86,6 +89,11 @@ class Geometry:
     @property
     def magnification(self) -> float:
         return 1.0
+
+    @property
+    def path_order(self) -> np.ndarray:
+        """The views as they follow each other on the source's path."""
+        return np.argsort(self.angles_deg % 360, kind="stable")
 
     @property
     def axis_cell(self) -> float:
@@ -117,8 +125,15 @@ class Geometry:
     def in_units_of(self, length: float) -> Self:
         """With every length divided by `length`."""
         changed = copy.copy(self)
-        changed._set(**{name: getattr(self, name) / length for name in _LENGTHS if hasattr(self, name)})
+        known = (name for name in _LENGTHS if getattr(self, name, None) is not None)
+        changed._set(**{name: getattr(self, name) / length for name in known})
         return changed
+
+    def widened(self, cells: int) -> Self:
+        """With so many more cells at each end."""
+        wider = copy.copy(self)
+        wider._set(detectors=self.detectors + 2 * cells)
+        return wider
 
     def with_angles(self, angles_deg: Any) -> Self:
         """With other angles, which are taken to be degrees however small they are."""
@@ -179,3 +194,9 @@ class FanBeam(Geometry):
     def fan_angles_rad(self, positions: np.ndarray) -> np.ndarray:
         ratio = positions / self.source_to_detector
         return ratio if self.curved else np.arctan(ratio)
+
+
+def changed(geometry: Beam, **values: Any) -> Beam:
+    """As `dataclasses.replace`, but the angles are taken to be degrees however small they are."""
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return replace(geometry, **values)

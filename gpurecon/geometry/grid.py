@@ -1,26 +1,33 @@
 """Where the pixels are. Lengths are in mm."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpurecon.errors import InputError, check_count, check_number, check_type
 from gpurecon.geometry.beams import FanBeam, Geometry
+from gpurecon.geometry.cone import ConeBeam
 
 MAX_GRID_SIZE = 32_768
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Square pixels centred on the rotation axis, row 0 at the top.
+    """Square pixels centred on the rotation axis, row 0 at the top; and for a cone beam, slices along z.
 
-    `size` is a number or (rows, columns). What is left out is chosen so that the grid spans the field of
-    view, at the detector's resolution if both are.
+    size: a number, or (rows, columns). pixel: in mm. What is left out is chosen so that the grid spans the
+        field of view, at the detector's resolution if both are.
+    slices: by default, as many as the scan sees.
+    slice_spacing: in mm; by default `pixel`.
+    height: in mm, the z on which the slices are centred. With no `slices`, 0 is the middle of what is seen.
     """
 
     size: int | tuple[int, int] | None = None
     pixel: float | None = None
+    slices: int | None = None
+    slice_spacing: float | None = None
+    height: float = 0.0
 
     def __post_init__(self) -> None:
         if isinstance(self.size, tuple | list | np.ndarray):
@@ -30,8 +37,12 @@ class Grid:
             object.__setattr__(self, "size", sides[0] if sides[0] == sides[1] else sides)
         elif self.size is not None:
             object.__setattr__(self, "size", check_count("size", self.size, most=MAX_GRID_SIZE))
-        if self.pixel is not None:
-            object.__setattr__(self, "pixel", check_number("pixel", self.pixel, above=0))
+        for name in ("pixel", "slice_spacing"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check_number(name, getattr(self, name), above=0))
+        if self.slices is not None:
+            object.__setattr__(self, "slices", check_count("slices", self.slices, most=MAX_GRID_SIZE))
+        object.__setattr__(self, "height", check_number("height", self.height))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,20 +57,61 @@ class Grid:
             raise InputError("this grid has no pixel size; give one, or call grid.fitted_to(geometry)")
         return self.pixel
 
+    @property
+    def step(self) -> float:
+        """From one slice to the next."""
+        return self.slice_spacing or self.spacing
+
+    @property
+    def slice_heights(self) -> np.ndarray:
+        """The z of each slice's middle."""
+        count = self.slices or 1
+        return self.height + (np.arange(count) - (count - 1) / 2) * self.step
+
+    @property
+    def z_limits(self) -> tuple[float, float]:
+        half = (self.slices or 1) * self.step / 2
+        return self.height - half, self.height + half
+
+    def select_slices(self, first: int, end: int) -> "Grid":
+        """The slices from `first` up to `end`, which may lie beyond this grid's."""
+        middle = (first + end - (self.slices or 1)) / 2
+        return replace(self, slices=end - first, height=self.height + middle * self.step)
+
+    def radius_within(self, geometry: Geometry) -> float:
+        """How far from the axis there can be anything: on this grid, and in the field of view."""
+        return min(math.hypot(*self.shape) * self.spacing, geometry.field_of_view) / 2
+
+    def in_pixels(self) -> "Grid":
+        spacing = self.slice_spacing and self.slice_spacing / self.spacing
+        return Grid(self.shape, 1.0, self.slices, spacing, self.height / self.spacing)
+
+    def _with_slices_for(self, cone: ConeBeam) -> "Grid":
+        (low, high), slices, height = cone.scanned_heights, self.slices, self.height
+        if slices is None:
+            height = height or round((low + high) / 2, 6) + 0.0
+            slices = max(1, round(2 * max(high - height, height - low) / self.step))
+        if abs(height - np.clip(height, low, high)) > slices * self.step / 2 + self.step:
+            raise InputError(
+                f"the {slices} slices round a height of {height:g} mm lie outside the scan, which sees from "
+                f"{low:.4g} to {high:.4g} mm; change the grid's height"
+            )
+        return Grid(self.size, self.pixel, slices, self.step, height)
+
     def fitted_to(self, geometry: Geometry) -> "Grid":
-        """This grid with both values filled in, once it is known to suit `geometry`."""
+        """This grid with its values filled in, once it is known to suit `geometry`."""
         if self.size is None:
             pixel = self.pixel or geometry.pitch / geometry.magnification
-            grid = Grid(max(1, round(geometry.field_of_view / pixel)), pixel)
+            grid = replace(self, size=max(1, round(geometry.field_of_view / pixel)), pixel=pixel)
         else:
-            grid = Grid(self.size, self.pixel or geometry.field_of_view / max(self.shape))
+            grid = replace(self, pixel=self.pixel or geometry.field_of_view / max(self.shape))
         corner = math.hypot(*grid.shape) * grid.spacing / 2
         if isinstance(geometry, FanBeam) and corner >= geometry.source_to_axis:
             raise InputError(
                 f"the grid's corners are {corner:.4g} mm from the axis, so the source (source_to_axis "
                 f"{geometry.source_to_axis:g} mm) passes through it; use a smaller size or pixel"
             )
-        return grid
+        return grid._with_slices_for(geometry) if isinstance(geometry, ConeBeam) else grid
 
 
 def fitted_grid(grid: Grid | None, geometry: Geometry) -> Grid:

@@ -3,14 +3,24 @@
 import numpy as np
 
 from gpurecon.geometry.beams import Geometry
+from gpurecon.geometry.cone import ConeBeam
 from gpurecon.geometry.coverage import Coverage
 
 _TURN = 2 * np.pi
 _TAPER = np.radians(20)
+_FADING_SHARE = 0.4  # of a helix's window, at each end
+_BINS_PER_VIEW = 8
 
 
 def _rise(position: np.ndarray) -> np.ndarray:
     return np.sin(np.pi / 2 * np.clip(position, 0, 1)) ** 2
+
+
+def _overhang_fade(geometry: Geometry, position: np.ndarray) -> np.ndarray:
+    half, overhang = geometry.detectors * geometry.pitch / 2, abs(geometry.offset)
+    if overhang <= geometry.pitch / 2:
+        return np.ones_like(position)
+    return _rise((half - np.abs(position - geometry.offset)) / (2 * min(overhang, half - overhang)))
 
 
 def ray_weights(geometry: Geometry) -> np.ndarray:
@@ -28,12 +38,56 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
         for start, length in zip((angles + spans / 2)[missing], (gaps - spans)[missing], strict=True):
             past = (view - start) % _TURN
             fade *= _rise(np.minimum(past - length, _TURN - past) / _TAPER)
-        half, overhang = geometry.detectors * geometry.pitch / 2, abs(geometry.offset)
-        if overhang > geometry.pitch / 2:
-            fade *= _rise((half - np.abs(position - geometry.offset)) / (2 * min(overhang, half - overhang)))
-        return fade
+        return fade * _overhang_fade(geometry, position)
 
     view, position = np.radians(geometry.angles_deg)[:, None], geometry.cell_positions
     own = presence(view, position) + 1e-12
     opposite = presence(view + np.pi - 2 * geometry.fan_angles_rad(position), -position)
     return widths[:, None] * own / (own + opposite)
+
+
+def _window(helix: ConeBeam, z: float, radius: float) -> np.ndarray:
+    """How much each view counts at height z: 1 in the beam's middle, and 0 where it misses the slice.
+
+    If that would leave lines unmeasured, the window is widened to the nearest views that measure them all.
+    """
+    low, high = helix.beam_limits
+    distance = np.abs(z - helix.view_heights - (low + high) / 2)
+    arc = np.pi + 2 * np.abs(helix.fan_angles_rad(helix.cell_positions)).max() + 2 * _TAPER
+    if abs(helix.offset) > helix.detectors * helix.pitch / 8:  # the overhang is measured once in a turn
+        arc = _TURN + 2 * _TAPER
+    needed = np.sort(distance)[min(int(np.degrees(arc) / helix.angle_step_deg), helix.views - 1)]
+    half = max((high - low) / 2 * (1 - radius / helix.source_to_axis / 2), 1.02 * needed)
+    return _rise((1 - distance / half) / _FADING_SHARE)
+
+
+def helical_weights(helix: ConeBeam, z: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """The views for the slice at height z, and their `ray_weights`: each line's rays share it by the window."""
+    window, step = _window(helix, z, radius), np.radians(helix.angle_step_deg)
+    views = np.flatnonzero(window)
+    window, angles = window[views], np.radians(helix.angles_deg[views]) % _TURN
+
+    # The window summed over all turns, as a function of the angle, linear from one view to the next.
+    bins = round(_BINS_PER_VIEW * _TURN / step)
+    below, share = np.divmod(angles * bins / _TURN, 1)
+    places, masses = (
+        np.concatenate([below, below + 1]).astype(int) % bins,
+        [window * (1 - share), window * share],
+    )
+    deposits, shifts = (
+        np.bincount(places, np.concatenate(masses), bins),
+        range(1 - _BINS_PER_VIEW, _BINS_PER_VIEW),
+    )
+    summed = np.sum(
+        [np.roll(deposits, shift) * (1 - abs(shift) / _BINS_PER_VIEW) for shift in shifts], axis=0
+    )
+
+    def measured(angle: np.ndarray, position: np.ndarray) -> np.ndarray:
+        return np.interp(angle, np.arange(bins) * _TURN / bins, summed, period=_TURN) * _overhang_fade(
+            helix, position
+        )
+
+    view, position = angles[:, None], helix.cell_positions
+    total = measured(view, position) + measured(view + np.pi - 2 * helix.fan_angles_rad(position), -position)
+    width = _BINS_PER_VIEW * _TURN / bins
+    return views, width * window[:, None] * _overhang_fade(helix, position) / (total + 1e-12)

@@ -1,6 +1,6 @@
 """Methods as plain values, which is how files hold them."""
 
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from typing import Any
 
 from gpurecon.dictionary import Dictionary
@@ -20,7 +20,9 @@ def method_from_json(values: dict[str, Any]) -> Method:
     settings = dict(values)
     if settings.get("dictionary"):
         settings["dictionary"] = Dictionary(**settings["dictionary"])
-    return METHODS[settings.pop("method")](**settings)
+    kind = METHODS[settings.pop("method")]
+    earlier = {field.name: field.metadata["earlier"] for field in fields(kind)}
+    return kind(**{name: value for name, value in earlier.items() if value is not MISSING} | settings)
 
 
 def method_digest(method: Method, *ignored: str) -> str:

@@ -9,7 +9,7 @@ from gpurecon.errors import check_flag, check_number
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver
 from gpurecon.solver.settings import Regularised, setting
-from gpurecon.solver.total_variation import ProximalGradient, total_variation
+from gpurecon.solver.total_variation import proximal_gradient, total_variation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,7 @@ class TV(Regularised):
 
     def solver(self: Any, problem: DataTerm) -> Solver:
         prior = total_variation(problem, self.strength * self.weight, self.principal)
-        return ProximalGradient(problem, prior.denoise)
+        return proximal_gradient(problem, prior.denoise)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,4 +48,4 @@ class TVLowRank(TV):
         def denoise(image: Array, dual: Array) -> Array:
             return prior.denoise(problem.backend.shrink_singular_values(image, threshold), dual)
 
-        return ProximalGradient(problem, denoise)
+        return proximal_gradient(problem, denoise)

@@ -9,11 +9,12 @@ from gpurecon.errors import InputError
 
 
 def binned(
-    sinogram: np.ndarray, weights: np.ndarray | None, factor: int
+    sinogram: np.ndarray, weights: np.ndarray | None, factor: int, axis: int = -1
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Line integrals and weights with each `factor` cells of the last axis joined, by adding photons."""
+    """Line integrals and weights with each `factor` cells along `axis` joined, by adding photons."""
 
     def grouped(values: np.ndarray) -> np.ndarray:
+        values = np.moveaxis(values, axis, -1)
         return values[..., : values.shape[-1] // factor * factor].reshape(*values.shape[:-1], -1, factor)
 
     lines = grouped(sinogram)
@@ -23,7 +24,8 @@ def binned(
     if weights is not None:
         joined = grouped(weights).sum(axis=-1)
         beam = np.where(joined[..., None] > 0, grouped(weights) > 0, beam)
-    return least - np.log((beam * passed).sum(axis=-1) / beam.sum(axis=-1)), joined
+    lines = least - np.log((beam * passed).sum(axis=-1) / beam.sum(axis=-1))
+    return np.moveaxis(lines, -1, axis), None if joined is None else np.moveaxis(joined, -1, axis)
 
 
 def counters_to_bins(counts: Any, axis: int = -3) -> np.ndarray:

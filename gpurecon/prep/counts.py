@@ -47,7 +47,9 @@ def _indices(found: np.ndarray, axis: int) -> tuple[int, ...]:
     return tuple(np.unique(np.nonzero(found)[axis]).tolist())
 
 
-def line_integrals(counts: Array, flat: Any, dark: Any, repair: bool) -> tuple[Array, Array, Repairs]:
+def line_integrals(
+    counts: Array, flat: Any, dark: Any, repair: bool, picture: bool
+) -> tuple[Array, Array, Repairs]:
     """−log((counts − dark) / (flat − dark)), its weights, and what had to be repaired."""
     xp = module_of(counts)
     floor = _per_cell("dark", 0 if dark is None else dark, counts.shape)

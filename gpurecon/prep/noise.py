@@ -8,8 +8,9 @@ import math
 import numpy as np
 
 from gpurecon.arrays import Array, hand_back, module_of, to_host
+from gpurecon.prep.correlation import hidden_noise
 
-_MOST_VIEWS = 128  # are enough for a median
+_MOST_VIEWS, _MOST_ROWS = 128, 16  # are enough for a median
 _MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
 
 
@@ -27,7 +28,11 @@ def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
     are summed first, since a scintillator's blur hides noise between neighbours.
     """
     xp = module_of(sinogram)
-    views = slice(None, None, -(-len(sinogram) // _MOST_VIEWS))
+    views = (
+        slice(None, None, -(-len(sinogram) // _MOST_VIEWS)),
+        slice(None),
+        slice(None, None, -(-sinogram.shape[2] // _MOST_ROWS)),
+    )
     if sinogram.shape[1] < 5 * lag:
         return np.zeros(sinogram.shape[3])
     difference, usable = sinogram[views], counts[views] > 0
@@ -45,6 +50,13 @@ def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
     return (np.array(medians) / _MAD_OF_FOURTH_DIFFERENCE) ** 2
 
 
+def _counts_or_transmission(sinogram: Array, counts: Array | None) -> Array:
+    if counts is not None:
+        return counts
+    xp = module_of(sinogram)
+    return xp.exp(-xp.clip(sinogram - smoothed(sinogram).min(), -12, 12))
+
+
 def noise_model(
     sinogram: Array, counts: Array | None, cells_per_pixel: float, model_error: float
 ) -> tuple[np.ndarray, Array]:
@@ -53,19 +65,21 @@ def noise_model(
     Without `counts`, the photons behind each ray are taken to follow its transmission. The noise estimate
     is at least `model_error` times the signal, which is the error of the pixel model.
     """
-    xp = module_of(sinogram)
-    if counts is None:
-        counts = xp.exp(-xp.clip(sinogram - smoothed(sinogram).min(), -12, 12))
-    signal = to_host(xp.sqrt((sinogram.astype(np.float64) ** 2).mean(axis=(0, 1, 2))))
+    xp, rays = module_of(sinogram), (0, 1, 2)
+    counts, lag = _counts_or_transmission(sinogram, counts), 2 if cells_per_pixel > 1.75 else 1
+    signal = to_host(xp.sqrt((sinogram.astype(np.float64) ** 2).mean(axis=rays)))
     signal = np.where(signal > 0, signal, signal.max() or 1.0)
-    unit_variance = _unit_variance(sinogram, counts, 2 if cells_per_pixel > 1.75 else 1)
+    floor, unit_variance = (model_error * signal) ** 2, _unit_variance(sinogram, counts, lag)
 
-    # Weighting by a ray's own counts biases its logarithm down, and by its expected counts up, equally.
-    expected_counts = xp.sqrt(counts) * xp.sqrt(smoothed(counts))
-    floor = (model_error * signal) ** 2
+    # Weighting by a ray's own counts biases its logarithm down, and by its neighbours' up, equally.
+    precision = xp.sqrt(counts) * xp.sqrt(smoothed(counts))
     excess = hand_back(np.maximum(unit_variance / floor, 1e-20).astype(np.float32), sinogram, torch=False)
-    precision = expected_counts / (excess + expected_counts)  # in units of 1 / floor
+    precision /= excess + precision  # in units of 1 / floor
     material = xp.maximum(sinogram, 0).astype(np.float64) + 1e-30
-    typical = to_host((precision * material).sum(axis=(0, 1, 2)) / material.sum(axis=(0, 1, 2)))
+    total = material.sum(axis=rays)
+    material *= precision
+    typical = to_host(material.sum(axis=rays) / total)
     typical = np.where(typical > 0, typical, 1.0)
-    return np.sqrt(floor / typical), precision / hand_back(typical.astype(np.float32), sinogram, torch=False)
+    precision /= hand_back(typical.astype(np.float32), sinogram, torch=False)
+    variance = floor / typical
+    return np.sqrt(variance + (hidden_noise(sinogram, counts, lag) ** 2 - 1) * (variance - floor)), precision

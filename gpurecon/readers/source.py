@@ -1,8 +1,6 @@
 """A scan that is still in its files."""
 
-import contextlib
 import math
-import os
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpurecon.arrays import host_memory
 from gpurecon.errors import InputError, InputWarning
 from gpurecon.prep.counts import mean_of_frames
 from gpurecon.prep.report import Repairs
@@ -119,9 +118,7 @@ class Source:
 def _check_fits(shape: tuple[int, ...]) -> None:
     advice = "; pick slices with --rows, or stream them all with -o OUT.zarr"
     check_size("the scan", shape, advice)
-    memory, needed = math.inf, _BYTES_TO_PREPARE * math.prod(shape)
-    with contextlib.suppress(AttributeError, ValueError):  # Windows does not say
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    memory, needed = host_memory(), _BYTES_TO_PREPARE * math.prod(shape)
     if needed > memory:
         raise InputError(
             f"the scan of shape {shape} needs {needed:,} bytes, over this machine's {memory:,}{advice}"

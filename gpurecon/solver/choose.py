@@ -1,12 +1,14 @@
 """Filling in the settings that a user left to the data. The constants are in tuning.py."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
 from gpurecon.errors import InputError
+from gpurecon.geometry import ConeBeam
 from gpurecon.prep.noise import noise_model
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm, data_term
@@ -14,7 +16,7 @@ from gpurecon.solver.filtering import filtered_back_projection
 from gpurecon.solver.loop import Stopping
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.settings import Iterative, Regularised
-from gpurecon.solver.start import learned_dictionary, principal_tv, smooth_fbp
+from gpurecon.solver.start import learned_dictionary, patch_depth, principal_tv, smooth_fbp
 
 
 class Choice(NamedTuple):
@@ -54,7 +56,7 @@ def _principal_weight(channels: int) -> float:
 
 def _tv_stopping(data: DataTerm, contrast: float, iterations: int | None) -> Stopping:
     problem = data.problem
-    sampling = float(np.clip(2 * problem.geometry.views / max(problem.grid.shape), tuning.LEAST_SAMPLING, 1))
+    sampling = float(np.clip(2 * problem.views_per_voxel / max(problem.grid.shape), tuning.LEAST_SAMPLING, 1))
     settled = tuning.TV_SETTLED * data.noise * math.sqrt(contrast) * sampling
     return Stopping(iterations, tuning.TV_ITERATIONS, settled_below=settled)
 
@@ -67,11 +69,17 @@ def _tv_settings(method: Any, channels: int) -> Any:
 
 def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
     patch = method.dictionary.patch if method.dictionary else tuning.PATCH
+    depth = method.dictionary.depth if method.dictionary else patch_depth(data.problem)
     shape, channels, noise = data.problem.grid.shape, data.problem.channels, data.noise / data.pixel
     if method.dictionary and method.dictionary.channels != channels:
         raise InputError(f"dictionary has {method.dictionary.channels} channels, but the scan has {channels}")
     if min(shape) < patch:
         raise InputError(f"the grid of {shape} is smaller than a patch of {patch} pixels")
+    if depth > (slices := data.problem.image_shape[2] if data.problem.volumetric else 1):
+        raise InputError(
+            f"the dictionary's patches are {depth} slices deep, but the prior here spans {slices}; "
+            "use a cone, a stack with volumetric=True, or a dictionary from one slice"
+        )
     if (method.stride or 1) > patch:
         raise InputError(f"stride is {method.stride}, which leaves gaps between patches of {patch} pixels")
     return method.filled(
@@ -80,19 +88,20 @@ def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
         sparsity=tuning.SPARSITY if patch <= tuning.PATCH else tuning.LARGE_PATCH_SPARSITY,
         stride=tuning.STRIDE,
         tv_weight=tuning.TDL_TV_WEIGHT,
-        smoothing_weight=tuning.SMOOTHING_WEIGHT * patch**2,
+        smoothing_weight=tuning.SMOOTHING_WEIGHT * patch**2 * depth,
         edge_penalty=(tuning.EDGE_HEIGHT * noise * contrast**tuning.EDGE_POWER) ** 2,
     )
 
 
 def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = False) -> Choice:
     """Fill in every setting of `method` that is None. A run that is `resuming` needs no start."""
-    subsets = int(np.clip(problem.geometry.views // tuning.VIEWS_IN_SUBSET, 1, tuning.SUBSETS))
-    method = method.filled(subsets=subsets)
+    subsets = int(np.clip(problem.views_per_voxel // tuning.VIEWS_IN_SUBSET, 1, tuning.SUBSETS))
+    method = method.filled(subsets=subsets, volumetric=isinstance(problem.geometry, ConeBeam))
     if not isinstance(method, Regularised):
         empty = problem.backend.xp.zeros(problem.image_shape, np.float32)
         return Choice(method, problem, empty, Stopping(method.iterations, tuning.SART_ITERATIONS))
 
+    problem = replace(problem, volumetric=bool(method.volumetric) and problem.image_shape[2] > 1)
     chosen, data = _measured_data_term(method, problem)
     images = [smooth_fbp(data)]  # in a list, so that it can be given away and freed
     contrast = _contrast_to_noise(data, images[0])

@@ -78,12 +78,12 @@ def data_term(problem: Problem, noise: np.ndarray, weights: Array | None, subset
     gains = np.exp(np.log(noise).mean()) / noise if weighted else rms_gains
 
     lengths, views = ray_lengths(problem, rays), subset_views(problem, subsets)
-    chord, rays_per_voxel = _mean_chord(lengths), rays.scale * rays.views
+    chord, rays_per_voxel = _mean_chord(lengths), rays.scale * problem.views_per_voxel
+    rays_per_voxel *= rays.cone.row_scale if rays.cone else 1
     weights = (xp.ones_like(problem.sinogram) if weights is None else weights) / (chord * rays_per_voxel)
     parts = _weighted_subsets(problem, views, backend.asarray(gains), weights)
-    curvature = xp.maximum(
-        backend.back_project(backend.asarray(weights * lengths), rays), tuning.LEAST_CURVATURE
-    )
+    least = tuning.LEAST_CONE_CURVATURE if rays.cone else tuning.LEAST_CURVATURE
+    curvature = xp.maximum(backend.back_project(backend.asarray(weights * lengths), rays), least)
     if weighted:
         # A prior as stiff as the curvature's root meets the same noise everywhere. Steps are not clipped,
         # which would lift noisy air above zero.

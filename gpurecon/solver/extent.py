@@ -1,4 +1,7 @@
-"""Making room for an object that is larger than the grid."""
+"""Making room for an object that is wider than the grid, or longer than the beam.
+
+An iterative method would otherwise pile all that lies outside the grid onto its border.
+"""
 
 import math
 import warnings
@@ -6,27 +9,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpurecon.errors import InputWarning
-from gpurecon.geometry import FanBeam, Grid
+from gpurecon.arrays import Array
+from gpurecon.errors import InputError, InputWarning
+from gpurecon.geometry import ConeBeam, FanBeam, Grid
 from gpurecon.prep.noise import smoothed
+from gpurecon.scan import sample_slices
 from gpurecon.solver.problem import Problem
-from gpurecon.solver.subsets import ray_lengths
 
 _LARGEST = 4096
+_CONTEXT = 3  # slices beyond those asked for that get all their rays, since the priors look that far
 
 
-def with_room_for_object(problem: Problem) -> Problem:
-    """`problem`, on a grid that is widened to the field of view if the object casts a shadow outside it.
-
-    An iterative method would otherwise pile all that lies outside onto the grid's border.
-    """
-    geometry, grid, xp = problem.geometry, problem.grid, problem.backend.xp
-    shadow = smoothed(problem.sinogram.mean(axis=3, keepdims=True))
-    missing = ray_lengths(problem, problem.rays()) == 0
+def _shadow_misses_grid(problem: Problem) -> bool:
+    backend, geometry, xp = problem.backend, problem.geometry, problem.backend.xp
+    rows = xp.asarray(np.array(sample_slices(problem.sinogram.shape[2])))
+    shadow = smoothed(xp.take(problem.sinogram, rows, axis=2).mean(axis=3, keepdims=True))
+    rays = backend.rays(geometry.middle_fan() if isinstance(geometry, ConeBeam) else geometry, problem.grid)
+    missing = backend.project(xp.ones((*problem.grid.shape, 1, 1), np.float32), rays) == 0
     solid = shadow > 0.25 * float(xp.sqrt((shadow * shadow).mean()))
-    if float((missing & solid).sum()) <= 0.02 * float(missing.sum()):
-        return problem
+    return float((missing & solid).sum(axis=(0, 1)).max()) > 0.02 * float(missing.sum())
 
+
+def _widened(problem: Problem) -> Problem:
+    """On a grid that spans the field of view."""
+    geometry, grid = problem.geometry, problem.grid
     width = geometry.field_of_view
     if isinstance(geometry, FanBeam):
         width = min(width, 1.3 * geometry.source_to_axis)  # keeps the corners clear of the source
@@ -36,12 +42,39 @@ def with_room_for_object(problem: Problem) -> Problem:
             "the object is larger than the grid, which makes the grid's border too bright; "
             "use a larger size or pixel, or FBP",
             InputWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
         return problem
-    return replace(problem, grid=Grid((rows, columns), grid.spacing).fitted_to(geometry))
+    return replace(problem, grid=replace(grid, size=(rows, columns)).fitted_to(geometry))
 
 
-def cropped(image: np.ndarray, grid: Grid) -> np.ndarray:
-    top, left = ((side - wanted) // 2 for side, wanted in zip(image.shape, grid.shape, strict=False))
-    return image[top : top + grid.shape[0], left : left + grid.shape[1]]
+def _lengthened(problem: Problem, cone: ConeBeam) -> Problem:
+    """With only the rays that see the slices, on a grid that holds all that those rays cross."""
+    from scipy.fft import next_fast_len
+
+    grid, radius, (low, high) = problem.grid, problem.grid.radius_within(cone), problem.grid.z_limits
+    first, end = cone.shadow_rows(low - _CONTEXT * grid.step, high + _CONTEXT * grid.step, radius)
+    views = np.flatnonzero((end > 0) & (first < cone.rows))
+    if not len(views):
+        raise InputError(f"no view sees the slices from {low:.4g} to {high:.4g} mm; change the grid's height")
+    problem = problem.select(views, range(max(0, first[views].min()), min(cone.rows, end[views].max())))
+    assert isinstance(problem.geometry, ConeBeam)
+    bottom, top = problem.geometry.crossed_heights(radius)
+    below, above = (max(0, math.ceil(gap / grid.step)) for gap in (low - bottom, top - high))
+    slices = below + problem.image_shape[2] + above
+    below += (spare := next_fast_len(slices, real=True) - slices) // 2  # for Algorithm I's transform
+    return replace(problem, grid=grid.select_slices(-below, slices + spare - below))
+
+
+def with_room_for_object(problem: Problem) -> Problem:
+    if _shadow_misses_grid(problem):
+        problem = _widened(problem)
+    return _lengthened(problem, problem.geometry) if isinstance(problem.geometry, ConeBeam) else problem
+
+
+def cropped(image: Array, grid: Grid, wanted: Grid) -> Array:
+    """The part of an image on `grid` that lies on the `wanted` one."""
+    (rows, columns), (height, width) = grid.shape, wanted.shape
+    top, left = (rows - height) // 2, (columns - width) // 2
+    floor = round((wanted.z_limits[0] - grid.z_limits[0]) / grid.step)
+    return image[top : top + height, left : left + width, floor : floor + (wanted.slices or 1)]

@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from gpurecon.arrays import Array
-from gpurecon.geometry.redundancy import ray_weights
+from gpurecon.backends.operands import Rays
+from gpurecon.geometry import ConeBeam, Geometry
+from gpurecon.geometry.redundancy import helical_weights, ray_weights
 from gpurecon.solver.problem import Problem
 
 # Of frequency, where the cut-off is 1.
@@ -18,7 +20,8 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
 }
-VIEWS_AT_ONCE = 128
+_MOST_VIEWS_AT_ONCE, _VALUES_AT_ONCE = 128, 2**22
+_SLABS_IN_BEAM = 10
 
 
 def _response(size: int, longest: int, cell_angle: float, window: str, cutoff: float) -> np.ndarray:
@@ -32,11 +35,15 @@ def _response(size: int, longest: int, cell_angle: float, window: str, cutoff: f
     return np.fft.rfft(ramp).real * WINDOWS[window](frequency) * (frequency <= 1)
 
 
-def filtered_back_projection(problem: Problem, window: str = "ramp", cutoff: float = 1.0) -> Array:
-    backend, geometry, xp = problem.backend, problem.geometry, problem.backend.xp
-    rays, cells = problem.rays(), geometry.detectors
-    cell_angle = rays.bend / rays.scale if rays.curved else 0.0
+def views_at_once(values_in_view: int) -> int:
+    return int(np.clip(_VALUES_AT_ONCE // values_in_view, 1, _MOST_VIEWS_AT_ONCE))
 
+
+def _filter(problem: Problem, window: str, cutoff: float) -> tuple[int, Array]:
+    """The cells to add at each end of a row, and the filter's response for rows that are padded so."""
+    geometry = problem.geometry
+    rays = Rays.of(geometry.middle_fan() if isinstance(geometry, ConeBeam) else geometry, problem.grid)
+    cells, cell_angle = geometry.detectors, rays.bend / rays.scale if rays.curved else 0.0
     # The filter spreads beyond the detector, and pixels outside the field of view need that part too.
     corner = math.hypot(rays.rows, rays.columns) / 2
     shadow = rays.scale * corner / math.sqrt(1 - (rays.bend * corner) ** 2)
@@ -44,15 +51,75 @@ def filtered_back_projection(problem: Problem, window: str = "ramp", cutoff: flo
     if rays.curved:
         pad = min(pad, max(0, int(0.9 * np.pi / cell_angle) - cells))
     size = 2 ** math.ceil(math.log2(2 * (cells + pad)))
-    response = backend.asarray(_response(size, cells + pad, cell_angle, window, cutoff)[:, None, None])
-    weights = ray_weights(geometry) * np.cos(geometry.fan_angles_rad(geometry.cell_positions))
-    weights = backend.asarray(weights[..., None, None] * geometry.magnification / geometry.pitch)
+    return pad, problem.backend.asarray(
+        _response(size, cells + pad, cell_angle, window, cutoff)[:, None, None]
+    )
 
-    image = xp.zeros(problem.image_shape, np.float32)
-    for start in range(0, geometry.views, VIEWS_AT_ONCE):
-        views = slice(start, start + VIEWS_AT_ONCE)
-        spectrum = xp.fft.rfft(problem.sinogram[views] * weights[views], size, axis=1) * response
-        filtered = xp.roll(xp.fft.irfft(spectrum, size, axis=1), pad, axis=1)[:, : cells + 2 * pad]
-        wider = replace(rays.of_views(views), detectors=cells + 2 * pad, centre=rays.centre + pad)
-        image += backend.back_project(backend.asarray(filtered), wider, fbp=True)
+
+def _cell_weights(geometry: Geometry, redundancy: np.ndarray) -> np.ndarray:
+    """(views, detectors, rows or 1): each ray's share of its line, times the cosine of its angle."""
+    if isinstance(geometry, ConeBeam):
+        across = geometry.cell_places()[0]
+        upright = np.rint((across - geometry.cell_positions[0]) / geometry.pitch).astype(int)
+        cosines = np.cos(geometry.fan_angles_rad(across)) / np.hypot(1, geometry.ray_slopes())
+        weights = redundancy.astype(np.float32)[:, upright.clip(0, geometry.detectors - 1)] * np.float32(
+            cosines
+        )
+    else:
+        weights = (redundancy * np.cos(geometry.fan_angles_rad(geometry.cell_positions)))[..., None]
+    return weights * geometry.magnification / geometry.pitch
+
+
+def _with_needed_rows(problem: Problem, cone: ConeBeam) -> tuple[Problem, ConeBeam, Array]:
+    """Only the rows that the grid falls on; a geometry that adds those it needs beyond the detector; and for
+    each row of that, the nearest real one. Repeating the last row keeps the end slices from going dark.
+    """
+    first, end = cone.shadow_rows(*problem.grid.z_limits, problem.grid.radius_within(cone))
+    start = int(np.clip(first.min(), -cone.rows, 2 * cone.rows - 1))
+    wanted = range(start, int(np.clip(end.max(), start + 1, 2 * cone.rows)))
+    nearest = np.clip(wanted, 0, cone.rows - 1)
+    real = problem.select(np.arange(cone.views), range(nearest[0], nearest[-1] + 1))
+    return real, cone.select_rows(wanted), problem.backend.xp.asarray(nearest - nearest[0])
+
+
+def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff: float) -> Array:
+    backend, xp, extended, rows = problem.backend, problem.backend.xp, problem.geometry, None
+    if isinstance(extended, ConeBeam):
+        problem, extended, rows = _with_needed_rows(problem, extended)
+    pad, response = _filter(problem, window, cutoff)
+    rays, size = backend.rays(extended.widened(pad), problem.grid), 2 * (len(response) - 1)
+    image, count = xp.zeros(problem.image_shape, np.float32), views_at_once(problem.sinogram[0].size)
+    for views in (slice(start, start + count) for start in range(0, rays.views, count)):
+        weights = backend.asarray(_cell_weights(problem.geometry, redundancy[views])[..., None])
+        spectrum = xp.fft.rfft(problem.sinogram[views] * weights, size, axis=1)
+        spectrum *= response
+        filtered = xp.fft.irfft(spectrum, size, axis=1)
+        filtered = xp.concatenate(
+            [filtered[:, size - pad :], filtered[:, : extended.detectors + pad]], axis=1
+        )
+        filtered = filtered if rows is None else xp.take(filtered, rows, axis=2)
+        image += backend.back_project(backend.asarray(filtered), rays.of_views(views), fbp=True)
     return image
+
+
+def _helical_fbp(problem: Problem, helix: ConeBeam, window: str, cutoff: float) -> Array:
+    """Thin slabs that overlap by half, each by FDK from the part of the helix that sees it, and blended."""
+    backend, grid, slices = problem.backend, problem.grid, problem.image_shape[2]
+    apart = max(1, round(np.ptp(helix.beam_limits) / _SLABS_IN_BEAM / grid.step))
+    image = backend.xp.zeros(problem.image_shape, np.float32)
+    for middle in range(0, slices + apart - 1, apart):
+        first, end = max(0, middle - apart + 1), min(slices, middle + apart)
+        z = grid.slice_heights[0] + middle * grid.step
+        views, redundancy = helical_weights(helix, z, grid.radius_within(helix))
+        slab = replace(problem.select(views, range(helix.rows)), grid=grid.select_slices(first, end))
+        shares = backend.asarray(1 - np.abs(np.arange(first, end) - middle)[:, None] / apart)
+        image[:, :, first:end] += _weighted_fbp(slab, redundancy, window, cutoff) * shares
+    return image
+
+
+def filtered_back_projection(problem: Problem, window: str = "ramp", cutoff: float = 1.0) -> Array:
+    """For a cone on a circle this is FDK."""
+    geometry = problem.geometry
+    if isinstance(geometry, ConeBeam) and geometry.is_helical:
+        return _helical_fbp(problem, geometry, window, cutoff)
+    return _weighted_fbp(problem, ray_weights(geometry), window, cutoff)

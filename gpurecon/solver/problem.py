@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from gpurecon.arrays import Array, as_volume
 from gpurecon.backends.base import Backend
 from gpurecon.backends.operands import Rays
-from gpurecon.geometry import Geometry, Grid
+from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.scan import Scan
 
 
@@ -17,6 +19,7 @@ class Problem:
     sinogram: Array  # (views, detectors, detector rows, channels); a view of the scan's, so not contiguous
     weights: Array | None
     progress: bool = True  # whether to show bars on a terminal
+    volumetric: bool = False  # whether priors act along z too
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, backend: Backend, progress: bool = True) -> "Problem":
@@ -32,17 +35,39 @@ class Problem:
 
     @property
     def image_shape(self) -> tuple[int, ...]:
-        return (*self.grid.shape, *self.sinogram.shape[2:])
+        return (*self.grid.shape, self.grid.slices or 1, self.channels)
 
     @property
     def aspect(self) -> float:
-        """The pixel size over the slice spacing."""
-        return 1.0
+        """The weight of differences along z: the pixel size over the slice spacing."""
+        return self.grid.spacing / self.grid.step if self.volumetric else 0.0
+
+    @property
+    def views_per_voxel(self) -> float:
+        geometry = self.geometry
+        if not (isinstance(geometry, ConeBeam) and geometry.is_helical):
+            return geometry.views
+        return float(
+            np.median(geometry.views_that_see(geometry.view_heights + np.mean(geometry.beam_limits)))
+        )
 
     def rays(self) -> Rays:
         return self.backend.rays(self.geometry, self.grid)
 
     def in_pixels(self) -> "Problem":
         """With lengths in pixels, so that a scan ten times the size does the same arithmetic."""
-        geometry = self.geometry.in_units_of(self.grid.spacing)
-        return replace(self, geometry=geometry, grid=Grid(self.grid.shape, 1.0))
+        return replace(
+            self, geometry=self.geometry.in_units_of(self.grid.spacing), grid=self.grid.in_pixels()
+        )
+
+    def select(self, views: np.ndarray, rows: range) -> "Problem":
+        """Of a cone, some rising views and some detector rows. Unbroken runs are not copied."""
+        assert isinstance(self.geometry, ConeBeam)
+        run = views[-1] - views[0] == len(views) - 1
+        index = slice(int(views[0]), int(views[-1]) + 1) if run else self.backend.xp.asarray(views)
+        sinogram, weights = (
+            None if values is None else values[:, :, rows.start : rows.stop][index]
+            for values in (self.sinogram, self.weights)
+        )
+        geometry = self.geometry.select_views(views).select_rows(rows)
+        return replace(self, geometry=geometry, sinogram=sinogram, weights=weights)

@@ -3,19 +3,23 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from gpurecon.errors import InputError, check_count, check_flag, check_number
-from gpurecon.solver.filtering import VIEWS_AT_ONCE
+from gpurecon.solver.filtering import views_at_once
 from gpurecon.solver.loop import Solver
 
 
-def setting(check: Callable[..., Any], default: Any = None, **limits: Any) -> Any:
-    """A field that is validated by `check(name, value, **limits)`, unless it is left to the data."""
-    return field(default=default, metadata={"check": lambda name, value: check(name, value, **limits)})
+def setting(check: Callable[..., Any], default: Any = None, *, earlier: Any = MISSING, **limits: Any) -> Any:
+    """A field that is validated by `check(name, value, **limits)`, unless it is left to the data.
+
+    `earlier` is its value in a method that was stored before this setting existed.
+    """
+    metadata = {"check": lambda name, value: check(name, value, **limits), "earlier": earlier}
+    return field(default=default, metadata=metadata)
 
 
 def _check_noise(name: str, values: Any) -> tuple[float, ...]:
@@ -42,7 +46,7 @@ class Method:
         """A bound on the arrays that a run holds at once, given the shapes of its grid and its sinogram."""
         *rows, channels, views, detectors = sinogram
         cells = math.prod(rows) * detectors
-        filtering = 28 * min(views, VIEWS_AT_ONCE)  # padded lines and their spectra
+        filtering = 28 * min(views, views_at_once(cells * channels))  # padded lines and their spectra
         return 4 * channels * (self._images * math.prod(grid) + (self._sinograms * views + filtering) * cells)
 
     def filled(self, **chosen: Any) -> Self:
@@ -70,6 +74,9 @@ class Regularised(Iterative):
     `weighted` weights each ray by its photons and scales the channels to equal noise. Without it the
     paper's plain least squares is used: channels are scaled to equal RMS, and each subset is clipped at
     zero. `noise` is each channel's standard deviation in a typical line integral.
+
+    `volumetric` makes the prior act along z too. By default it does for a cone, and not for a stack of fans or
+    parallel rows, whose slices are then reconstructed one by one.
     """
 
     _images: ClassVar[int] = 24
@@ -77,3 +84,4 @@ class Regularised(Iterative):
     strength: float = setting(check_number, 1.0, above=0)
     weighted: bool = setting(check_flag, True)
     noise: tuple[float, ...] | None = setting(_check_noise)
+    volumetric: bool | None = setting(check_flag, earlier=False)

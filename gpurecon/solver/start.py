@@ -1,5 +1,7 @@
 """The first image, and the dictionary that is learned from it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpurecon.arrays import Array
@@ -10,7 +12,8 @@ from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.filtering import filtered_back_projection
 from gpurecon.solver.loop import Run, Stopping, iterate
 from gpurecon.solver.patches import dense_lattice, with_gains
-from gpurecon.solver.total_variation import ProximalGradient, total_variation
+from gpurecon.solver.problem import Problem
+from gpurecon.solver.total_variation import proximal_gradient, total_variation
 
 
 def smooth_fbp(data: DataTerm) -> Array:
@@ -21,11 +24,17 @@ def smooth_fbp(data: DataTerm) -> Array:
 
 def principal_tv(data: DataTerm, image: Array, weight: float, stopping: Stopping) -> tuple[Array, int]:
     """TV on the principal spectral components, from `image`. Returns the result and its iterations."""
-    solver = ProximalGradient(data, total_variation(data, weight, principal=True).denoise)
+    solver = proximal_gradient(data, total_variation(data, weight, principal=True).denoise)
     run = Run("tv", solver.start(image))
     del image  # so that it is freed after the first iteration
     iterate(solver, run, stopping, data.backend, progress=data.problem.progress)
     return run.state["image"], len(run.history)
+
+
+def patch_depth(problem: Problem) -> int:
+    """The slices in a learned patch: fewer where slices lie further apart than pixels."""
+    wanted = round(tuning.PATCH_DEPTH * min(problem.aspect, 1))
+    return int(np.clip(wanted, 1, problem.image_shape[2]))
 
 
 def learned_dictionary(data: DataTerm, image: Array) -> Dictionary:
@@ -34,8 +43,11 @@ def learned_dictionary(data: DataTerm, image: Array) -> Dictionary:
     if not float((image.max(axis=space) - image.min(axis=space)).max()):  # a blank scan
         image = backend.asarray(np.random.default_rng(0).random(image.shape))
     examples = max(tuning.TRAINING_EXAMPLES, image.shape[0] * image.shape[1] // tuning.PIXELS_FOR_EXAMPLE)
+    lattice = dense_lattice(image.shape, tuning.PATCH, patch_depth(data.problem))
+    if image.shape[2] > 1:
+        lattice, examples = replace(lattice, stride=tuning.STRIDE), tuning.VOLUME_EXAMPLES
     dictionary = k_cpd(
-        backend, image, dense_lattice(image.shape, tuning.PATCH, 1), atoms=tuning.ATOMS,
+        backend, image, lattice, atoms=tuning.ATOMS,
         sparsity=tuning.TRAINING_SPARSITY, passes=tuning.TRAINING_PASSES, examples=examples, seed=0,
     )  # fmt: skip
     return with_gains(dictionary, data.rms_gains / data.gains)

@@ -49,7 +49,7 @@ def subset_views(problem: Problem, count: int) -> list[Array]:
     """Each subset's views. Each spans all angles, and consecutive subsets lie far apart."""
     if count > problem.geometry.views:
         raise InputError(f"subsets is {count}, but the scan has only {problem.geometry.views} views")
-    by_angle = np.argsort(problem.geometry.angles_deg % 360, kind="stable")
+    by_angle = problem.geometry.path_order
     order = np.argsort(np.arange(count) * _GOLDEN % 1)
     return [problem.backend.xp.asarray(by_angle[first::count].copy()) for first in order]
 

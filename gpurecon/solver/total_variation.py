@@ -64,6 +64,7 @@ class ProximalGradient(Solver):
 
     data: DataTerm
     denoise: Callable[[Array, Array], Array]
+    seen: Array | None  # for each voxel, its share of the momentum
 
     def start(self, image: Array) -> State:
         return {"image": image, "ahead": image, "tv_dual": zero_dual(self.data)}
@@ -73,8 +74,18 @@ class ProximalGradient(Solver):
         image = self.data.backend.xp.maximum(self.denoise(self.data.full_sweep(state.pop("ahead")), dual), 0)
         ahead = image - state["image"]
         ahead *= min(tuning.MOMENTUM, iteration / (iteration + 2))
+        if self.seen is not None:
+            ahead *= self.seen
         ahead += image
         return {"image": image, "ahead": ahead, "tv_dual": dual}
 
     def attenuation(self, image: Array) -> Array:
         return self.data.attenuation(image)
+
+
+def proximal_gradient(data: DataTerm, denoise: Callable[[Array, Array], Array]) -> ProximalGradient:
+    """Above and below a cone's beam no data damp the momentum, so there it is left out."""
+    if not data.subsets[0].rays.cone:
+        return ProximalGradient(data, denoise, None)
+    excess = data.curvature.max(axis=3, keepdims=True) - tuning.LEAST_CONE_CURVATURE
+    return ProximalGradient(data, denoise, data.backend.xp.minimum(excess / tuning.WELL_SEEN, 1))

@@ -11,6 +11,8 @@ from typing import Final
 MODEL_ERROR: Final = 0.004  # of the signal, the least noise of a ray; less leaves pixel-model streaks
 SUBSET_OVERSHOOT: Final = 1.5  # a subset's curvature over the step's; at 2 the iteration diverges
 LEAST_CURVATURE: Final = 1e-4  # of a typical voxel's; bounds the step where few rays pass
+LEAST_CONE_CURVATURE: Final = 0.05  # the same in a cone; with less, slices outside the beam oscillate
+WELL_SEEN: Final = 0.25  # the curvature above that from which a cone's voxel gets all the momentum
 MOMENTUM: Final = 0.85  # more converges sooner, and amplifies the subsets' noise
 TV_STEPS: Final = 8  # on TV's dual, which starts warm; more cost time and change little
 MINOR_COMPONENT_WEIGHT: Final = 1.1  # times the principal one's; more costs an agent's contrast
@@ -35,6 +37,7 @@ EDGE_POWER: Final = 0.25
 DICTIONARY_WEIGHT: Final = 2.7  # η; more follows the patches and less the data
 SMOOTHING_WEIGHT: Final = 3.0  # σ for each voxel of a patch; more follows the ℓ0-smoothed image
 PATCH: Final = 6  # pixels across; larger is slower and no better
+PATCH_DEPTH: Final = 4  # slices in a volume's patch; more is slower and no better
 ATOMS: Final = 512  # more are slower and no better
 SPARSITY: Final = 6  # atoms for a patch of up to PATCH; more code noise too
 LARGE_PATCH_SPARSITY: Final = 12
@@ -42,6 +45,7 @@ STRIDE: Final = 2  # pixels between patches; 1 costs four times the coding for t
 TRAINING_SPARSITY: Final = 3
 TRAINING_PASSES: Final = 5
 TRAINING_EXAMPLES: Final = 6000  # patches, at least
+VOLUME_EXAMPLES: Final = 10_000  # patches, in a volume
 PIXELS_FOR_EXAMPLE: Final = 25  # larger images give one example for so many pixels
 
 # These end a run whose `iterations` is None.

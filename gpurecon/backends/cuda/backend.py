@@ -9,7 +9,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, device_of
 from gpurecon.backends.base import Backend
-from gpurecon.backends.cuda import patches, projector
+from gpurecon.backends.cuda import cone, patches, projector
 from gpurecon.backends.cuda.l0 import Smoother
 from gpurecon.backends.cuda.launch import blocks, kernel
 from gpurecon.backends.numpy import NumpyBackend
@@ -37,7 +37,7 @@ class CudaBackend(Backend):
             free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
         if needed > free:
             raise DeviceMemoryError(
-                f"this slice needs {needed:,} bytes on GPU {self.device}, and {free:,} are free; "
+                f"this grid needs {needed:,} bytes on GPU {self.device}, and {free:,} are free; "
                 'use a smaller grid, fewer channels at once, or backend="numba"'
             )
         self._chunk_bytes = min((free - needed) // 2, _LARGEST_CHUNK)
@@ -57,15 +57,21 @@ class CudaBackend(Backend):
         return Atoms._make([*(self.asarray(factor.T) for factor in lengthwise), self.asarray(gram)])
 
     def project(self, image: Array, rays: Rays) -> Array:
-        return projector.project(image, rays)
+        return cone.project(image, rays, rays.cone) if rays.cone else projector.project(image, rays)
 
     def residual(self, image: Array, rays: Rays, measured: Array, weights: Array) -> Array:
+        if rays.cone:
+            return cone.project(image, rays, rays.cone, (measured, weights))
         return projector.project(image, rays, (measured, weights))
 
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
+        if rays.cone:
+            return cone.back_project(sinogram, rays, rays.cone, fbp)
         return projector.back_project(sinogram, rays, fbp)
 
     def descend(self, image: Array, residual: Array, rays: Rays, curvature: Array, floor: float) -> Array:
+        if rays.cone:
+            return cone.back_project(residual, rays, rays.cone, False, (image, curvature, floor))
         return projector.back_project(residual, rays, False, (image, curvature, floor))
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:

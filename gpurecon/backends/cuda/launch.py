@@ -29,7 +29,8 @@ def kernel_folder() -> Path:
 def source(file: str, defines: dict[str, int]) -> str:
     """One text, since CuPy's cache of compiled code does not notice a change in an included file."""
     parts = [f"#define {name} {value}\n" for name, value in defines.items()]
-    for name in ("common.cuh", f"{file}.cu"):
+    shared = ["common.cuh", "footprint.cuh"] if file in ("projector", "cone") else ["common.cuh"]
+    for name in (*shared, f"{file}.cu"):
         parts += [f'#line 1 "{name}"\n', (kernel_folder() / name).read_text(encoding="utf-8")]
     return "".join(parts)
 

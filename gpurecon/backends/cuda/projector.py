@@ -13,21 +13,24 @@ from gpurecon.backends.operands import Rays
 _CELLS = _SHARES = 16
 
 
-def _geometry(rays: Rays) -> tuple[Any, ...]:
+def in_plane(rays: Rays) -> tuple[Any, ...]:
     return (
         rays.directions, rays.views, rays.detectors, rays.rows, rays.columns,
         rays.pixel, rays.scale, rays.bend, rays.centre, rays.curved,
     )  # fmt: skip
 
 
+def slack(rays: Rays) -> float:
+    return 0.01 + 2 * rays.bend / (1 - rays.bend * math.hypot(rays.rows, rays.columns) / 2)
+
+
 def project(image: Array, rays: Rays, data: tuple[Array, Array] | None = None) -> Array:
     """A·x or, with `data` = (measured, weights), the weighted residual."""
     channels = math.prod(image.shape[2:])  # slices share their rays, so they count as further channels
     sinogram = cupy.empty((rays.views, rays.detectors, *image.shape[2:]), np.float32)
-    slack = 0.01 + 2 * rays.bend / (1 - rays.bend * math.hypot(rays.rows, rays.columns) / 2)
     kernel("projector", "project", channels)(
         (rays.views, blocks(rays.detectors, _CELLS), groups(channels)), (_CELLS, _SHARES),
-        image, *_geometry(rays), slack, data is not None, *(data or (image, image)), sinogram,
+        image, *in_plane(rays), slack(rays), data is not None, *(data or (image, image)), sinogram,
     )  # fmt: skip
     return sinogram
 
@@ -40,6 +43,6 @@ def back_project(
     image = cupy.empty((rays.rows, rays.columns, *sinogram.shape[2:]), np.float32)
     kernel("projector", "back_project", channels)(
         pixel_grid(rays.rows, rays.columns, groups(channels)), ROW_BLOCK,
-        sinogram, *_geometry(rays), fbp, descent is not None, *(descent or (sinogram, sinogram, 0)), image,
+        sinogram, *in_plane(rays), fbp, descent is not None, *(descent or (sinogram, sinogram, 0)), image,
     )  # fmt: skip
     return image

@@ -10,7 +10,7 @@ from gpurecon.backends.base import Backend
 from gpurecon.backends.cuda.backend import CudaBackend
 from gpurecon.backends.operands import Rays
 from gpurecon.errors import BackendError, InputError
-from gpurecon.geometry import FanBeam, Geometry, Grid
+from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
 
 _MOST_VIEWS = 4096
 
@@ -32,6 +32,7 @@ class TorchRadonBackend(CudaBackend):
     def rays(self, geometry: Geometry, grid: Grid) -> Rays:
         refusals = {
             "parallel beams": not isinstance(geometry, FanBeam),
+            "a cone beam": isinstance(geometry, ConeBeam),
             "a curved detector": getattr(geometry, "curved", False),
             "a detector offset": geometry.offset != 0,
             f"more than {_MOST_VIEWS} views": geometry.views > _MOST_VIEWS,

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
-from gpurecon.backends.numba import coding, l0, patches, projector, surrogate, tv
+from gpurecon.backends.numba import coding, cone, l0, patches, projector, surrogate, tv
 from gpurecon.backends.numba.pool import SINGLE_THREADED_BLAS, ThreadPool
 from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Pull, Rays
 
@@ -27,12 +27,20 @@ class NumbaBackend(Backend):
         return coding.padded(super().atoms(*factors))
 
     def project(self, image: Array, rays: Rays) -> Array:
+        if rays.cone:
+            return cone.project(self._pool, image, rays, rays.cone)
         return projector.project(self._pool, image, rays)
 
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
+        if rays.cone:
+            return cone.back_project(self._pool, sinogram, rays, rays.cone, fbp)
         return projector.back_project(self._pool, sinogram, rays, fbp)
 
     def descend(self, image: Array, residual: Array, rays: Rays, curvature: Array, floor: float) -> Array:
+        if rays.cone:
+            return cone.back_project(
+                self._pool, residual, rays, rays.cone, False, image, curvature, float(floor)
+            )
         return projector.back_project(self._pool, residual, rays, False, image, curvature, float(floor))
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:

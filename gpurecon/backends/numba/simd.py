@@ -177,6 +177,28 @@ def item(builder: Any, _: Any, data: Any, offset: Any) -> Any:
     return builder.load(builder.gep(data, [offset]))
 
 
+@_operation(lambda *_: Vector(LANES))
+def interpolate(builder: Any, _: Any, table: Any, indices: Any, offset: Any, share: Any) -> Any:
+    """In each lane, table[i] + share·(table[i + 1] − table[i]), for the int32 indices from `offset` on."""
+    parts = []
+    for lane in range(LANES):  # loading each pair as one is faster than two gather instructions
+        index = builder.load(builder.gep(indices, [builder.add(offset, offset.type(lane))]))
+        pair = builder.gep(table, [builder.zext(index, offset.type)])
+        parts.append(builder.load(builder.bitcast(pair, ir.DoubleType().as_pointer()), align=4))
+    halves = []
+    for lanes in ((0, 1, 4, 5), (2, 3, 6, 7)):
+        packed = ir.Constant(ir.VectorType(ir.DoubleType(), 4), None)
+        for place, lane in enumerate(lanes):
+            packed = builder.insert_element(packed, parts[lane], _INT(place))
+        halves.append(builder.bitcast(packed, share.type))
+    low, high = (
+        _shuffle(builder, halves[0], halves[1], [i + side for i in (0, 2, 8, 10, 4, 6, 12, 14)])
+        for side in (0, 1)
+    )
+    rise = builder.fmul(share, builder.fsub(high, low), flags=("contract",))
+    return builder.fadd(low, rise, flags=("contract",))
+
+
 @_operation(_same)
 def maximum(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
     """NaN in `b` passes through."""

@@ -7,7 +7,16 @@ differences need a mask where one column of slices ends and the next begins.
 import numpy as np
 
 from gpurecon.backends.numba.pool import ThreadPool, aligned
-from gpurecon.backends.numba.simd import LANES, helper, kernel, load_first, maximum, splat, square_root, store_first
+from gpurecon.backends.numba.simd import (
+    LANES,
+    helper,
+    kernel,
+    load_first,
+    maximum,
+    splat,
+    square_root,
+    store_first,
+)
 from gpurecon.backends.operands import tv_rate
 
 

@@ -1,16 +1,24 @@
 """Plain NumPy and SciPy that reads like the equations: the fallback, and the oracle for the others."""
 
+from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
-from gpurecon.backends.numpy import l0, patches, projector, tv
+from gpurecon.backends.numpy import cone, l0, patches, projector, tv
+from gpurecon.backends.operands import Rays
 
 
 class NumpyBackend(Backend):
     name = "numpy"
 
-    project = staticmethod(projector.project)
-    back_project = staticmethod(projector.back_project)
     patch_moments = staticmethod(patches.patch_moments)
     code_patches = staticmethod(patches.code_patches)
     rebuild_patches = staticmethod(patches.rebuild_patches)
     l0_smooth = staticmethod(l0.l0_smooth)
     tv_denoise = staticmethod(tv.tv_denoise)
+
+    def project(self, image: Array, rays: Rays) -> Array:
+        return cone.project(image, rays, rays.cone) if rays.cone else projector.project(image, rays)
+
+    def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
+        if rays.cone:
+            return cone.back_project(sinogram, rays, rays.cone, fbp)
+        return projector.back_project(sinogram, rays, fbp=fbp)

@@ -1,4 +1,4 @@
-"""The projector pair, as one sparse matrix per view that is built, used and dropped."""
+"""The fan and parallel projector pair, as one sparse matrix per view that is built, used and dropped."""
 
 import numpy as np
 import scipy.sparse
@@ -6,16 +6,25 @@ import scipy.sparse
 from gpurecon.backends.operands import Rays
 
 
-def _view_matrix(rays: Rays, view: int, fbp: bool) -> scipy.sparse.csc_array:
-    """(detectors, pixels). A pixel's shadow is a box of its width convolved with a box of its height."""
+def pixel_centres(rays: Rays, view: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each pixel: its depth, the tangent of its fan angle, and the cell on which its centre falls."""
     cos, sin = rays.directions[view]
     x = np.arange(rays.columns, dtype=np.float32) - (rays.columns - 1) / 2
     y = (rays.rows - 1) / 2 - np.arange(rays.rows, dtype=np.float32)[:, None]
     depth = 1 + rays.bend * (y * cos - x * sin).ravel()
     lateral = (x * cos + y * sin).ravel() / depth
     tangent = rays.bend * lateral
+    return (
+        depth,
+        tangent,
+        rays.centre + rays.scale * (np.arctan(tangent) / rays.bend if rays.curved else lateral),
+    )
+
+
+def view_matrix(rays: Rays, view: int, fbp: bool) -> scipy.sparse.csc_array:
+    """(detectors, pixels). A pixel's shadow is a box of its width convolved with a box of its height."""
+    (cos, sin), (depth, tangent, centre) = rays.directions[view], pixel_centres(rays, view)
     arc = 1 + tangent**2 if rays.curved else 1
-    centre = rays.centre + rays.scale * (np.arctan(tangent) / rays.bend if rays.curved else lateral)
     across = rays.scale * np.abs(cos + tangent * sin) / (depth * arc)
     down = rays.scale * np.abs(sin - tangent * cos) / (depth * arc)
     wide, narrow = np.maximum(across, down), np.maximum(np.minimum(across, down), 1e-6)
@@ -40,12 +49,12 @@ def _view_matrix(rays: Rays, view: int, fbp: bool) -> scipy.sparse.csc_array:
 
 def project(image: np.ndarray, rays: Rays) -> np.ndarray:
     pixels = image.reshape(rays.rows * rays.columns, -1)
-    views = np.stack([_view_matrix(rays, view, False) @ pixels for view in range(rays.views)])
+    views = np.stack([view_matrix(rays, view, False) @ pixels for view in range(rays.views)])
     return views.reshape(rays.views, rays.detectors, *image.shape[2:])
 
 
 def back_project(sinogram: np.ndarray, rays: Rays, *, fbp: bool = False) -> np.ndarray:
     pixels = np.zeros((rays.rows * rays.columns, sinogram[0, 0].size), np.float32)
     for view in range(rays.views):
-        pixels += _view_matrix(rays, view, fbp).T @ sinogram[view].reshape(rays.detectors, -1)
+        pixels += view_matrix(rays, view, fbp).T @ sinogram[view].reshape(rays.detectors, -1)
     return pixels.reshape(rays.rows, rays.columns, *sinogram.shape[2:])

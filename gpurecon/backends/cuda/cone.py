@@ -1,0 +1,60 @@
+"""Launching cone.cu."""
+
+from typing import Any
+
+import cupy
+import numpy as np
+
+from gpurecon.arrays import Array
+from gpurecon.backends.cuda.launch import ROW_BLOCK, blocks, groups, kernel
+from gpurecon.backends.cuda.projector import in_plane, slack
+from gpurecon.backends.operands import Cone, Rays
+
+_UNWEIGHTED, _WEIGH_WRITTEN, _WEIGH_READ = range(3)
+
+
+def _geometry(rays: Rays, cone: Cone) -> tuple[Any, ...]:
+    along_z = cone.floors, cone.slices, cone.detector_rows, cone.row_scale, cone.row_centre, cone.tilt
+    return *in_plane(rays), *along_z
+
+
+def _grid(columns: int, height: int, channels: int) -> tuple[int, int, int]:
+    return blocks(columns, ROW_BLOCK[1]), blocks(height, ROW_BLOCK[0]), groups(channels)
+
+
+def _rolled(
+    values: Array, cells: int, cone: Cone, sign: int, weigh: int, data: tuple[Array, Array] | None = None
+) -> Array:
+    views, from_cells, rows, channels = values.shape
+    out = cupy.empty((views, cells, rows, channels), np.float32)
+    kernel("cone", "cone_roll", channels)(
+        (blocks(out.size, 256),), (256,),
+        values, from_cells, cells, rows, sign * cone.shift, sign * cone.shear,
+        cone.secants, weigh, data is not None, *(data or (values, values)), out.size, out,
+    )  # fmt: skip
+    return out
+
+
+def project(image: Array, rays: Rays, cone: Cone, data: tuple[Array, Array] | None = None) -> Array:
+    """A·x or, with `data` = (measured, weights), the weighted residual."""
+    channels = image.shape[3]
+    upright = cupy.empty((rays.views, rays.detectors, cone.detector_rows, channels), np.float32)
+    kernel("cone", "cone_project", channels)(
+        _grid(rays.views * rays.detectors, cone.detector_rows, channels), ROW_BLOCK,
+        image, *_geometry(rays, cone), slack(rays), upright,
+    )  # fmt: skip
+    return _rolled(upright, cone.cells, cone, 1, _WEIGH_WRITTEN, data)
+
+
+def back_project(
+    sinogram: Array, rays: Rays, cone: Cone, fbp: bool, descent: tuple[Array, Array, float] | None = None
+) -> Array:
+    """Aᵀ·y or, with `descent` = (start, curvature, floor), max(floor, start − Aᵀ·y / curvature)."""
+    channels = sinogram.shape[3]
+    upright = _rolled(sinogram, rays.detectors, cone, -1, _UNWEIGHTED if fbp else _WEIGH_READ)
+    image = cupy.empty((rays.rows, rays.columns, cone.slices, channels), np.float32)
+    kernel("cone", "cone_back_project", channels)(
+        _grid(rays.rows * rays.columns, cone.slices, channels), ROW_BLOCK,
+        upright, *_geometry(rays, cone), fbp, descent is not None, *(descent or (upright, upright, 0)), image,
+    )  # fmt: skip
+    return image
