@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from gpurecon.errors import InputError
-from gpurecon.geometry import Grid
 from gpurecon.methods.records import method_as_json, method_from_json
 from gpurecon.readers.opening import open_source
 from gpurecon.result import Result
@@ -35,7 +34,7 @@ def load(*paths: Any, **settings: Any) -> Scan:
     paths: names, which may have wildcards. A `.toml` path is a scan description.
     settings: these overrule the description and the files. Lengths are in mm.
         Geometry: beam, pitch, source_to_axis, source_to_detector, offset (or "auto"), centre, angles,
-        angle_lines, angle_unit, reverse.
+        angle_lines, angle_unit, reverse; for a cone also row_pitch, row_offset, roll (or "auto"), heights.
         Contents: dataset, axes, values, flat, dark, bins, thresholds.
         Preparation: rows, views, binning, rings, repair.
 
@@ -50,9 +49,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     """Read the whole of a `Result` that `gr.save` wrote as HDF5."""
     with result.opened(path) as stored:
         values, history = stored.image.values, [Record(*row) for row in stored.history]
-        grid = Grid((values.shape[-2], values.shape[-1]), stored.image.pixel)
         method = method_from_json(stored.method)
-        return Result(values, method, history, grid, stored.geometry, stored.backend, **stored.labels)
+        return Result(values, method, history, stored.grid, stored.geometry, stored.backend, **stored.labels)
 
 
 def check_output(
@@ -78,7 +76,9 @@ def save(thing: Scan | Result | Image, path: str | os.PathLike[str], *, overwrit
     path, values = check_output(path, overwrite), Image.of(thing) if isinstance(thing, Result) else thing
     if isinstance(thing, Result) and path.suffix.lower() in HDF5_SUFFIXES:
         method, labels = method_as_json(thing.method), fields.labels_of(thing)
-        stored = result.StoredResult(values, method, thing.history, thing.geometry, thing.backend, labels)
+        stored = result.StoredResult(
+            values, method, thing.history, thing.grid, thing.geometry, thing.backend, labels
+        )
         result.write(stored, path, overwrite)
     else:
         _WRITERS[path.suffix.lower()](values, path, overwrite)

@@ -8,7 +8,7 @@ import numpy as np
 from gpurecon.arrays import hand_back, to_host
 from gpurecon.errors import check_count, check_type
 from gpurecon.geometry import ConeBeam, Geometry, changed
-from gpurecon.prep.bad_cells import fill_masked
+from gpurecon.prep.bad_cells import fill_from_all_sides, fill_masked
 from gpurecon.prep.binning import binned, counters_to_bins
 from gpurecon.prep.report import Repairs
 from gpurecon.prep.rings import without_stripes
@@ -109,7 +109,8 @@ class Preprocessing:
         sinogram, weights, repairs = readings.values, readings.weights, self.earlier_repairs
         missing = ~np.isfinite(sinogram)
         if self.repair and missing.any() and not missing.all():
-            sinogram = fill_masked(sinogram, missing)
+            fill = fill_from_all_sides if isinstance(self.recorded_geometry, ConeBeam) else fill_masked
+            sinogram = fill(sinogram, missing)
             weights = np.where(
                 missing, 0, np.exp(-np.clip(sinogram, -12, 12)) if weights is None else weights
             )

@@ -50,7 +50,8 @@ class Projector:
         if not fits or array.shape[-2:] != self.grid.shape:
             axes = f"({self.grid.slices} slices, [channels,] " if cone else "(rows, columns) or (channels, "
             raise InputError(
-                f"image has shape {array.shape}, but must be {axes}rows, columns) on a grid of {self.grid.shape}"
+                f"image has shape {array.shape}, but must be {axes}rows, columns) on a grid of "
+                f"{self.grid.shape}"
             )
         return self._apply(lambda backend: backend.project, array, is_torch(image))
 

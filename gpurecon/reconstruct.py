@@ -84,16 +84,20 @@ def reconstruct(
     return Result(image, method, history, grid, scan.geometry, engine.name, *labels)
 
 
+def check_slices(grid: Grid, rows: int) -> None:
+    if grid.slices not in (None, rows):
+        raise InputError(
+            f"the grid has {grid.slices} slices, but fans and parallel rays give one for each of the scan's "
+            f"{rows} row(s); for a cone use gr.ConeBeam (--beam cone)"
+        )
+
+
 def _whole_grid(scan: Scan, method: Method, grid: Grid) -> Grid | None:
     """The grid on which the scan is one problem; None for a stack whose slices are solved one by one."""
     geometry = scan.geometry
     if isinstance(geometry, ConeBeam):
         return grid
-    if grid.slices not in (None, scan.slices or 1):
-        raise InputError(
-            f"the grid has {grid.slices} slices, but fans and parallel rays give one for each of the scan's "
-            f"{scan.slices or 1} row(s); for a cone use gr.ConeBeam (--beam cone)"
-        )
+    check_slices(grid, scan.slices or 1)
     if scan.slices is None:
         return Grid(grid.size, grid.pixel)
     spacing = grid.slice_spacing or scan.slice_spacing or geometry.pitch / geometry.magnification

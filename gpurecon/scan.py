@@ -32,7 +32,8 @@ def _as_cone_sinogram(name: str, array: Array, cone: ConeBeam) -> Array:
     orders = itertools.permutations(range(min(array.ndim, 5)))
     fitting = next((order for order in orders if fits(tuple(array.shape[i] for i in order))), None)
     raise InputError(
-        f"{name} has shape {array.shape}, but a cone's axes must be (detector rows, channels, views, detectors) "
+        f"{name} has shape {array.shape}, but a cone's axes must be (detector rows, channels, views, "
+        "detectors) "
         f"and the geometry has {cone.rows} rows, {cone.views} views and {cone.detectors} detectors; "
         + (f"{name}.transpose{fitting} would fit" if fitting else "check rows, angles_deg and detectors")
     )

@@ -89,7 +89,7 @@ cone_back_project(const float* __restrict__ upright, const float* __restrict__ d
     store_group(image + at, first, sums);
 }
 
-// Linear interpolation along the rows, from lines of `from_cells` to lines of `to_cells`. With the shift and the shear
+// Keys's cubic interpolation along the rows, from lines of `from_cells` to lines of `to_cells`. With the shift and the shear
 // negated it is its own adjoint. `secants` belong to the real cells: those written if `weigh` is 1, those read if it
 // is 2. With `residual`, writes weights * (value - measured); otherwise those two are not read.
 extern "C" __global__ void __launch_bounds__(256)
@@ -104,11 +104,13 @@ cone_roll(const float* __restrict__ from, int from_cells, int to_cells, int dete
     const float* view = from + at / pitch / to_cells * from_cells * pitch;
     float value = 0.f;
 #pragma unroll
-    for (int side = 0; side < 2; ++side) {
+    for (int side = -1; side < 3; ++side) {
         const int source = cell + (int)whole + side;
-        if (source < 0 || source >= from_cells) continue;
+        const float d = fabsf(moved - whole - side);
+        const float share = d < 1.f ? (1.5f * d - 2.5f) * d * d + 1.f : -0.5f * (d - 1.f) * (d - 2.f) * (d - 2.f);
+        if (share == 0.f || source < 0 || source >= from_cells) continue;
         const float secant = weigh ? secants[(offset_t)(weigh == 1 ? cell : source) * detector_rows + row] : 1.f;
-        value += (side ? moved - whole : 1.f - (moved - whole)) * secant * view[(offset_t)source * pitch + along];
+        value += share * secant * view[(offset_t)source * pitch + along];
     }
     to[at] = residual ? weights[at] * (value - measured[at]) : value;
 }

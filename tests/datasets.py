@@ -83,7 +83,7 @@ def body_cone():
 
 @functools.cache
 def cylinder_counts():
-    """All 120 views as (rows, 1, views, cells), read without gpurecon's loader, and the geometry as stated."""
+    """All 120 views as (rows, 1, views, cells), read without gpurecon's loader, and the stated geometry."""
     from matplotlib.image import imread
 
     angles = np.arange(0, 360, 3)
@@ -97,3 +97,13 @@ def cylinder_counts():
         source_to_detector=457.7,
     )
     return views.transpose(2, 0, 1)[:, None], geometry
+
+
+def ring_free_error(image, reference, pixel, radius=40):
+    """RMSE in 1/cm within `radius` mm of the axis, once each ring's mean difference is taken out."""
+    planes = (image - reference).reshape(-1, *image.shape[-2:])
+    distance = np.hypot(*(np.indices(planes.shape[1:]) - (planes.shape[1] - 1) / 2))
+    rings, inside = np.rint(distance).astype(int), distance * pixel < radius
+    counts = np.maximum(np.bincount(rings.ravel()), 1)
+    rest = [(plane - (np.bincount(rings.ravel(), plane.ravel()) / counts)[rings])[inside] for plane in planes]
+    return 10 * float(np.sqrt(np.mean(np.square(rest))))

@@ -1,7 +1,7 @@
 """Finding a cone's offset, roll and direction, from pairs of rays that run opposite ways in the plane.
 
-Off the middle plane such rays only cross, at their midpoint. What they then differ by does not depend on which
-way the axis is misplaced, so the best match is still the right one.
+Off the middle plane such rays only cross, at their midpoint. What they then differ by does not depend on
+which way the axis is misplaced, so the best match is still the right one.
 """
 
 import functools
@@ -34,20 +34,16 @@ class _Views:
         """Added to squared differences, since air matches air and says nothing."""
         return 0.01 * float(self.values.var()) + 1e-30
 
-    def at(
-        self, view: np.ndarray, across: np.ndarray, up: np.ndarray, offset: float, roll_deg: float
-    ) -> np.ndarray:
-        """NaN off the detector."""
+    def at(self, rays: tuple[np.ndarray, ...], offset: float, roll_deg: float) -> np.ndarray:
+        """Each ray is a view, and its place across the beam and along z. Gives NaN off the detector."""
         from scipy.ndimage import map_coordinates
 
+        view, across, up = rays
         cone, (cos, sin) = self.cone, (np.cos(np.radians(roll_deg)), np.sin(np.radians(roll_deg)))
         cell = (across * cos + up * sin - offset) / cone.pitch + cone.detectors / 2
         row = (up * cos - across * sin - cone.row_offset) / cone.row_pitch + cone.rows / 2
         rows, cells = self.values.shape[1:]
-        row, cell = (
-            row * rows / (cone.rows // min(self.factor, cone.rows) * min(self.factor, cone.rows)),
-            cell / self.factor,
-        )
+        row, cell = row / min(self.factor, cone.rows), cell / self.factor
         found = map_coordinates(self.values, [view, row - 0.5, cell - 0.5], order=1, mode="nearest")
         return np.where((row >= 0) & (row <= rows) & (cell >= 0) & (cell <= cells), found, np.nan)
 
@@ -67,7 +63,7 @@ def _views(scan: Scan, cone: ConeBeam) -> _Views:
 
 
 def _path(cone: ConeBeam, sign: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rising angles along the source's path, in degrees, and the view at each. A circle is gone round thrice."""
+    """Rising angles along the source's path, and the view at each. A circle is gone round three times."""
     angles, views = sign * cone.angles_deg, np.arange(cone.views)
     if cone.is_helical:
         angles = np.unwrap(angles, period=360)
@@ -89,7 +85,7 @@ class _Pairs:
     def mismatch(self, views: _Views, offset: float, roll_deg: float) -> float:
         """0 for a perfect match, and about 1 for unrelated rays."""
         one, before, after = (
-            views.at(*rays, offset, roll_deg) for rays in (self.own, self.before, self.after)
+            views.at(rays, offset, roll_deg) for rays in (self.own, self.before, self.after)
         )
         other = before + self.share * (after - before)
         one, other = (values[np.isfinite(one + other)] for values in (one, other))

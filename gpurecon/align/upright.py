@@ -24,7 +24,7 @@ def _turned(values: np.ndarray, matrix: np.ndarray, middle: np.ndarray, order: i
 
 def upright(scan: Scan) -> tuple[Scan, float]:
     """The stack with its roll undone and the offset of its middle row; and that roll in degrees."""
-    if (scan.slices or 1) < 4 or (line := axis_slope(scan)) is None:
+    if (scan.slices or 1) < 4 or min(scan.sinogram.shape[-2:]) < 8 or (line := axis_slope(scan)) is None:
         return scan, 0.0
     geometry, (axis, slope) = scan.geometry, line
     pitches = (scan.slice_spacing or 0) * geometry.magnification / geometry.pitch or 1.0

@@ -24,7 +24,7 @@ class Cone:
     Over cell c, the lower edge of slice k falls on row
     `row_centre − tilt·(c − centre) + row_scale·(k + floors[view])/depth`, where a curved detector takes for
     depth the distance from the source. Real cell k of row j then lies at upright cell
-    k + `shift` + j·`shear`, which undoes the roll.
+    k + `shift` + j·`shear`, where it is read by Keys's cubic interpolation. That gives the roll.
     """
 
     floors: Array  # (views,): the lower edge of slice 0 above the source, in slices
@@ -48,7 +48,8 @@ class Cone:
 def _with_cone(rays: "Rays", geometry: ConeBeam, grid: Grid) -> "Rays":
     roll, pitches = math.radians(geometry.roll_deg), geometry.row_pitch / geometry.pitch
     shifts = -geometry.row_positions * math.tan(roll) / geometry.pitch
-    before = math.floor(shifts.min())
+    spare = int(roll != 0)  # for the cubic
+    before = math.floor(shifts.min()) - spare
     cone = Cone(
         ((grid.slice_heights[0] - geometry.view_heights) / grid.step - 0.5).astype(np.float32),
         np.hypot(1, geometry.ray_slopes()).astype(np.float32),
@@ -59,7 +60,7 @@ def _with_cone(rays: "Rays", geometry: ConeBeam, grid: Grid) -> "Rays":
         shift=float(shifts[0] - before),
         shear=-math.tan(roll) * pitches,
     )
-    detectors = rays.detectors + math.ceil(shifts.max()) - before
+    detectors = rays.detectors + math.ceil(shifts.max()) + spare - before
     return replace(
         rays, detectors=detectors, centre=rays.centre - before, scale=rays.scale / math.cos(roll), cone=cone
     )

@@ -34,7 +34,9 @@ Scheduler = Annotated[
 ]
 ScanFiles = Annotated[
     list[Path],
-    typer.Argument(help="MATLAB, HDF5, TIFF, .npy or .npz files, folders of TIFFs, or a .toml description."),
+    typer.Argument(
+        help="MATLAB, HDF5, TIFF, .npy or .npz files, folders of TIFF or PNG, or a .toml description."
+    ),
 ]
 
 _SCAN_FLAGS: dict[str, tuple[Any, str]] = {
@@ -42,13 +44,17 @@ _SCAN_FLAGS: dict[str, tuple[Any, str]] = {
     "angles": (str, "0:360 (end left out), 0..180 (end included), 0:360:0.5, or a text file."),
     "angle_lines": (str, "The angles that belong to the views, as START:STOP from 0."),
     "angle_unit": (str, "deg or rad."),
-    "reverse": (bool, "The scan turned the other way."),
-    "beam": (str, "parallel, fan or curved."),
+    "reverse": (bool, "The scan turned the other way. Found from the scan if not given."),
+    "beam": (str, "parallel, fan, curved, cone or curved-cone."),
     "pitch": (str, "From one detector cell to the next, in mm."),
     "source_to_axis": (str, "In mm."),
     "source_to_detector": (str, "In mm."),
     "offset": (str, "The detector's offset in mm, or auto. Estimated if nothing states it."),
     "centre": (str, "In place of --offset: the column of the rotation axis, from 0."),
+    "row_pitch": (str, "Of a cone: from one detector row to the next, in mm. By default the pitch."),
+    "row_offset": (str, "Of a cone: the detector's middle above the central ray, in mm."),
+    "roll": (str, "Of a cone: the detector's roll in degrees, or auto. Estimated if nothing states it."),
+    "heights": (str, "Of a helix: each view's height in mm, given like --angles."),
     # Contents
     "dataset": (str, "The array to read in an HDF5, MATLAB or .npz file."),
     "axes": (str, "The array's axes in order, such as views,rows,detectors or channels,views,detectors."),
@@ -63,7 +69,7 @@ _SCAN_FLAGS: dict[str, tuple[Any, str]] = {
     # Preparation
     "rows": (str, "The detector rows to use: 67, or START:STOP:STEP."),
     "views": (str, "The views to use, such as ::8."),
-    "binning": (int, "Join this many detector cells."),
+    "binning": (int, "Join this many detector cells; for a cone, rows too."),
     "rings": (bool, "Suppress ring artefacts."),
     "repair": (bool, "Find and mask dead and hot cells; on by default."),
 }
@@ -74,7 +80,7 @@ def with_scan_flags(command: Callable[..., None]) -> Callable[..., None]:
     flags = {}
     for name, (kind, text) in _SCAN_FLAGS.items():
         spelling = "--" + name.replace("_", "-")
-        spelling += f"/--no-{name}" if name in ("repair", "rings") else ""
+        spelling += f"/--no-{name}" if name in ("repair", "rings", "reverse") else ""
         flags[name] = Annotated[kind | None, typer.Option(spelling, help=text)]
 
     @functools.wraps(command)

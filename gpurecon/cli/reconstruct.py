@@ -36,9 +36,9 @@ def _method(name: str, settings: dict[str, Any]) -> Method:
     return kind(**settings)
 
 
-def _grid(size: str | None, pixel: float | None) -> Grid:
+def _grid(size: str | None, pixel: float | None, *along_z: Any) -> Grid:
     sides = [_value(side) for side in size.lower().replace("x", ",").split(",")] if size else [None]
-    return Grid(sides[0] if len(sides) == 1 else sides, pixel)  # type: ignore[arg-type]
+    return Grid(sides[0] if len(sides) == 1 else sides, pixel, *along_z)  # type: ignore[arg-type]
 
 
 @options.with_scan_flags
@@ -49,6 +49,9 @@ def reconstruct(
     method: Annotated[str, typer.Option(help=", ".join(METHODS) + ".")] = "l0tdl",
     size: Annotated[str | None, typer.Option(help="Pixels across, or ROWSxCOLUMNS.")] = None,
     pixel: Annotated[float | None, typer.Option(help="The pixel size in mm.")] = None,
+    slices: Annotated[int | None, typer.Option(help="Of a cone; by default all that it sees.")] = None,
+    slice_spacing: Annotated[float | None, typer.Option(help="In mm; by default the pixel size.")] = None,
+    height: Annotated[float, typer.Option(help="The z in mm on which the slices are centred.")] = 0.0,
     strength: Annotated[
         float | None, typer.Option(help="Above 1 is smoother; below keeps more detail.")
     ] = None,
@@ -66,11 +69,12 @@ def reconstruct(
     workers: options.WorkerCount = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Reconstruct a scan. Several files become channels in the order given; detector rows, slices."""
+    """Reconstruct a scan. Several files become channels in the order given."""
     settings = _settings(setting or [], strength=strength, iterations=iterations, dictionary=dictionary)
     atoms = settings.pop("dictionary", None)
     jobs.reconstruct(
-        files, output, _method(method, settings), grid=_grid(size, pixel), dictionary=atoms and str(atoms),
+        files, output, _method(method, settings), grid=_grid(size, pixel, slices, slice_spacing, height),
+        dictionary=atoms and str(atoms),
         checkpoint=checkpoint, overwrite=overwrite, backend=backend, threads=threads, workers=workers,
         scheduler=scheduler, say=options.say, **scan_settings,
     )  # fmt: skip

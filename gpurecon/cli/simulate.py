@@ -13,15 +13,15 @@ def simulate(
     output: Annotated[Path, typer.Option("--output", "-o", help="The scan, as .h5.")],
     truth: Annotated[Path | None, typer.Option(help="Also write the true image here.")] = None,
     protocol: Annotated[
-        str, typer.Option(help="thorax (8 bins, iodine) or gold-mouse (13 bins).")
+        str, typer.Option(help="thorax (8 bins, iodine), gold-mouse (13 bins), cone or helix (6 bins).")
     ] = "thorax",
-    views: Annotated[int | None, typer.Option(help="640 for the thorax, 371 for the gold mouse.")] = None,
-    photons: Annotated[float | None, typer.Option(help="For each ray, over all bins: 5000 or 50000.")] = None,
-    size: Annotated[int | None, typer.Option(help="Pixels across: 256 or 512.", max=4096)] = None,
+    views: Annotated[int | None, typer.Option(help="By default the protocol's own.")] = None,
+    photons: Annotated[float | None, typer.Option(help="For each ray, over all bins.")] = None,
+    size: Annotated[int | None, typer.Option(help="Pixels across.", max=4096)] = None,
     seed: Annotated[int, typer.Option(help="Of the fine structure and the noise.")] = 0,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Simulate one of the paper's two scans."""
+    """Simulate one of the paper's two scans, or a cone-beam one."""
     jobs.simulate(
         output,
         truth=truth,

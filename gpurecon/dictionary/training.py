@@ -1,6 +1,5 @@
 """Training a dictionary on a user's image."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ def train_dictionary(
     *,
     atoms: int = 1024,
     patch: int = 8,
+    depth: int | None = None,
     sparsity: int = 5,
     seed: int = 0,
     passes: int = 12,
@@ -35,9 +35,9 @@ def train_dictionary(
     backend: str = "auto",
     threads: int | None = None,
 ) -> Dictionary:
-    """Learn `atoms` (K) rank-one atoms from a (channels, rows, columns) image by K-CPD.
+    """Learn `atoms` (K) rank-one atoms from a ([slices,] channels, rows, columns) image by K-CPD.
 
-    patch: pixels across a patch.
+    patch, depth: pixels across a patch, and its slices: by default half as many, if the image has them.
     passes, examples, sparsity: it makes so many passes over so many patches of highest variance, and codes
         each with so many atoms (L).
     seed: of the first atoms.
@@ -48,11 +48,15 @@ def train_dictionary(
     """
     array = as_float32("image", image)
     patch = check_count("patch", patch, least=2, most=MAX_PATCH)
-    if array.ndim not in (2, 3) or min(array.shape[-2:]) < patch:
+    if array.ndim not in (2, 3, 4) or min(array.shape[-2:]) < patch:
         raise InputError(
-            f"image has shape {array.shape}, but must be (channels, rows, columns) with at least "
+            f"image has shape {array.shape}, but must be ([slices,] channels, rows, columns) with at least "
             f"{patch} rows and columns"
         )
+    slices, _, rows, columns = as_volume(array).shape
+    depth = check_count(
+        "depth", min(patch // 2, slices) if depth is None else depth, most=min(slices, MAX_PATCH)
+    )
     settings = {
         "atoms": check_count("atoms", atoms, most=MAX_ATOMS),
         "sparsity": check_count("sparsity", sparsity, most=MAX_SPARSITY),
@@ -62,11 +66,9 @@ def train_dictionary(
     }
     engine = get_backend(backend, device=device_of(array), threads=threads)
     with engine.active(), progress_bar("K-CPD", passes) as bar:
-        engine.require_memory(
-            4 * (4 * array.size + math.prod(array.shape[-2:]) * (2 * sparsity + 4) + atoms**2)
-        )
+        engine.require_memory(4 * (4 * array.size + slices * rows * columns * (2 * sparsity + 4) + atoms**2))
         pixels = channels_last(as_volume(engine.asarray(array)))
         if normalise:
             pixels *= engine.asarray(equalising_gains(pixels))
-        lattice = Lattice(array.shape[-2], array.shape[-1], patch)
+        lattice = Lattice(rows, columns, patch, 1 if slices == 1 else 2, slices=slices, depth=depth)
         return k_cpd(engine, pixels, lattice, **settings, on_pass=bar.update)

@@ -20,6 +20,9 @@ def _overhang_fade(geometry: Geometry, position: np.ndarray) -> np.ndarray:
     half, overhang = geometry.detectors * geometry.pitch / 2, abs(geometry.offset)
     if overhang <= geometry.pitch / 2:
         return np.ones_like(position)
+    if isinstance(geometry, ConeBeam):  # only so much of a rolled detector is there at every height
+        lean = np.abs(geometry.row_positions).max() * abs(np.sin(np.radians(geometry.roll_deg)))
+        half -= min(lean, (half - overhang) / 2)
     return _rise((half - np.abs(position - geometry.offset)) / (2 * min(overhang, half - overhang)))
 
 
@@ -62,7 +65,7 @@ def _window(helix: ConeBeam, z: float, radius: float) -> np.ndarray:
 
 
 def helical_weights(helix: ConeBeam, z: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """The views for the slice at height z, and their `ray_weights`: each line's rays share it by the window."""
+    """The views for the slice at height z, and their `ray_weights`, in proportion to the window."""
     window, step = _window(helix, z, radius), np.radians(helix.angle_step_deg)
     views = np.flatnonzero(window)
     window, angles = window[views], np.radians(helix.angles_deg[views]) % _TURN

@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 from gpurecon import io
 from gpurecon.jobs.files import Name
@@ -9,7 +10,7 @@ from gpurecon.jobs.report import Say, describe_scores, scores_of, silently
 from gpurecon.methods import FBP
 from gpurecon.reconstruct import reconstruct
 from gpurecon.result import Result
-from gpurecon.simulate import mouse_thorax
+from gpurecon.simulate import mouse_cone, mouse_thorax
 
 
 def _free_name() -> Path:
@@ -18,18 +19,27 @@ def _free_name() -> Path:
 
 
 def demo(
-    picture: Name | None = None, *, overwrite: bool = False, backend: str = "auto", say: Say = silently
+    picture: Name | None = None,
+    *,
+    cone: bool = False,
+    overwrite: bool = False,
+    backend: str = "auto",
+    say: Say = silently,
 ) -> Result:
     """Simulate a low-dose scan, reconstruct it, and draw it beside the truth and FBP in a .png file.
 
-    Returns the default method's result.
+    cone: a cone-beam scan of a volume, in place of a slice. Returns the default method's result.
     """
     from gpurecon.plot.images import compare
     from gpurecon.plot.preview import write_figure
+    from gpurecon.plot.volumes import cuts
 
     picture = io.check_output(picture or _free_name(), overwrite, (".png",))
-    say("Simulating a mouse's chest: 8 energy bins, 80 views, 5000 photons per ray.")
-    made = mouse_thorax(views=80)
+    if cone:
+        say("Simulating a cone-beam scan of a mouse: 6 energy bins, 60 views, 4000 photons per ray.")
+    else:
+        say("Simulating a mouse's chest: 8 energy bins, 80 views, 5000 photons per ray.")
+    made = mouse_cone() if cone else mouse_thorax(views=80)
     say("Reconstructing. The first run also compiles the kernels.")
     began = time.perf_counter()
     result = reconstruct(made.scan, grid=made.grid, backend=backend)
@@ -38,6 +48,7 @@ def demo(
     describe_scores(
         {"FBP": scores_of(plain.image, made.truth), "l0TDL": scores_of(result.image, made.truth)}, say
     )
-    write_figure(compare({"Truth": made.truth, "FBP": plain, "ℓ0TDL": result}), picture, overwrite)
+    draw: Any = cuts if cone else compare
+    write_figure(draw({"Truth": made.truth, "FBP": plain, "ℓ0TDL": result}), picture, overwrite)
     say(f"wrote {picture}")
     return result

@@ -8,6 +8,7 @@ from typing import Any
 from gpurecon import io
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError
+from gpurecon.geometry import ConeBeam
 from gpurecon.jobs.alignment import aligned
 from gpurecon.jobs.files import Name, as_paths, write_outputs
 from gpurecon.jobs.report import Say, describe_geometry, describe_source, silently
@@ -87,7 +88,8 @@ def info(
     check_distinct(pictures, source.files)
     describe_source(source, say)
     _, sample = aligned(source, source.sample().scan, say)
-    say(f"repairs in {sample.slices} sampled slice(s): {sample.repairs}")
+    where = "" if isinstance(sample.geometry, ConeBeam) else f" in {sample.slices} sampled slice(s)"
+    say(f"repairs{where}: {sample.repairs}")
     say(f"line integrals: {sample.sinogram.min():.3g} to {sample.sinogram.max():.3g}")
     for path in pictures:
         _draw_sinogram(sample, path, overwrite)

@@ -4,22 +4,25 @@ import shutil
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from gpurecon.backends import get_backend
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError
-from gpurecon.geometry import Grid
-from gpurecon.jobs.alignment import aligned
+from gpurecon.geometry import ConeBeam, Grid, fitted_grid
+from gpurecon.jobs.alignment import aligned, turned_upright
 from gpurecon.jobs.files import Name, as_paths, check_outputs, write_outputs
 from gpurecon.jobs.report import Say, describe_source, silently
 from gpurecon.methods import TDL, Method
 from gpurecon.readers.opening import open_as_stated
+from gpurecon.readers.source import Source
 from gpurecon.reconstruct import checked_method
 from gpurecon.reconstruct import reconstruct as reconstruct_scan
 from gpurecon.result import Result
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
-from gpurecon.volume.reconstruction import gathered, stream
+from gpurecon.volume.reconstruction import check_streamable, gathered, stream
 
 
 def _with_dictionary(method: Method, path: Name | None) -> Method:
@@ -28,6 +31,20 @@ def _with_dictionary(method: Method, path: Name | None) -> Method:
     if not isinstance(method, TDL):
         raise InputError(f"{method.name} has no setting 'dictionary'")
     return replace(method, dictionary=Dictionary.load(path))
+
+
+def _keeping_direction(source: Source, path: Path) -> Source:
+    """A volume that was begun with the angles as stated goes on with them."""
+    begun = Volume(path).plan.get("geometry", {}).get("angles_deg") if path.exists() else None
+    same = begun == source.preprocessing.geometry.angles_deg.tolist()
+    return replace(source, untold=source.untold - {"direction"}) if same else source
+
+
+def _check_fits(source: Source, method: Method, grid: Grid | None, backend: str) -> None:
+    """Refuse a cone's volume before its files are read."""
+    if isinstance(cone := source.preprocessing.geometry, ConeBeam):
+        grid, shape = fitted_grid(grid, cone), (cone.rows, source.shape[1], cone.views, cone.detectors)
+        get_backend(backend).require_memory(method.bytes_needed((grid.slices or 1, *grid.shape), shape))
 
 
 def reconstruct(
@@ -46,7 +63,7 @@ def reconstruct(
     say: Say = silently,
     **scan_settings: Any,
 ) -> Result | Volume:
-    """Read a scan, find its axis unless that is stated, reconstruct it and write the outputs.
+    """Read a scan, find what is not stated of its offset, direction and roll, reconstruct and write it.
 
     files, scan_settings: as for `gr.load`.
     outputs: .h5, .tif or .png files; or a .zarr folder, which is streamed and resumes.
@@ -68,7 +85,8 @@ def reconstruct(
     check_distinct(outputs, source.files)
     describe_source(source, say)
     if not streamed:
-        _, scan = aligned(source, source.scan(), say)
+        _check_fits(source, method, grid, backend)
+        scan = turned_upright(source, aligned(source, source.scan(), say)[1], say)
         say(f"repairs: {scan.repairs}")
         began = time.perf_counter()
         result = reconstruct_scan(scan, method, checkpoint=checkpoint, **running)
@@ -76,11 +94,13 @@ def reconstruct(
         write_outputs(result, outputs, overwrite, say)
         return result
 
-    sample = source.sample()
-    source, scan = aligned(source, sample.scan, say)
-    say(f"repairs in {scan.slices} sampled slice(s): {scan.repairs}")
-    began, path = time.perf_counter(), volume or check_volume_output(outputs[0].with_suffix(".partial.zarr"))
+    check_streamable(source.preprocessing.geometry, method)
+    path = volume or check_volume_output(outputs[0].with_suffix(".partial.zarr"))
     check_distinct([path], also_read)
+    sample = source.sample()
+    source, scan = aligned(source if overwrite else _keeping_direction(source, path), sample.scan, say)
+    say(f"repairs in {scan.slices} sampled slice(s): {scan.repairs}")
+    began = time.perf_counter()
     made = stream(
         source, path, method, workers=workers, scheduler=scheduler, overwrite=overwrite,
         sample=sample._replace(scan=scan), **running,

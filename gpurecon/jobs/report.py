@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpurecon import metrics
-from gpurecon.geometry import FanBeam, Geometry
+from gpurecon.geometry import ConeBeam, FanBeam, Geometry
 from gpurecon.readers.source import Source
 from gpurecon.storage.image import channel_labels
 
@@ -19,22 +19,26 @@ def silently(_line: str) -> None:
 
 
 def describe_geometry(geometry: Geometry) -> str:
-    beam = "parallel beam"
+    beam, cells = "parallel beam", f"{geometry.detectors} cells of {geometry.pitch:g} mm"
     if isinstance(geometry, FanBeam):
         beam = (
-            f"{'curved' if geometry.curved else 'flat'} fan, source to axis {geometry.source_to_axis:g} mm, "
-            f"to detector {geometry.source_to_detector:g} mm"
+            f"{'curved' if geometry.curved else 'flat'} "
+            f"{'cone' if isinstance(geometry, ConeBeam) else 'fan'}, "
+            f"source to axis {geometry.source_to_axis:g} mm, to detector {geometry.source_to_detector:g} mm"
         )
-    return (
-        f"{beam}; {geometry.views} views from {geometry.angles_deg[0]:g}° to {geometry.angles_deg[-1]:g}°; "
-        f"{geometry.detectors} cells of {geometry.pitch:g} mm"
-    )
+    if isinstance(geometry, ConeBeam):
+        cells += f" in {geometry.rows} rows of {geometry.row_pitch:g} mm"
+        if geometry.heights is not None:
+            cells += f"; heights from {geometry.heights.min():g} to {geometry.heights.max():g} mm"
+    angles = geometry.angles_deg
+    return f"{beam}; {geometry.views} views from {angles[0]:g}° to {angles[-1]:g}°; {cells}"
 
 
 def describe_source(source: Source, say: Say) -> None:
     steps, (slices, channels, _, _) = source.preprocessing, source.shape
     say(f"read: {'; '.join(dict.fromkeys(source.kinds))}")
-    say(f"scan: {slices} slice(s), {channels} channel(s); {describe_geometry(steps.geometry)}")
+    count = "" if isinstance(steps.geometry, ConeBeam) else f"{slices} slice(s), "
+    say(f"scan: {count}{channels} channel(s); {describe_geometry(steps.geometry)}")
     for channel, label in enumerate(channel_labels(steps, channels)):
         origin = (
             f", from {steps.channel_names[channel]}" if steps.bin_edges_kev and steps.channel_names else ""
@@ -45,9 +49,9 @@ def describe_source(source: Source, say: Say) -> None:
 
 
 def scores_of(image: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """(channels, 3): RMSE, SSIM and FSIM, each averaged over slices."""
-    scores = np.stack([score(image, reference) for score in (metrics.rmse, metrics.ssim, metrics.fsim)], -1)
-    return scores.reshape(-1, *scores.shape[-2:]).mean(axis=0)
+    """(channels, 3): RMSE, SSIM and FSIM, each over all slices."""
+    scores = metrics.rmse, metrics.ssim, metrics.fsim
+    return np.stack([score(image, reference, whole=True) for score in scores], axis=-1)
 
 
 def describe_scores(scores: Mapping[str, np.ndarray], say: Say, by_channel: Sequence[str] = ()) -> None:

@@ -6,11 +6,16 @@ from gpurecon import io
 from gpurecon.errors import check_choice
 from gpurecon.jobs.files import Name, as_paths, write_outputs
 from gpurecon.jobs.report import Say, describe_geometry, silently
-from gpurecon.simulate import Simulation, gold_mouse, mouse_thorax
+from gpurecon.simulate import Simulation, gold_mouse, mouse_cone, mouse_helix, mouse_thorax
 from gpurecon.storage.image import Image, channel_labels
 from gpurecon.storage.writing import check_distinct
 
-_PROTOCOLS: dict[str, Any] = {"thorax": mouse_thorax, "gold-mouse": gold_mouse}
+_PROTOCOLS: dict[str, Any] = {
+    "thorax": mouse_thorax,
+    "gold-mouse": gold_mouse,
+    "cone": mouse_cone,
+    "helix": mouse_helix,
+}
 
 
 def simulate(
@@ -28,8 +33,14 @@ def simulate(
     make = _PROTOCOLS[check_choice("--protocol", protocol, _PROTOCOLS)]
     made = make(**{name: value for name, value in settings.items() if value is not None})
     say(f"scan: {made.scan.channels} channels; {describe_geometry(made.scan.geometry)}")
-    say(f"its truth lies on the grid --size {made.grid.size} --pixel {made.grid.pixel:.10g}")
+    slices = f" --slices {made.grid.slices}" if made.grid.slices else ""
+    say(f"its truth lies on the grid --size {made.grid.size} --pixel {made.grid.pixel:.10g}{slices}")
     write_outputs(made.scan, scans, overwrite, say)
     names = channel_labels(made.scan, made.scan.channels)
-    write_outputs(Image(made.truth, names, pixel=made.grid.pixel), truths, overwrite, say)
+    write_outputs(
+        Image(made.truth, names, pixel=made.grid.pixel, slice_spacing=made.grid.slice_spacing),
+        truths,
+        overwrite,
+        say,
+    )
     return made

@@ -17,7 +17,7 @@ from gpurecon.solver.subsets import OrderedSubsets, Subset, ray_lengths, subset_
 
 @dataclass(frozen=True, kw_only=True)
 class SART(Iterative):
-    """OS-SART from an empty image.
+    """OS-SART from an empty image, or for a cone from a much blurred FDK.
 
     iterations: 20 by default. subsets: of the views.
     relaxation: the step's length, between 0 and 2.

@@ -9,10 +9,8 @@ from gpurecon.arrays import as_host_float32
 from gpurecon.errors import InputError
 
 
-def _per_channel(
-    measure: Callable[[np.ndarray, np.ndarray], float], image: Any, reference: Any, least_size: int = 1
-) -> np.ndarray:
-    a, b = (as_host_float32(*named).astype(float) for named in (("image", image), ("reference", reference)))
+def _planes(image: Any, reference: Any, least_size: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    a, b = (as_host_float32(*named) for named in (("image", image), ("reference", reference)))
     a, b = (values[None] if values.ndim == 2 else values for values in (a, b))
     if a.shape != b.shape or a.ndim < 3:
         raise InputError(
@@ -20,38 +18,58 @@ def _per_channel(
         )
     if min(a.shape[-2:]) < least_size:
         raise InputError(f"this metric needs {least_size} rows and columns, got {a.shape[-2:]}")
-    return np.array([measure(a[at], b[at]) for at in np.ndindex(a.shape[:-2])]).reshape(a.shape[:-2])
+    return a, b
 
 
-def _peak(reference: np.ndarray) -> float:
-    if reference.max() <= 0:
+def _each(measure: Callable[..., float], a: np.ndarray, b: np.ndarray, *numbers: np.ndarray) -> np.ndarray:
+    values = [
+        measure(a[at].astype(float), b[at].astype(float), *(float(each[at]) for each in numbers))
+        for at in np.ndindex(a.shape[:-2])
+    ]
+    return np.array(values).reshape(a.shape[:-2])
+
+
+def _over_slices(values: np.ndarray, whole: bool) -> np.ndarray:
+    return values.reshape(-1, values.shape[-1]).mean(axis=0) if whole else values
+
+
+def _similarity(measure: Callable[..., float], image: Any, reference: Any, whole: bool) -> np.ndarray:
+    a, b = _planes(image, reference, 7)
+    peaks = b.max(axis=(-2, -1))
+    if whole:
+        peaks = np.broadcast_to(peaks.reshape(-1, peaks.shape[-1]).max(axis=0), peaks.shape)
+    if peaks.min() <= 0:
         raise InputError("a channel of reference has no positive value, so it gives no range to measure in")
-    return reference.max()
+    return _over_slices(_each(measure, a, b, peaks), whole)
 
 
-def rmse(image: Any, reference: Any) -> np.ndarray:
+def rmse(image: Any, reference: Any, *, whole: bool = False) -> np.ndarray:
     """Root mean square error, in the images' own unit.
 
-    image, reference: ([[slices,] channels,] rows, columns). Returns ([slices,] channels) values.
+    image, reference: ([[slices,] channels,] rows, columns).
+    Returns ([slices,] channels) values; with `whole`, one for each channel over all slices.
     """
-    return _per_channel(lambda a, b: np.sqrt(np.mean((a - b) ** 2)), image, reference)
+    squares = _each(lambda a, b: np.mean((a - b) ** 2), *_planes(image, reference))
+    return np.sqrt(_over_slices(squares, whole))
 
 
-def ssim(image: Any, reference: Any) -> np.ndarray:
+def ssim(image: Any, reference: Any, *, whole: bool = False) -> np.ndarray:
     """scikit-image's structural similarity, with each reference channel's maximum as the range.
 
-    image, reference: ([[slices,] channels,] rows, columns). Returns ([slices,] channels) values.
+    The arguments and the result are as for `rmse`. With `whole`, the range is that of all slices.
     """
     from skimage.metrics import structural_similarity
 
-    return _per_channel(lambda a, b: structural_similarity(a, b, data_range=_peak(b)), image, reference, 7)
+    return _similarity(
+        lambda a, b, peak: structural_similarity(a, b, data_range=peak), image, reference, whole
+    )
 
 
-def fsim(image: Any, reference: Any) -> np.ndarray:
+def fsim(image: Any, reference: Any, *, whole: bool = False) -> np.ndarray:
     """Feature similarity (Zhang et al. 2011), with each reference channel's maximum as white.
 
-    image, reference: ([[slices,] channels,] rows, columns). Returns ([slices,] channels) values.
+    The arguments and the result are as for `ssim`.
     """
     from gpurecon.metrics.features import feature_similarity
 
-    return _per_channel(lambda a, b: feature_similarity(a / _peak(b), b / _peak(b)), image, reference, 7)
+    return _similarity(lambda a, b, peak: feature_similarity(a / peak, b / peak), image, reference, whole)

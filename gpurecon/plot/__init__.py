@@ -7,5 +7,16 @@ drawn as one column each. `pixel`, in mm, adds a scale bar. `window` is (black, 
 
 from gpurecon.plot.curves import convergence
 from gpurecon.plot.images import channels, compare, difference, gradient, materials, sinogram, zoom
+from gpurecon.plot.volumes import cuts
 
-__all__ = ["channels", "compare", "convergence", "difference", "gradient", "materials", "sinogram", "zoom"]
+__all__ = [
+    "channels",
+    "compare",
+    "convergence",
+    "cuts",
+    "difference",
+    "gradient",
+    "materials",
+    "sinogram",
+    "zoom",
+]

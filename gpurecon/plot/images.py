@@ -35,13 +35,13 @@ def _labelled(images: Any, pixel: float | None, unit: str) -> tuple[dict[str, np
     return values, pixel or next((r.grid.pixel for r in given.values() if isinstance(r, Result)), None)
 
 
-def _own_window(plane: np.ndarray) -> Window:
+def own_window(plane: np.ndarray) -> Window:
     """Soft tissue comes out mid-grey, and what is much denser white."""
     material = plane[plane > 0.05 * np.quantile(plane, 0.995)]
     return (0.0, float(min(2.4 * np.median(material), 1.1 * plane.max())) if material.size else 1.0)
 
 
-def _scale_bar(axes: Any, shape: tuple[int, ...], pixel: float | None, colour: str = "white") -> None:
+def scale_bar(axes: Any, shape: tuple[int, ...], pixel: float | None, colour: str = "white") -> None:
     if pixel:
         most = shape[1] * pixel / 4
         decade = 10.0 ** math.floor(math.log10(most))
@@ -51,7 +51,7 @@ def _scale_bar(axes: Any, shape: tuple[int, ...], pixel: float | None, colour: s
         axes.text(x, y - 0.025 * shape[0], f"{length:g} mm", color=colour, fontsize=8)
 
 
-def _panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
+def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(_INCHES * columns + 0.9, _INCHES * rows + 0.2), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)
     for each in axes.flat:
@@ -63,12 +63,12 @@ def _table(
     rows: Sequence[tuple[str, Sequence[np.ndarray], Window]], titles: Sequence[str], pixel: float | None,
     unit: str, colours: str = "gray",
 ) -> Figure:  # fmt: skip
-    figure, axes = _panels(len(rows), len(titles))
+    figure, axes = panels(len(rows), len(titles))
     for line, (label, planes, window) in zip(axes, rows, strict=True):
         for each, plane in zip(line, planes, strict=True):
             shown = each.imshow(plane, cmap=colours, vmin=window[0], vmax=window[1])
         line[0].set_ylabel(label)
-        _scale_bar(line[0], planes[0].shape, pixel, "white" if colours == "gray" else "black")
+        scale_bar(line[0], planes[0].shape, pixel, "white" if colours == "gray" else "black")
         figure.colorbar(shown, ax=line, label=unit, shrink=0.85)
     for each, title in zip(axes[0], titles, strict=True):
         each.set_title(title)
@@ -97,15 +97,15 @@ def channels(
     values, pixel = _labelled(image, pixel, unit if unit in _PER_MM else "1/mm")
     planes = next(iter(values.values()))
     columns = math.ceil(len(planes) / math.ceil(len(planes) / 4))
-    figure, axes = _panels(math.ceil(len(planes) / columns), columns)
+    figure, axes = panels(math.ceil(len(planes) / columns), columns)
     figure.set_figwidth((_INCHES + 0.8) * columns)
     for index, (each, plane) in enumerate(zip(axes.flat, planes, strict=False)):
-        low, high = window or _own_window(plane)
+        low, high = window or own_window(plane)
         figure.colorbar(each.imshow(plane, cmap="gray", vmin=low, vmax=high), ax=each, label=unit, shrink=0.8)
         each.set_title(names[index] if names else f"channel {index}", fontsize=9, wrap=True)
     for each in axes.flat[len(planes) :]:
         each.set_axis_off()
-    _scale_bar(axes[0, 0], planes[0].shape, pixel)
+    scale_bar(axes[0, 0], planes[0].shape, pixel)
     return figure
 
 
@@ -118,7 +118,7 @@ def compare(
     channels: one for each row; by default the first and the last. The rest are as for `plot.channels`.
     """
     values, pixel = _labelled(images, pixel, unit)
-    rows = [(label, planes, window or _own_window(planes[0])) for label, planes in _rows(values, channels)]
+    rows = [(label, planes, window or own_window(planes[0])) for label, planes in _rows(values, channels)]
     return _table(rows, list(values), pixel, unit)
 
 
@@ -129,7 +129,7 @@ def zoom(
     """As `compare`, for one channel: all of it, then each (top, left, rows, columns) region, in pixels."""
     values, pixel = _labelled(images, pixel, unit)
     ((label, planes),) = _rows(values, [channel])
-    window = window or _own_window(planes[0])
+    window = window or own_window(planes[0])
     rows = [(label, planes, window)]
     for index, (top, left, height, width) in enumerate(regions):
         if (
@@ -158,7 +158,7 @@ def gradient(
         steps = [
             np.hypot(np.diff(p, axis=0, prepend=p[:1]), np.diff(p, axis=1, prepend=p[:, :1])) for p in planes
         ]
-        rows.append((label, steps, window or (0, _own_window(planes[0])[1] / 4)))
+        rows.append((label, steps, window or (0, own_window(planes[0])[1] / 4)))
     return _table(rows, list(values), pixel, f"gradient, {unit}")
 
 
@@ -171,7 +171,7 @@ def difference(
     values, pixel = _labelled(given | {"\0reference": reference}, pixel, unit)
     rows = []
     for label, (*planes, right) in _rows(values, channels):
-        extent = _own_window(right)[1] / 5
+        extent = own_window(right)[1] / 5
         rows.append((label, [plane - right for plane in planes], window or (-extent, extent)))
     return _table(rows, list(given), pixel, f"difference, {unit}", "RdBu_r")
 
@@ -186,7 +186,7 @@ def materials(
     values = _values(maps)
     if len(names) != len(values):
         raise InputError(f"{len(values)} maps need as many names, got {list(names)}")
-    figure, axes = _panels(1, len(values) + 1)
+    figure, axes = panels(1, len(values) + 1)
     figure.set_figwidth((_INCHES + 0.7) * (len(values) + 1))
     peaks = [float(np.quantile(plane, 0.998)) or float(plane.max()) or 1.0 for plane in values]
     for each, plane, name, peak in zip(axes[0], values, names, peaks, strict=False):
@@ -198,7 +198,7 @@ def materials(
     axes[0, -1].set_title(
         ", ".join(f"{c}: {name}" for c, name in zip("RGB", names, strict=False)), fontsize=9
     )
-    _scale_bar(axes[0, 0], values.shape[1:], pixel)
+    scale_bar(axes[0, 0], values.shape[1:], pixel)
     return figure
 
 

@@ -4,8 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from gpurecon.plot import images
+from gpurecon.plot.volumes import cuts
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import atomic_write
+
+_LEAST_SLICES_TO_CUT = 8
 
 
 def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
@@ -14,10 +17,17 @@ def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
 
 
 def write_png(image: Image, path: Path, overwrite: bool) -> None:
-    if image.unit in ("fraction", "mg/mL"):
+    window = (-1000, 1500) if image.unit == "HU" else None
+    if image.values.ndim == 4 and len(image.values) >= _LEAST_SLICES_TO_CUT:
+        scale: dict[str, Any] = {
+            "pixel": image.pixel,
+            "slice_spacing": image.slice_spacing,
+            "unit": image.unit,
+        }
+        figure = cuts(image.values, names=image.names, window=window, **scale)
+    elif image.unit in ("fraction", "mg/mL"):
         figure = images.materials(image.middle, image.names, pixel=image.pixel, unit=image.unit)
     else:
-        window = (-1000, 1500) if image.unit == "HU" else None
         figure = images.channels(
             image.middle, names=image.names, window=window, pixel=image.pixel, unit=image.unit
         )

@@ -49,6 +49,21 @@ def find_bad_columns(sinogram: Array, seen: Array, finite: Array, dead: np.ndarr
     return dead | (odd & (excess > 1.1)) | (stuck & (excess > 0)), (odd | stuck) & (excess < 0) & ~dead
 
 
+def find_dead_among_rows(sinogram: Array, lit: Array) -> np.ndarray:
+    """(rows, channels, 1, detectors): cells that read nothing, or never change, unlike those above and below.
+
+    A mere difference in level does not count, since a flat plate makes one in every view.
+    """
+    lit = to_host(lit.astype(np.float32).mean(axis=-2, keepdims=True))
+    dead = (lit < 0.02) & (np.quantile(neighbours(lit, 2 * _RADIUS, axis=0), 0.75, axis=0) > 0.7)
+    if sinogram.shape[-2] < 8:
+        return dead
+    low, high = (to_host(end(axis=-2, keepdims=True)) for end in (sinogram.min, sinogram.max))
+    moving = np.median(neighbours(high - low, _RADIUS, axis=0), axis=0) > 0
+    apart = np.abs(high - np.median(neighbours((low + high) / 2, _RADIUS, axis=0), axis=0)) > 0.05
+    return dead | ((high == low) & moving & apart)
+
+
 def find_outliers(sinogram: Array, seen: Array) -> Array:
     """Readings far brighter than their neighbours and the open beam, or zero among bright ones."""
     xp = module_of(sinogram)
@@ -65,15 +80,16 @@ def find_outliers(sinogram: Array, seen: Array) -> Array:
     return xp.stack(found).reshape(sinogram.shape)
 
 
-def fill_masked(values: Array, masked: Array) -> Array:
-    """`values` with masked cells interpolated along the detector; zero where a whole view is masked."""
-    if not bool(masked.any()):
-        return values
+def _interpolated(values: Array, masked: Array) -> tuple[Array, np.ndarray]:
+    """`values` with masked cells interpolated along the last axis, and the gap's width at each of those."""
     mask = to_host(masked).reshape(-1, values.shape[-1])
-    cells = np.arange(mask.shape[1], dtype=np.int32)
-    line, cell = np.nonzero(mask)
-    left = np.maximum.accumulate(np.where(mask, -1, cells), axis=1)[line, cell]
-    right = np.minimum.accumulate(np.where(mask, len(cells), cells)[:, ::-1], axis=1)[:, ::-1][line, cell]
+    cells, (line, cell) = np.arange(mask.shape[1], dtype=np.int32), np.nonzero(mask)
+    touched, within = np.unique(line, return_inverse=True)
+    left = np.maximum.accumulate(np.where(mask[touched], -1, cells), axis=1)[within, cell]
+    right = np.minimum.accumulate(np.where(mask[touched], len(cells), cells)[:, ::-1], axis=1)[:, ::-1][
+        within, cell
+    ]
+    gaps = (right - left) * np.where((left < 0) | (right == len(cells)), 2.0, 1.0)
     left, right = np.where(left < 0, right, left), np.where(right == len(cells), left, right)
     usable = left < len(cells)
     share = np.where(right > left, (cell - left) / np.maximum(right - left, 1), 0)
@@ -86,4 +102,24 @@ def fill_masked(values: Array, masked: Array) -> Array:
     )  # fmt: skip
     filled = module_of(values).where(masked, 0, values).reshape(mask.shape)
     filled[line, cell] = from_left * filled[line, left] + from_right * filled[line, right]
-    return filled.reshape(values.shape)
+    return filled.reshape(values.shape), np.where(usable, gaps, np.inf)
+
+
+def fill_masked(values: Array, masked: Array) -> Array:
+    """`values` with masked cells interpolated along the detector; zero where a whole view is masked."""
+    return _interpolated(values, masked)[0] if bool(masked.any()) else values
+
+
+def fill_from_all_sides(values: Array, masked: Array) -> Array:
+    """As `fill_masked`, from the rows above and below too. The narrower gap counts more."""
+    if not bool(masked.any()):
+        return values
+    exchanged, at = (3, 1, 2, 0), np.nonzero(to_host(masked))
+    filled, across = _interpolated(values, masked)
+    other, gaps = _interpolated(values.transpose(exchanged).copy(), masked.transpose(exchanged).copy())
+    upward = np.empty_like(gaps)
+    upward[np.lexsort([at[axis] for axis in exchanged[::-1]])] = gaps
+    share = upward**-2 / np.maximum(upward**-2 + across**-2, 1e-30)
+    share, *index = (hand_back(part, values, torch=False) for part in (share.astype(np.float32), *at))
+    filled[tuple(index)] += share * (other.transpose(exchanged)[tuple(index)] - filled[tuple(index)])
+    return filled

@@ -15,6 +15,7 @@ class Repairs:
     outliers: int = 0  # single readings far from their neighbours
     zero_counts: int = 0  # readings with no photons, kept with little weight
     masked: int = 0  # all readings that were given no weight and filled in
+    dead_rows: tuple[int, ...] = ()  # of a cone's detector
 
     def __bool__(self) -> bool:
         return self != Repairs()
@@ -27,6 +28,7 @@ class Repairs:
     def __str__(self) -> str:
         listed = {
             "dead columns": self.dead_columns,
+            "dead rows": self.dead_rows,
             "hot columns": self.hot_columns,
             "empty channels": self.empty_channels,
         }

@@ -13,6 +13,7 @@ from gpurecon.readers.recording import MAX_SIZES
 from gpurecon.readers.text import counts_up, parse_number, read_table
 
 _NAMES = re.compile("angle|theta|phi|omega|rot|deg|rad|θ|°", re.IGNORECASE)
+_HEIGHTS = re.compile(r"height|\bz\b|lift|table|vertical", re.IGNORECASE)
 
 
 class Angles(NamedTuple):
@@ -63,18 +64,21 @@ def parse_range(text: str) -> Span | Angles | None:
     return Angles(start + step[0] * np.arange(count))
 
 
-def read_angles(path: Path) -> Angles:
+def read_angles(path: Path, what: str = "angle") -> Angles:
+    """`what` may be "height", for the views' heights, which are listed in the same ways."""
     if path.suffix.lower() == ".npy":
         return Angles(npy.open_array(path).whole().ravel().astype(float))
     values, names, header = read_table(path)
     if 1 in values.shape:
         return Angles(values.ravel(), unit_named_in(header))
-    named = [column for column, name in enumerate(names) if _NAMES.search(name)]
+    named = [
+        column for column, name in enumerate(names) if (_NAMES if what == "angle" else _HEIGHTS).search(name)
+    ]
     columns = named or [column for column in range(values.shape[1]) if not counts_up(values[:, column])]
     if len(columns) != 1:
         raise InputError(
-            f"{path} has {values.shape[1]} columns, and it is not clear which holds the angles; "
-            "name one of them 'angle' in a header line"
+            f"{path} has {values.shape[1]} columns, and it is not clear which holds the {what}s; "
+            f"name one of them '{what}' in a header line"
         )
     return Angles(
         values[:, columns[0]], (unit_named_in(names[columns[0]]) if named else None) or unit_named_in(header)

@@ -1,17 +1,19 @@
 """A scan's geometry, from what its files and its user say."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpurecon.errors import InputError
-from gpurecon.geometry import FanBeam, Geometry, ParallelBeam
+from gpurecon.errors import InputError, InputWarning
+from gpurecon.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from gpurecon.readers.angles import Angles, Span, read_angles
 from gpurecon.readers.description import Description
 
 _DISTANCES = ("source_to_axis", "source_to_detector")
+_OF_A_CONE = ("row_pitch", "row_offset", "roll", "heights")
 
 
 def selected(name: str, choice: slice | int | None, count: int) -> range:
@@ -47,16 +49,41 @@ def angles_deg(description: Description, angles: Angles | Span | None, views: in
     return angles.degrees(description.angle_unit) * (-1 if description.reverse else 1)
 
 
+def _heights(heights: Any, views: int) -> np.ndarray | None:
+    if isinstance(heights, Path):
+        heights = read_angles(heights, "height")
+    heights = heights.over(views) if isinstance(heights, Span) else heights
+    if heights is not None and len(heights.values) != views:
+        raise InputError(f"there are {len(heights.values)} heights for {views} views; check --heights")
+    return None if heights is None else heights.values
+
+
+def _beam_name(description: Description, stated: dict[str, Any], has_distances: bool) -> str:
+    beam = description.beam or (stated.get("beam") if stated.get("beam") != "parallel" else None)
+    beam = beam or ("fan" if has_distances else "parallel")
+    if "cone" not in beam and (given := [n for n in _OF_A_CONE if getattr(description, n) is not None]):
+        raise InputError(f"--{given[0].replace('_', '-')} describes a cone beam; add --beam cone")
+    return beam
+
+
 def geometry_of(
-    description: Description, stated: dict[str, Any], angles: np.ndarray, detectors: int, notes: list[str]
+    description: Description,
+    stated: dict[str, Any],
+    angles: np.ndarray,
+    rows: int,
+    detectors: int,
+    notes: list[str],
 ) -> Geometry:
+    """Of all the views and rows that were recorded."""
+
     def value(name: str) -> Any:
         return stated.get(name) if getattr(description, name) is None else getattr(description, name)
 
+    def number(name: str) -> float:  # "auto" is settled later
+        return value(name) if isinstance(value(name), float) else 0.0
+
     distances = {name: value(name) for name in _DISTANCES if value(name) is not None}
-    beam = description.beam or (stated.get("beam") if stated.get("beam") != "parallel" else None)
-    beam = beam or ("fan" if distances else "parallel")
-    pitch = value("pitch")
+    beam, pitch = _beam_name(description, stated, bool(distances)), value("pitch")
     if beam == "parallel":
         if not value("beam"):
             notes.append(
@@ -67,35 +94,37 @@ def geometry_of(
             notes.append("no pixel size is stated, so a detector cell counts as 1 mm; --pitch sets it")
     elif missing := [name for name in ("pitch", *_DISTANCES) if value(name) is None]:
         flags = " and ".join("--" + name.replace("_", "-") for name in missing)
-        raise InputError(f"a fan beam needs {flags}, in mm")
+        raise InputError(f"a {'cone' if 'cone' in beam else 'fan'} beam needs {flags}, in mm")
     pitch = 1.0 if pitch is None else pitch
-    offset = value("offset") if isinstance(value("offset"), float) else 0.0
-    if description.centre is not None:
-        offset = ((detectors - 1) / 2 - description.centre) * pitch
-    common: dict[str, Any] = {
-        "angles_deg": np.zeros(1),
-        "detectors": detectors,
-        "pitch": pitch,
-        "offset": offset,
-    }
-    geometry = (
-        ParallelBeam(**common)
-        if beam == "parallel"
-        else FanBeam(**common, **distances, curved=beam == "curved")
+    offset = (
+        number("offset") if description.centre is None else ((detectors - 1) / 2 - description.centre) * pitch
     )
-    return geometry.with_angles(angles)  # their unit has been settled, so there is no need to warn
+    values: dict[str, Any] = {"angles_deg": angles, "detectors": detectors, "pitch": pitch, "offset": offset}
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # the angles' unit has been settled
+        if beam == "parallel":
+            return ParallelBeam(**values)
+        values |= distances | {"curved": "curved" in beam}
+        if "cone" not in beam:
+            return FanBeam(**values)
+        values |= {
+            "row_pitch": value("row_pitch"),
+            "row_offset": number("row_offset"),
+            "roll_deg": number("roll"),
+        }
+        return ConeBeam(**values, rows=rows, heights=_heights(value("heights"), len(angles)))
 
 
-def cone_note(geometry: Geometry, rows: range, of: int, spacing: float) -> list[str]:
+def cone_note(geometry: Geometry, rows: range, of: int, spacing: float, told: bool) -> list[str]:
     """Rows off a cone's middle plane are not fans. Their rays drift across slices inside the object."""
-    if not isinstance(geometry, FanBeam):
+    if type(geometry) is not FanBeam or of == 1:
         return []
     height = max(abs(row - (of - 1) / 2) for row in (rows[0], rows[-1])) * spacing
     drift = height / geometry.source_to_axis * geometry.field_of_view / 2 / spacing
+    note, advice = "each row is reconstructed as a fan of its own", "; --beam cone takes the rows as one cone"
     if drift < 0.25:
-        return []
+        return [] if told or len(rows) == 1 else [note + advice]
     return [
-        f"each row is reconstructed as a fan of its own, but the cone angle reaches "
-        f"{math.degrees(math.atan(height / geometry.source_to_axis)):.2g}°: outer slices are inexact, "
-        f"blurred over up to {2 * drift:.1f} rows at the rim"
+        f"{note}, but the cone angle reaches "
+        f"{math.degrees(math.atan(height / geometry.source_to_axis)):.2g}°: "
+        f"outer slices are inexact, blurred over up to {2 * drift:.1f} rows at the rim{advice}"
     ]

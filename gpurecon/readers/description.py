@@ -15,9 +15,9 @@ import numpy as np
 
 from gpurecon.errors import InputError, check_choice, check_count, check_flag, check_number, check_type
 from gpurecon.readers.angles import Angles, Span, parse_range
+from gpurecon.readers.pictures import natural_order
 from gpurecon.readers.recording import AXES
 from gpurecon.readers.text import parse_number, read_text
-from gpurecon.readers.tiff import natural_order
 from gpurecon.scan import check_bin_edges
 
 _ALIASES = {"slices": "rows", "angles": "views", "columns": "detectors", "energies": "channels"}
@@ -111,12 +111,16 @@ def _entry(check: Callable[..., Any], **limits: Any) -> Any:
 class Description:
     """None leaves a matter to the files. docs/your-own-scan.md explains each."""
 
-    beam: str | None = _entry(check_choice, choices=("parallel", "fan", "curved"))
+    beam: str | None = _entry(check_choice, choices=("parallel", "fan", "curved", "cone", "curved-cone"))
     pitch: float | None = _entry(_number, above=0)
     source_to_axis: float | None = _entry(_number, above=0)
     source_to_detector: float | None = _entry(_number, above=0)
     offset: float | str | None = _entry(_offset)
     centre: float | None = _entry(_number)
+    row_pitch: float | None = _entry(_number, above=0)
+    row_offset: float | None = _entry(_number)
+    roll: float | str | None = _entry(_offset)
+    heights: Angles | Span | Path | None = _entry(_angles)
     angles: Angles | Span | Path | None = _entry(_angles)
     angle_lines: slice | int | None = _entry(parse_selection)
     angle_unit: str | None = _entry(check_choice, choices=("deg", "rad"))
@@ -186,8 +190,9 @@ def read_description(path: Path) -> tuple[list[Path], dict[str, Any]]:
         found = expand(path.parent / name)[0].exists()
         return str(path.parent / name) if found else name  # otherwise it may name a dataset
 
-    if isinstance(checked.angles, Path):
-        settings["angles"] = path.parent / checked.angles
+    for part in ("angles", "heights"):
+        if isinstance(listed := getattr(checked, part), Path):
+            settings[part] = path.parent / listed
     for part in ("flat", "dark"):
         if isinstance(names := getattr(checked, part), tuple):
             settings[part] = tuple(map(beside, names))

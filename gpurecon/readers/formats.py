@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from gpurecon.errors import InputError
-from gpurecon.readers import exchange, hdf, matlab, named, nexus, npy, own_scan, tiff
+from gpurecon.readers import exchange, hdf, matlab, named, nexus, npy, own_scan, pictures
 from gpurecon.readers.recording import Lazy, Recording, Tree
 from gpurecon.storage import hdf5
 from gpurecon.storage.reading import check_readable, reading
 
 _SIGNATURES = {
     b"MATLAB 7.3": "MATLAB v7.3", b"MATLAB 5": "MATLAB v5", b"\x93NUMPY": "npy", b"PK": "npz",
-    b"II*\0": "TIFF", b"MM\0*": "TIFF", b"II+\0": "TIFF", b"MM\0+": "TIFF",
+    b"II*\0": "TIFF", b"MM\0*": "TIFF", b"II+\0": "TIFF", b"MM\0+": "TIFF", b"\x89PNG": "PNG",
 }  # fmt: skip
 
 
@@ -26,7 +26,7 @@ def format_of(path: Path) -> str:
         return found
     if not h5py.is_hdf5(path):
         raise InputError(
-            f"{path} is not a MATLAB, HDF5, TIFF, .npy or .npz file; it begins with {start[:8]!r}"
+            f"{path} is not a MATLAB, HDF5, TIFF, PNG, .npy or .npz file; it begins with {start[:8]!r}"
         )
     with reading(path, "an HDF5 file"), h5py.File(path, "r") as file:
         kind = hdf5.kind_of(file)
@@ -36,11 +36,11 @@ def format_of(path: Path) -> str:
 def open_tree(path: Path) -> Tree:
     kind = format_of(path)
     if kind in ("folder", "Zarr"):
-        if not (files := tiff.files_in(path)):
-            raise InputError(f"{path} holds no TIFF files")
-        return {path.name: tiff.open_array(*files)}
-    if kind in ("npy", "TIFF"):
-        return {path.stem: (npy if kind == "npy" else tiff).open_array(path)}
+        if not (files := pictures.files_in(path)):
+            raise InputError(f"{path} holds no TIFF or PNG files")
+        return {path.name: pictures.open_array(*files)}
+    if kind in ("npy", "TIFF", "PNG"):
+        return {path.stem: (npy if kind == "npy" else pictures).open_array(path)}
     openers = {"npz": npy.open_archive, "MATLAB v5": matlab.open_v5, "MATLAB v7.3": matlab.open_v73}
     return openers[kind](path) if kind in openers else hdf.open_tree(path)[0]
 
@@ -57,9 +57,9 @@ def open_array(path: Path, dataset: str | None = None, usual: tuple[str, ...] = 
 def open_recording(path: Path, dataset: str | None) -> Recording:
     kind = format_of(path)
     if kind == "folder":
-        return tiff.read_folder(path)
-    if kind == "TIFF":
-        return tiff.read_files([path])
+        return pictures.read_folder(path)
+    if kind in ("TIFF", "PNG"):
+        return pictures.read_files([path])
     if kind == "npy":
         return Recording(path, kind, npy.open_array(path))
     if kind == "gpurecon scan":

@@ -11,7 +11,7 @@ from gpurecon.readers.recording import Lazy, Recording, Tree, leaf, listing
 _DATA = ("sinogram", "sinograms", "sino", "counts", "projections")
 _FLAT, _DARK = ("flat", "flats", "white", "data_white"), ("dark", "darks", "data_dark")
 _ANGLES = ("angles_deg", "angles_rad", "angles", "theta")
-_LENGTHS = ("pitch", "source_to_axis", "source_to_detector", "offset")
+_LENGTHS = ("pitch", "source_to_axis", "source_to_detector", "offset", "row_pitch", "row_offset")
 
 
 def by_name(path: Path, tree: Tree, name: str) -> Lazy:
@@ -56,6 +56,10 @@ def read(path: Path, kind: str, tree: Tree, dataset: str | None) -> Recording:
     stated: dict[str, Any] = {key: float(tree[n].vector(key)[0]) for key in _LENGTHS if (n := beside((key,)))}
     if angles := beside(_ANGLES):
         stated["angles"] = angles_of(angles, tree[angles])
+    if roll := beside(("roll_deg",)):
+        stated["roll"] = float(tree[roll].vector(roll)[0])
+    if (heights := beside(("heights",))) and tree[heights].numeric:
+        stated["heights"] = Angles(tree[heights].vector(heights))
     if bins := beside(("bin_edges_kev",)):
         stated["bins"] = tuple(tree[bins].vector(bins).tolist())
     recording = Recording(path, f"{kind}, array {name}", tree[name], stated=stated)

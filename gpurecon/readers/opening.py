@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.align import estimate_offset
+from gpurecon.align import find_axis
 from gpurecon.errors import InputError
+from gpurecon.geometry import ConeBeam
 from gpurecon.preprocessing import Preprocessing
-from gpurecon.readers import beam, formats, tiff
+from gpurecon.readers import beam, formats, pictures
 from gpurecon.readers.angles import Angles
 from gpurecon.readers.description import Description, expand, read_description
 from gpurecon.readers.layout import Block, data_block, field_block
@@ -22,7 +23,18 @@ from gpurecon.scan import check_bin_edges
 
 _MOST_CHANNEL_FILES = 32
 _DARKEST = 30  # no measured line integral is larger
-_SHARED = ("angles", "beam", "pitch", "source_to_axis", "source_to_detector", "offset")
+_SHARED = (
+    "angles",
+    "beam",
+    "pitch",
+    "source_to_axis",
+    "source_to_detector",
+    "offset",
+    "row_pitch",
+    "row_offset",
+    "roll",
+    "heights",
+)
 
 
 def _inputs(paths: Sequence[Any], settings: dict[str, Any]) -> tuple[list[Path], Description, list[Path]]:
@@ -50,9 +62,9 @@ def _inputs(paths: Sequence[Any], settings: dict[str, Any]) -> tuple[list[Path],
 
 
 def _recordings(files: list[Path], description: Description) -> list[Recording]:
-    """One for each file, unless the files are single TIFF frames of one stack."""
-    if len(files) > 1 and all(path.suffix.lower() in tiff.SUFFIXES for path in files):
-        together, angles = tiff.read_files(files), beam.stated_angles(description, None)
+    """One for each file, unless the files are single frames of one stack."""
+    if len(files) > 1 and all(path.suffix.lower() in pictures.SUFFIXES for path in files):
+        together, angles = pictures.read_files(files), beam.stated_angles(description, None)
         shape = together.data.shape
         if description.axes:
             stack = len(description.axes) == len(shape) and description.axes[0] != "channels"
@@ -102,7 +114,7 @@ def _given_field(name: str, given: Any, recordings: list[Recording], index: int)
         raise InputError(
             f"give --{name} once for each of the {len(files)} channels, in their order, not as a pattern"
         )
-    return formats.open_array(files[0], usual=(name,)) if len(files) == 1 else tiff.open_array(*files)
+    return formats.open_array(files[0], usual=(name,)) if len(files) == 1 else pictures.open_array(*files)
 
 
 def _check_line_integrals(recording: Recording, data: Block, row: int) -> None:
@@ -176,17 +188,29 @@ def _data_blocks(recordings: list[Recording], description: Description, sizes: d
     return blocks
 
 
+def _left_open(description: Description, stated: dict[str, Any]) -> tuple[frozenset[str], frozenset[str]]:
+    """Which of offset, direction and roll nothing states; and which of those were given as "auto"."""
+    asked_for = frozenset(name for name in ("offset", "roll") if getattr(description, name) == "auto")
+    told = {
+        "offset": description.offset is not None or description.centre is not None or "offset" in stated,
+        "direction": description.reverse is not None or "earlier_repairs" in stated,
+        "roll": description.roll is not None or stated.get("roll") is not None or "earlier_repairs" in stated,
+    }
+    return asked_for | {name for name, known in told.items() if not known}, asked_for
+
+
 def open_source(*paths: Any, **settings: Any) -> Source:
     """Open a scan's files, with the arguments of `gr.load`, and leave the values in them.
 
     Returns a `Source`, for `gr.reconstruct_volume`. What had to be assumed is in its `notes`.
     """
     source = open_as_stated(paths, settings)
-    return (
-        source.with_offset(estimate_offset(source.sample().scan))
-        if source.offset_origin == "auto"
-        else source
+    if not source.asked_for:
+        return source
+    axis = find_axis(
+        source.sample().scan, keep_offset="offset" not in source.untold, keep_roll="roll" not in source.untold
     )
+    return source.with_axis(axis, source.asked_for)
 
 
 def open_as_stated(paths: Sequence[Any], settings: dict[str, Any]) -> Source:
@@ -207,7 +231,12 @@ def open_as_stated(paths: Sequence[Any], settings: dict[str, Any]) -> Source:
     rows = beam.selected("rows", description.rows, first.size("rows"))
     views = np.array(beam.selected("views", description.views, first.size("views")))
     degrees = beam.angles_deg(description, angles, first.size("views"))
-    geometry = beam.geometry_of(description, stated, degrees[views], first.size("detectors"), notes)
+    geometry = beam.geometry_of(
+        description, stated, degrees, first.size("rows"), first.size("detectors"), notes
+    )
+    geometry = geometry.select_views(views)
+    if isinstance(geometry, ConeBeam):
+        geometry = geometry.select_rows(rows)
     blocks = [replace(b, frames=views if b.frames is None else b.frames[views]) for b in blocks]
     parts = tuple(_part(recordings, i, b, description, rows[len(rows) // 2]) for i, b in enumerate(blocks))
     if len({part.flat is None for part in parts}) > 1:
@@ -215,21 +244,37 @@ def open_as_stated(paths: Sequence[Any], settings: dict[str, Any]) -> Source:
 
     own = "earlier_repairs" in stated
     spacing = stated.get("slice_spacing") or geometry.pitch / geometry.magnification
-    notes += [] if own else beam.cone_note(geometry, rows, first.size("rows"), spacing)
-    stacked = not isinstance(description.rows, int) and (
-        first.size("rows") > 1 or (own and "rows" in first.axes)
+    notes += (
+        [] if own else beam.cone_note(geometry, rows, first.size("rows"), spacing, bool(description.beam))
     )
+    cone, several = isinstance(geometry, ConeBeam), first.size("rows") > 1 or (own and "rows" in first.axes)
+    stacked = cone or (several and not isinstance(description.rows, int))
     preprocessing = Preprocessing(
-        geometry, bool(description.thresholds), description.repair is not False, bool(description.rings),
-        description.binning or 1, bins and check_bin_edges(bins, sum(b.size("channels") for b in blocks)),
+        geometry,
+        bool(description.thresholds),
+        description.repair is not False,
+        bool(description.rings),
+        description.binning or 1,
+        bins and check_bin_edges(bins, sum(b.size("channels") for b in blocks)),
         _channel_names(recordings, blocks),
-        stated["slice_spacing"] if own and rows.step == 1 else spacing * rows.step if stacked else None,
+        stated["slice_spacing"]
+        if own and rows.step == 1
+        else spacing * rows.step
+        if stacked and not cone
+        else None,
         stated.get("earlier_repairs"),
-    )  # fmt: skip
-    known = description.offset is not None or description.centre is not None or "offset" in stated
+    )
     read = {*files, *described, *(file for recording in recordings for file in recording.linked_files)}
     read |= {file for part in parts for block in part if block for file in block.array.files}
-    read |= {description.angles} if isinstance(description.angles, Path) else set()
+    read |= {path for path in (description.angles, description.heights) if isinstance(path, Path)}
     kinds = tuple(each.kind for each in recordings)
-    origin = "auto" if description.offset == "auto" else "stated" if known else "unknown"
-    return Source(parts, rows, stacked, preprocessing, kinds, tuple(notes), origin, frozenset(read))
+    return Source(
+        parts,
+        rows,
+        stacked,
+        preprocessing,
+        kinds,
+        tuple(notes),
+        *_left_open(description, stated),
+        frozenset(read),
+    )

@@ -2,10 +2,14 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from gpurecon.readers.angles import Angles
 from gpurecon.readers.recording import AXES, Recording, Tree
 from gpurecon.storage.fields import geometry_as_json
 from gpurecon.storage.scan import read_header
+
+_CURVED = {"fan": "curved", "cone": "curved-cone"}
 
 
 def read(path: Path, tree: Tree) -> Recording:
@@ -13,7 +17,9 @@ def read(path: Path, tree: Tree) -> Recording:
     stated, data = geometry_as_json(geometry) | labels, tree["sinogram"]
     stated |= {
         "angles": Angles(geometry.angles_deg, "deg"),
-        "beam": "curved" if stated.get("curved") else stated["beam"],
+        "beam": _CURVED[stated["beam"]] if stated.get("curved") else stated["beam"],
+        "roll": stated.get("roll_deg"),
+        "heights": Angles(np.array(stated["heights"])) if "heights" in stated else None,
         "bins": stated["bin_edges_kev"],
         "values": "line-integrals",
         "earlier_repairs": repairs,

@@ -2,14 +2,17 @@
 
 import math
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpurecon.align import Axis
 from gpurecon.arrays import host_memory
 from gpurecon.errors import InputError, InputWarning
+from gpurecon.geometry import ConeBeam, changed
 from gpurecon.prep.counts import mean_of_frames
 from gpurecon.prep.report import Repairs
 from gpurecon.preprocessing import Preprocessing, Readings
@@ -46,7 +49,8 @@ class Source:
     preprocessing: Preprocessing
     kinds: tuple[str, ...]  # each file's format, for people
     notes: tuple[str, ...]  # what was assumed
-    offset_origin: str  # "stated", "auto" (the user asked for it to be found), "unknown" or "estimated"
+    untold: frozenset[str]  # of offset, direction and roll
+    asked_for: frozenset[str]  # those of them that were given as "auto"
     files: frozenset[Path]  # all that it reads, however they were named
 
     @property
@@ -89,7 +93,9 @@ class Source:
         return self.preprocessing.prepare(readings if self.stacked else readings.select(0))
 
     def sample(self) -> Sample:
-        """Slices that cannot be used are left out."""
+        """Slices that cannot be used are left out. A cone's rows belong together, so its sample is all."""
+        if isinstance(self.preprocessing.geometry, ConeBeam):
+            return Sample(self.scan(), list(range(len(self.rows))))
         scans, slices, faults = [], [], []
         for index in sample_slices(len(self.rows)):
             try:
@@ -107,12 +113,20 @@ class Source:
         )
         return Sample(stack, slices)
 
-    def with_offset(self, offset: float) -> "Source":
-        """With the offset that was found in a scan of these files, which may be binned."""
-        recorded, shift = self.preprocessing.recorded_geometry, offset - self.preprocessing.geometry.offset
-        geometry = replace(recorded, offset=recorded.offset + shift)
-        preprocessing = replace(self.preprocessing, recorded_geometry=geometry)
-        return replace(self, preprocessing=preprocessing, offset_origin="estimated")
+    def with_axis(self, axis: Axis, names: Collection[str]) -> "Source":
+        """With the named ones of offset, direction and roll as found in a scan of these files."""
+        recorded, found = self.preprocessing.recorded_geometry, axis.require_offset()
+        values: dict[str, Any] = {}
+        if "offset" in names:  # binning may have moved the detector's middle
+            values["offset"] = recorded.offset + (found - self.preprocessing.geometry.offset)
+        if "direction" in names and axis.is_reversed:
+            values["angles_deg"] = -recorded.angles_deg
+        if "roll" in names and isinstance(recorded, ConeBeam):
+            values["roll_deg"] = axis.roll_deg
+        preprocessing = replace(self.preprocessing, recorded_geometry=changed(recorded, **values))
+        return replace(
+            self, preprocessing=preprocessing, untold=self.untold - set(names), asked_for=frozenset()
+        )
 
 
 def _check_fits(shape: tuple[int, ...]) -> None:

@@ -1,11 +1,21 @@
 """Simulated spectral scans whose answer is known."""
 
-from gpurecon.simulate import phantoms
+from gpurecon.simulate import bodies, phantoms
 from gpurecon.simulate.canvas import Phantom, dissolved
 from gpurecon.simulate.detector import Simulation, measure
-from gpurecon.simulate.protocols import evenly, full_turn, gold_mouse, mouse_thorax
+from gpurecon.simulate.protocols import evenly, full_turn, gold_mouse, mouse_cone, mouse_helix, mouse_thorax
 
 __all__ = [
-    "Phantom", "Simulation", "dissolved", "evenly", "full_turn", "gold_mouse", "measure", "mouse_thorax",
+    "Phantom",
+    "Simulation",
+    "bodies",
+    "dissolved",
+    "evenly",
+    "full_turn",
+    "gold_mouse",
+    "measure",
+    "mouse_cone",
+    "mouse_helix",
+    "mouse_thorax",
     "phantoms",
-]  # fmt: skip
+]

@@ -1,16 +1,20 @@
-"""The paper's two scans, simulated."""
+"""The paper's two scans, and a cone and a helix, simulated."""
+
+import math
+from typing import Any
 
 import numpy as np
 
 from gpurecon.errors import check_count
-from gpurecon.geometry import FanBeam, Grid
+from gpurecon.geometry import ConeBeam, FanBeam, Grid
 from gpurecon.materials import Spectrum
-from gpurecon.simulate import phantoms
+from gpurecon.simulate import bodies, phantoms
 from gpurecon.simulate.detector import Simulation, measure
 
 THORAX_BINS_KEV = (16, 22, 25, 28, 31, 34, 37, 41, 50)
 # The paper gives neither bins nor spectrum for its mouse. These put an edge at gold's K-edge, 80.7 keV.
 GOLD_BINS_KEV = (22, 28, 33, 38, 43, 48, 53, 58, 63, 70, 80.7, 88, 98, 120)
+CONE_BINS_KEV = (22, 28, 33.2, 40, 48, 58, 80)
 
 
 def full_turn(views: int) -> np.ndarray:
@@ -60,3 +64,42 @@ def gold_mouse(
         spectrum=Spectrum.tube(120, {"Al": 1.8}), bin_edges_kev=GOLD_BINS_KEV, photons=photons, noise=noise,
         gain_spread=0.005 if noise else 0, seed=seed,
     )  # fmt: skip
+
+
+def _cone_scan(geometry: ConeBeam, slices: int, size: int, seed: int, **settings: Any) -> Simulation:
+    grid = Grid(size, 38.4 / size, slices)
+    length = max(map(abs, geometry.crossed_heights(15.0)))
+    phantom = bodies.mouse(2 * size, 4 * math.ceil(length / grid.spacing) + 2 * (slices % 2), seed)
+    spectrum = Spectrum.tube(80, {"Al": 2})
+    return measure(
+        phantom, geometry, grid, spectrum=spectrum, bin_edges_kev=CONE_BINS_KEV, seed=seed, **settings
+    )
+
+
+def _cone(size: int, **values: Any) -> ConeBeam:
+    return ConeBeam(
+        detectors=3 * size // 2, pitch=34.0 / size, source_to_axis=90, source_to_detector=120, **values
+    )
+
+
+def mouse_cone(
+    *, views: int = 60, photons: float = 4000, size: int = 96, seed: int = 0, noise: bool = True
+) -> Simulation:
+    """A cone-beam scan of a mouse that is longer than the beam: 80 kVp, 6 bins, `size`² × `size`/2 voxels.
+
+    The arguments and the result are those of `mouse_thorax`.
+    """
+    size = check_count("size", size, least=16)
+    geometry = _cone(size, angles_deg=full_turn(views), rows=round(0.8 * size))
+    return _cone_scan(geometry, size // 2, size, seed, photons=photons, noise=noise)
+
+
+def mouse_helix(
+    *, views: int = 210, photons: float = 4000, size: int = 96, seed: int = 0, noise: bool = True
+) -> Simulation:
+    """As `mouse_cone`, with a third of its rows, on three and a half turns of a helix of pitch 1."""
+    size, along = check_count("size", size, least=16), np.arange(check_count("views", views)) / views
+    rows = round(0.8 * size / 3)
+    heights = 3.5 * (along - along.mean()) * np.ptp(_cone(size, angles_deg=[0], rows=rows).beam_limits)
+    geometry = _cone(size, angles_deg=3.5 * 360 * along, rows=rows, heights=heights)
+    return _cone_scan(geometry, size // 2, size, seed, photons=photons, noise=noise)

@@ -16,7 +16,7 @@ from gpurecon.solver.filtering import filtered_back_projection
 from gpurecon.solver.loop import Stopping
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.settings import Iterative, Regularised
-from gpurecon.solver.start import learned_dictionary, patch_depth, principal_tv, smooth_fbp
+from gpurecon.solver.start import learned_dictionary, patch_depth, plain_start, principal_tv, smooth_fbp
 
 
 class Choice(NamedTuple):
@@ -98,8 +98,9 @@ def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = Fal
     subsets = int(np.clip(problem.views_per_voxel // tuning.VIEWS_IN_SUBSET, 1, tuning.SUBSETS))
     method = method.filled(subsets=subsets, volumetric=isinstance(problem.geometry, ConeBeam))
     if not isinstance(method, Regularised):
-        empty = problem.backend.xp.zeros(problem.image_shape, np.float32)
-        return Choice(method, problem, empty, Stopping(method.iterations, tuning.SART_ITERATIONS))
+        return Choice(
+            method, problem, plain_start(problem), Stopping(method.iterations, tuning.SART_ITERATIONS)
+        )
 
     problem = replace(problem, volumetric=bool(method.volumetric) and problem.image_shape[2] > 1)
     chosen, data = _measured_data_term(method, problem)

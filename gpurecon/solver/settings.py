@@ -75,8 +75,8 @@ class Regularised(Iterative):
     paper's plain least squares is used: channels are scaled to equal RMS, and each subset is clipped at
     zero. `noise` is each channel's standard deviation in a typical line integral.
 
-    `volumetric` makes the prior act along z too. By default it does for a cone, and not for a stack of fans or
-    parallel rows, whose slices are then reconstructed one by one.
+    `volumetric` makes the prior act along z too. By default it does for a cone, and not for a stack of fans
+    or parallel rows, whose slices are then reconstructed one by one.
     """
 
     _images: ClassVar[int] = 24

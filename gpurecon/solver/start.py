@@ -16,6 +16,16 @@ from gpurecon.solver.problem import Problem
 from gpurecon.solver.total_variation import proximal_gradient, total_variation
 
 
+def plain_start(problem: Problem) -> Array:
+    """Empty; but for a cone a much blurred FDK, since few rays cross the end slices and they fill slowly."""
+    xp, rays = problem.backend.xp, problem.rays()
+    if not rays.cone:
+        return xp.zeros(problem.image_shape, np.float32)
+    return xp.maximum(
+        filtered_back_projection(problem, "hann", min(1, tuning.SART_START_CUTOFF / rays.scale)), 0
+    )
+
+
 def smooth_fbp(data: DataTerm) -> Array:
     """A non-negative Hann FBP, with no frequency above the grid's."""
     cutoff = min(1, 1 / data.subsets[0].rays.scale)

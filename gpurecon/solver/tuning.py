@@ -18,6 +18,7 @@ TV_STEPS: Final = 8  # on TV's dual, which starts warm; more cost time and chang
 MINOR_COMPONENT_WEIGHT: Final = 1.1  # times the principal one's; more costs an agent's contrast
 PRINCIPAL_TV_WEIGHT: Final = {1: 0.45, 3: 0.78, 8: 0.88}  # n, by channels; more is smoother
 ERROR_GAIN: Final = 1.128  # MOMP's final residual over ε; the paper's authors' value
+SART_START_CUTOFF: Final = 0.25  # of the grid's Nyquist frequency, in a cone; more keeps FDK's streaks
 SART_LEAST_RAY: Final = 1 / 8  # of the grid's side; shorter rays would amplify their noise
 SART_LEAST_COVERAGE: Final = 0.05  # of the best-seen voxel's; bounds the step in the corners
 

@@ -1,31 +1,36 @@
 """The parts that several formats share: geometry, method, labels and history."""
 
 import json
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from gpurecon.geometry import FanBeam, Geometry, ParallelBeam
+from gpurecon.errors import InputWarning
+from gpurecon.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from gpurecon.storage.dictionary import read_factors, write_factors
 from gpurecon.storage.reading import read_whole
 
+_FOR_EACH_VIEW = ("angles_deg", "heights")
 _HISTORY = ("iteration", "change", "seconds")
 _LABELS = ("bin_edges_kev", "channel_names", "slice_spacing")
-_BEAMS = {"fan": FanBeam, "parallel": ParallelBeam}
+_BEAMS = {"cone": ConeBeam, "fan": FanBeam, "parallel": ParallelBeam}
 
 
 def geometry_as_json(geometry: Geometry) -> dict[str, Any]:
-    beam = "fan" if isinstance(geometry, FanBeam) else "parallel"
-    return {"beam": beam} | asdict(geometry) | {"angles_deg": geometry.angles_deg.tolist()}
+    beam = next(name for name, kind in _BEAMS.items() if isinstance(geometry, kind))
+    values = {name: value for name, value in asdict(geometry).items() if value is not None}
+    return (
+        {"beam": beam} | values | {name: values[name].tolist() for name in _FOR_EACH_VIEW if name in values}
+    )
 
 
 def geometry_from_json(values: dict[str, Any]) -> Geometry:
     settings = dict(values)
-    angles = settings.pop("angles_deg")
-    # The angles were accepted once, so they are set without the warning about radians.
-    return _BEAMS[settings.pop("beam")](angles_deg=np.zeros(1), **settings).with_angles(angles)
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # the angles were accepted once
+        return _BEAMS[settings.pop("beam")](**settings)
 
 
 def write_method(file: Any, settings: dict[str, Any]) -> None:
@@ -43,14 +48,17 @@ def read_method(file: Any) -> dict[str, Any]:
 
 def write_geometry(file: Any, geometry: Geometry) -> None:
     values, group = geometry_as_json(geometry), file.create_group("geometry")
-    group["angles_deg"] = values.pop("angles_deg")
+    for name in set(_FOR_EACH_VIEW) & set(values):
+        group[name] = values.pop(name)
     group.attrs.update(values, length_unit="mm")
 
 
 def read_geometry(file: Any) -> Geometry:
     group = file["geometry"]
     values = {name: value for name, value in group.attrs.items() if name != "length_unit"}
-    return geometry_from_json(values | {"angles_deg": read_whole(group["angles_deg"])})
+    return geometry_from_json(
+        values | {name: read_whole(group[name]) for name in _FOR_EACH_VIEW if name in group}
+    )
 
 
 def labels_of(labelled: Any) -> dict[str, Any]:

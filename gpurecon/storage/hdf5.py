@@ -11,7 +11,7 @@ from gpurecon.storage.reading import check_format_version, check_readable, readi
 from gpurecon.storage.writing import atomic_write
 from gpurecon.version import __version__
 
-FORMAT_VERSIONS = {"dictionary": 1, "scan": 1, "result": 1, "image": 1, "checkpoint": 1}
+FORMAT_VERSIONS = {"dictionary": 2, "scan": 2, "result": 2, "image": 1, "checkpoint": 2}
 
 
 @contextlib.contextmanager

@@ -1,11 +1,13 @@
 """The result file."""
 
 import contextlib
+import json
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from gpurecon.geometry import Geometry
+from gpurecon.geometry import Geometry, Grid
 from gpurecon.storage import fields, hdf5
 from gpurecon.storage.image import Image
 
@@ -14,6 +16,7 @@ class StoredResult(NamedTuple):
     image: Image
     method: dict[str, Any]
     history: Sequence[tuple[int, float, float]]
+    grid: Grid
     geometry: Geometry
     backend: str
     labels: dict[str, Any]
@@ -23,6 +26,8 @@ def write(result: StoredResult, path: str | os.PathLike[str], overwrite: bool) -
     with hdf5.create(path, "result", overwrite) as file:
         result.image.write_to(file)
         file.attrs.update(result.labels, backend=result.backend)
+        if result.grid.slices:
+            file.attrs["grid"] = json.dumps(asdict(result.grid))
         fields.write_geometry(file, result.geometry)
         fields.write_method(file, result.method)
         fields.write_history(file, result.history)
@@ -32,7 +37,10 @@ def write(result: StoredResult, path: str | os.PathLike[str], overwrite: bool) -
 def opened(path: str | os.PathLike[str]) -> Iterator[StoredResult]:
     """An error inside the block is reported as damage to the file."""
     with hdf5.open_stored(path, "result") as file:
+        image = Image.read_from(file)
+        plane = {"size": image.values.shape[-2:], "pixel": image.pixel}
+        grid = Grid(**json.loads(file.attrs["grid"]) if "grid" in file.attrs else plane)
         yield StoredResult(
-            Image.read_from(file), fields.read_method(file), fields.read_history(file),
+            image, fields.read_method(file), fields.read_history(file), grid,
             fields.read_geometry(file), file.attrs["backend"], fields.read_labels(file),
         )  # fmt: skip

@@ -21,7 +21,7 @@ from gpurecon.storage.reading import check_format_version, check_readable, check
 from gpurecon.storage.writing import check_folder_writable, flush, temporary_beside
 from gpurecon.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FAILED = "f" * 64
 _COLOURS = ("FF0000", "00FF00", "0000FF", "FFFF00", "FF00FF", "00FFFF")
 

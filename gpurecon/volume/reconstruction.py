@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,14 @@ import numpy as np
 
 from gpurecon.arrays import to_host
 from gpurecon.backends import NAMES
-from gpurecon.errors import check_choice
-from gpurecon.geometry import Grid, fitted_grid
+from gpurecon.errors import InputError, check_choice
+from gpurecon.geometry import ConeBeam, Geometry, Grid, fitted_grid
 from gpurecon.methods import Method
 from gpurecon.methods.records import method_as_json, method_digest, method_from_json
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.opening import open_source
 from gpurecon.readers.source import Sample, Source
-from gpurecon.reconstruct import checked_method, guide_slice, reconstruct
+from gpurecon.reconstruct import check_slices, checked_method, guide_slice, reconstruct
 from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record
@@ -74,7 +74,8 @@ class _Reconstruction:
             )
         self.slices, self.bytes_per_slice = shape[0], 4 * int(np.prod(shape[1:]))
         grid, preprocessing = fitted_grid(grid, self._preprocessing.geometry), self._preprocessing
-        self._options = {"grid": grid, "backend": backend, "projector": projector}
+        check_slices(grid, self.slices)
+        self._options = {"grid": Grid(grid.size, grid.pixel), "backend": backend, "projector": projector}
         self.identity: dict[str, Any] = {
             "input shape": shape,
             "geometry": geometry_as_json(preprocessing.geometry),
@@ -85,7 +86,7 @@ class _Reconstruction:
                 preprocessing.binning,
                 preprocessing.bin_edges_kev,
             ),
-            "grid": asdict(grid),
+            "grid": {"size": grid.size, "pixel": grid.pixel},
             "method": (method_digest(method), projector),
         }
 
@@ -168,6 +169,14 @@ def reconstruct_volume(
     )  # fmt: skip
 
 
+def check_streamable(geometry: Geometry, method: Method) -> None:
+    if isinstance(geometry, ConeBeam) or getattr(method, "volumetric", False):
+        raise InputError(
+            "a cone, or a stack with volumetric=True, is reconstructed whole and not slice by slice; "
+            "use gr.reconstruct, or a .h5 or .tif output with no workers"
+        )
+
+
 def stream(
     source: Source | Scan,
     path: Path,
@@ -184,6 +193,7 @@ def stream(
     sample: Sample | None = None,
 ) -> Volume:
     """`reconstruct_volume`, for a caller that may have read the source's sample already."""
+    check_streamable(source.preprocessing.geometry if isinstance(source, Source) else source.geometry, method)
     if isinstance(source, Source):
         check_distinct([path], source.files)
     elif source.slices is None:

@@ -48,7 +48,7 @@ def test_demo(run):
 def test_doctor(run):
     report = run("doctor")
     assert f"numpy {np.__version__}" in report
-    assert "numba: all 19 comparisons match" in report
+    assert "numba: all 27 comparisons match" in report
     assert "\ncuda: " in report
 
 
@@ -110,9 +110,10 @@ def test_the_offset_and_direction_are_checked(run):
     line = (
         f"info lines.npy --angles 0:360 --pitch {geometry.pitch} --source-to-axis 60 --source-to-detector 100"
     )
-    assert "try --reverse" in run(line)
+    assert "try --reverse" in run(f"{line} --no-reverse")
+    assert "direction: reversed" in run(line)
     said = run(f"{line} --reverse")
-    assert "try --reverse" not in said
+    assert "reverse" not in said
     assert float(said.split("offset: ")[1].split()[0]) == pytest.approx(1.2, abs=0.05)
 
 

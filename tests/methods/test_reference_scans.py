@@ -1,4 +1,4 @@
-"""The figures that the docs give for the two reference scans, in 1/cm."""
+"""The figures that the docs give for the reference scans, in 1/cm."""
 
 import pytest
 
@@ -37,3 +37,24 @@ def test_the_quail(data):
     sparse, grid = full.select_views(slice(None, None, 12)), data.QUAIL_GRID
     for dictionary in (None, data.full_view_dictionary(full, grid)):
         assert scores(sparse, gr.L0TDL(dictionary=dictionary), grid, reference)[0] <= 0.030
+
+
+def test_the_body_cone_from_only_the_slices_that_are_judged(data):
+    scan, truth = data.body_cone()
+    image = gr.reconstruct(scan, grid=gr.Grid(128, 0.3, 40)).image
+    assert 10 * gr.metrics.rmse(image, truth[data.JUDGED_SLICES], whole=True).mean() <= 0.014
+
+
+def test_the_cylinder_is_aligned_and_beats_fdk(data):
+    counts, geometry = data.cylinder_counts()
+    scan = gr.align(gr.bin_detectors(gr.Scan.from_counts(counts, geometry, 50_000), 2))
+    assert scan.geometry.angles_deg[1] == -3
+    assert scan.geometry.offset == pytest.approx(-0.81, abs=0.2)
+    assert scan.geometry.roll_deg == pytest.approx(-0.89, abs=0.25)
+    even, odd = (scan.select_views(slice(first, None, 2)) for first in (0, 1))
+    reference, plain, ours = (
+        gr.reconstruct(views, method, grid=gr.Grid(176, 0.5, 8, height=-14)).image
+        for views, method in ((odd, gr.FBP("hann")), (even, gr.FBP("hann")), (even, None))
+    )
+    # The reference's own noise makes 0.71 the ratio of a perfect image.
+    assert data.ring_free_error(ours, reference, 0.5) < 0.78 * data.ring_free_error(plain, reference, 0.5)

@@ -8,7 +8,7 @@ for each edge, whatever the magnification. A thread works on a tile of columns w
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +47,7 @@ class _Cone(NamedTuple):
     row_scale: np.float32
     row_centre: np.float32
     tilt: np.float32
+    rolled: bool
 
 
 class _Scratch(NamedTuple):
@@ -168,6 +169,18 @@ def _project_row(
             )  # fmt: skip
 
 
+@inlined
+def _taps(shifts: Any, rolled: bool) -> range:
+    return range(int(-simd.largest(0 - shifts)) - rolled, int(simd.largest(shifts)) + 1 + 2 * rolled)
+
+
+@inlined
+def _cubic(distance: Any) -> Any:
+    near = simd.minimum(simd.absolute(distance), 1)
+    far = simd.minimum(simd.maximum(simd.absolute(distance), 1), 2)
+    return (1.5 * near - 2.5) * near * near + 1 - 0.5 * (far - 1) * (far - 2) * (far - 2)
+
+
 @helper
 def _to_real_cells(
     lines: np.ndarray, margin: int, cone: _Cone, lowest: int, highest: int, out: np.ndarray
@@ -175,8 +188,8 @@ def _to_real_cells(
     begin, end = lowest * cone.channels, min(highest, cone.detector_rows) * cone.channels
     for at in range(begin, end, LANES):
         shifts, count = load(cone.shifts, at, LANES), end - at
-        for shift in range(int(-simd.largest(0 - shifts)), int(np.ceil(simd.largest(shifts))) + 1):
-            share = simd.maximum(1 - simd.absolute(shifts - shift), 0)
+        for shift in _taps(shifts, cone.rolled):
+            share = _cubic(shifts - shift)
             for cell in range(len(out)):
                 value = load(lines[cell + margin + shift], at - begin, LANES) * share
                 value = value * load_first(cone.secants[cell], at, count) + load_first(out[cell], at, count)
@@ -218,10 +231,10 @@ def _to_running_sums(
         view, upright = divmod(index, width)
         for at in range(0, size, LANES):
             shifts, value = load(cone.shifts, at, LANES), splat(0, LANES)
-            for shift in range(int(-simd.largest(0 - shifts)), int(np.ceil(simd.largest(shifts))) + 1):
+            for shift in _taps(shifts, cone.rolled):
                 cell = upright - margin - shift
                 if 0 <= cell < cells:
-                    share = simd.maximum(1 - simd.absolute(shifts - shift), 0)
+                    share = _cubic(shifts - shift)
                     share *= load_first(cone.secants[cell], at, size - at)
                     value += load_first(sinogram[view, cell], at, size - at) * share
             store(line, at, value)
@@ -296,6 +309,7 @@ def _for_kernels(cone: Cone, channels: int, fbp: bool) -> _Cone:
     return _Cone(
         cone.floors, secants, np.maximum(cone.shift + rows * cone.shear, 0).astype(np.float32), cone.slices,
         cone.detector_rows, channels, *map(np.float32, (cone.row_scale, cone.row_centre, cone.tilt)),
+        cone.shear != 0,
     )  # fmt: skip
 
 

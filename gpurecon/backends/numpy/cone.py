@@ -24,13 +24,16 @@ def _integrals(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def _roll_matrix(rays: Rays, cone: Cone, fbp: bool) -> scipy.sparse.csr_array:
-    """From the upright detector to the real one, by linear interpolation along each row."""
+    """From the upright detector to the real one."""
     cell, row = np.indices(cone.secants.shape).reshape(2, -1)
-    left, share = np.divmod(cell + cone.shift + row * cone.shear, 1)
-    sources = np.clip([left, left + 1], 0, rays.detectors - 1).astype(int) * cone.detector_rows + row
-    weights = np.array([1 - share, share]) * (1 if fbp else cone.secants.ravel())
+    place = cell + cone.shift + row * cone.shear
+    sources = np.floor(place).astype(int) + np.arange(-1, 3)[:, None]
+    d = np.abs(sources - place)
+    weights = np.where(d < 1, (1.5 * d - 2.5) * d * d + 1, -0.5 * (d - 1) * (d - 2) ** 2)
+    weights *= 1 if fbp else cone.secants.ravel()
+    sources = sources.clip(0, rays.detectors - 1) * cone.detector_rows + row
     return scipy.sparse.csr_array(
-        (weights.ravel(), (np.tile(np.arange(len(row)), 2), sources.ravel())),
+        (weights.ravel(), (np.tile(np.arange(len(row)), 4), sources.ravel())),
         shape=(len(row), rays.detectors * cone.detector_rows),
     )
 

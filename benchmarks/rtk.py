@@ -1,0 +1,67 @@
+"""RTK's cone-beam projectors and FDK, in gpurecon's geometry, for one channel."""
+
+from typing import Any
+
+import itk
+import numpy as np
+from itk import RTK
+
+import gpurecon as gr
+
+IMAGE = itk.Image[itk.F, 3]
+
+
+def itk_image(values: np.ndarray, spacing: tuple[float, ...], shift: tuple[float, ...] = (0, 0, 0)) -> Any:
+    """Centred on `shift`. ITK counts axes in the reverse of NumPy's order."""
+    image = itk.image_from_array(np.ascontiguousarray(values, np.float32))
+    image.SetSpacing(spacing)
+    image.SetOrigin(
+        [
+            by - step * (size - 1) / 2
+            for size, step, by in zip(values.shape[::-1], spacing, shift, strict=True)
+        ]
+    )
+    return image
+
+
+class Rtk:
+    def __init__(self, cone: gr.ConeBeam, grid: gr.Grid) -> None:
+        self.cone, self.grid = cone, grid.fitted_to(cone)
+        self.geometry = RTK.ThreeDCircularProjectionGeometry.New()
+        turn = np.exp(-1j * np.radians(cone.roll_deg))
+        for angle, height in zip(cone.angles_deg, cone.view_heights, strict=True):
+            source = 1j * height * turn  # RTK's offsets lie along its rolled detector's axes
+            self.geometry.AddProjection(
+                cone.source_to_axis, cone.source_to_detector, float(angle), cone.offset + source.real,
+                cone.row_offset + source.imag, 0, cone.roll_deg, source.real, source.imag,
+            )  # fmt: skip
+
+    def volume(self, values: np.ndarray | None = None) -> Any:
+        grid = self.grid
+        values = np.zeros((grid.slices, *grid.shape)) if values is None else values
+        return itk_image(values.swapaxes(0, 1), (grid.pixel, grid.step, grid.pixel), (0, grid.height, 0))
+
+    def views(self, values: np.ndarray | None = None) -> Any:
+        cone = self.cone
+        values = np.zeros((cone.rows, cone.views, cone.detectors)) if values is None else values
+        return itk_image(values.swapaxes(0, 1), (cone.pitch, cone.row_pitch, 1))
+
+    def _run(self, kind: Any, empty: Any, given: Any) -> np.ndarray:
+        stage = kind.New()
+        stage.SetInput(0, empty)
+        stage.SetInput(1, given)
+        stage.SetGeometry(self.geometry)
+        stage.Update()
+        return itk.array_from_image(stage.GetOutput()).swapaxes(0, 1)
+
+    def project(self, volume: np.ndarray) -> np.ndarray:
+        return self._run(
+            RTK.JosephForwardProjectionImageFilter[IMAGE, IMAGE], self.views(), self.volume(volume)
+        )
+
+    def back_project(self, views: np.ndarray) -> np.ndarray:
+        """Voxel-driven, RTK's fastest. It is not the adjoint of `project`."""
+        return self._run(RTK.BackProjectionImageFilter[IMAGE, IMAGE], self.volume(), self.views(views))
+
+    def fdk(self, views: np.ndarray) -> np.ndarray:
+        return self._run(RTK.FDKConeBeamReconstructionFilter[IMAGE], self.volume(), self.views(views))
