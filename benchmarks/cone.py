@@ -105,7 +105,7 @@ def cylinder() -> None:
     errors = np.array([datasets.ring_free_error(each.image, reference, 0.5) for each in results.values()])
     cleaner = np.sqrt(errors**2 - (1 - 60 / 300) * errors[0] ** 2 / 2)
     rows = [[name, *values] for name, values in zip(results, np.c_[errors, cleaner].tolist(), strict=True)]
-    title = f"The cylinder from 60 views: offset {scan.geometry.offset:.2f} mm, roll {scan.geometry.roll_deg:.2f}°"
+    title = f"The cylinder: offset {scan.geometry.offset:.2f} mm, roll {scan.geometry.roll_deg:.2f}°"
     table(title, ["", "Against the other 60", "Estimated against 300"], rows)
     RESULTS.mkdir(exist_ok=True)
     gr.plot.cuts(results, at=(32, 70, 88), window=(0, 0.03)).savefig(RESULTS / "cylinder.png", dpi=100)

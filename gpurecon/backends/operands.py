@@ -227,3 +227,10 @@ def gradient_axes(shape: tuple[int, ...]) -> int:
 def tv_rate(shape: tuple[int, ...], aspect: float) -> float:
     """Divided by the thresholds on both sides of a difference, a safe step on TV's dual."""
     return 0.9 / (2 + aspect**2 * (shape[2] > 1))
+
+
+def cubic_taps(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The four samples that Keys's cubic interpolation reads for each place, and their weights."""
+    sources = np.add.outer(np.arange(-1, 3), np.floor(places).astype(int))
+    d = np.abs(sources - places)
+    return sources, np.where(d < 1, (1.5 * d - 2.5) * d * d + 1, -0.5 * (d - 1) * (d - 2) ** 2)

@@ -20,9 +20,6 @@ def _overhang_fade(geometry: Geometry, position: np.ndarray) -> np.ndarray:
     half, overhang = geometry.detectors * geometry.pitch / 2, abs(geometry.offset)
     if overhang <= geometry.pitch / 2:
         return np.ones_like(position)
-    if isinstance(geometry, ConeBeam):  # only so much of a rolled detector is there at every height
-        lean = np.abs(geometry.row_positions).max() * abs(np.sin(np.radians(geometry.roll_deg)))
-        half -= min(lean, (half - overhang) / 2)
     return _rise((half - np.abs(position - geometry.offset)) / (2 * min(overhang, half - overhang)))
 
 

@@ -11,6 +11,7 @@ from gpurecon.backends.operands import Rays
 from gpurecon.geometry import ConeBeam, Geometry
 from gpurecon.geometry.redundancy import helical_weights, ray_weights
 from gpurecon.solver.problem import Problem
+from gpurecon.solver.unrolling import unrolled
 
 # Of frequency, where the cut-off is 1.
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -58,15 +59,9 @@ def _filter(problem: Problem, window: str, cutoff: float) -> tuple[int, Array]:
 
 def _cell_weights(geometry: Geometry, redundancy: np.ndarray) -> np.ndarray:
     """(views, detectors, rows or 1): each ray's share of its line, times the cosine of its angle."""
+    weights = (redundancy * np.cos(geometry.fan_angles_rad(geometry.cell_positions)))[..., None]
     if isinstance(geometry, ConeBeam):
-        across = geometry.cell_places()[0]
-        upright = np.rint((across - geometry.cell_positions[0]) / geometry.pitch).astype(int)
-        cosines = np.cos(geometry.fan_angles_rad(across)) / np.hypot(1, geometry.ray_slopes())
-        weights = redundancy.astype(np.float32)[:, upright.clip(0, geometry.detectors - 1)] * np.float32(
-            cosines
-        )
-    else:
-        weights = (redundancy * np.cos(geometry.fan_angles_rad(geometry.cell_positions)))[..., None]
+        weights = weights.astype(np.float32) / np.hypot(1, geometry.ray_slopes()).astype(np.float32)
     return weights * geometry.magnification / geometry.pitch
 
 
@@ -119,6 +114,8 @@ def _helical_fbp(problem: Problem, helix: ConeBeam, window: str, cutoff: float) 
 
 def filtered_back_projection(problem: Problem, window: str = "ramp", cutoff: float = 1.0) -> Array:
     """For a cone on a circle this is FDK."""
+    if isinstance(problem.geometry, ConeBeam) and problem.geometry.roll_deg:
+        problem = unrolled(problem, problem.geometry)
     geometry = problem.geometry
     if isinstance(geometry, ConeBeam) and geometry.is_helical:
         return _helical_fbp(problem, geometry, window, cutoff)

@@ -88,7 +88,8 @@ def test_align_finds_offset_direction_and_roll(true):
     found = gr.align(gr.Scan.from_counts(solids.counts(true, 2, solids=SCATTERED), stated, 3000)).geometry
     np.testing.assert_array_equal(found.angles_deg, true.angles_deg)
     assert found.offset == pytest.approx(true.offset, abs=0.25 * true.pitch)
-    assert found.roll_deg == pytest.approx(true.roll_deg, abs=0.25)
+    # An offset detector measures only a narrow band twice.
+    assert found.roll_deg == pytest.approx(true.roll_deg, abs=0.75 if true.offset > 5 else 0.25)
 
 
 def test_align_turns_a_tilted_stack_upright_and_leaves_an_upright_one():

@@ -308,8 +308,8 @@ def _for_kernels(cone: Cone, channels: int, fbp: bool) -> _Cone:
     secants = np.repeat(np.ones_like(cone.secants) if fbp else cone.secants, channels, axis=1)
     return _Cone(
         cone.floors, secants, np.maximum(cone.shift + rows * cone.shear, 0).astype(np.float32), cone.slices,
-        cone.detector_rows, channels, *map(np.float32, (cone.row_scale, cone.row_centre, cone.tilt)),
-        cone.shear != 0,
+        cone.detector_rows, channels, np.float32(cone.row_scale), np.float32(cone.row_centre),
+        np.float32(cone.tilt), cone.shear != 0,
     )  # fmt: skip
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from gpurecon.backends.numpy.projector import pixel_centres, view_matrix
-from gpurecon.backends.operands import Cone, Rays
+from gpurecon.backends.operands import Cone, Rays, cubic_taps
 
 
 def _shadows(rays: Rays, cone: Cone, view: int) -> tuple[np.ndarray, np.ndarray]:
@@ -26,10 +26,7 @@ def _integrals(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def _roll_matrix(rays: Rays, cone: Cone, fbp: bool) -> scipy.sparse.csr_array:
     """From the upright detector to the real one."""
     cell, row = np.indices(cone.secants.shape).reshape(2, -1)
-    place = cell + cone.shift + row * cone.shear
-    sources = np.floor(place).astype(int) + np.arange(-1, 3)[:, None]
-    d = np.abs(sources - place)
-    weights = np.where(d < 1, (1.5 * d - 2.5) * d * d + 1, -0.5 * (d - 1) * (d - 2) ** 2)
+    sources, weights = cubic_taps(cell + cone.shift + row * cone.shear)
     weights *= 1 if fbp else cone.secants.ravel()
     sources = sources.clip(0, rays.detectors - 1) * cone.detector_rows + row
     return scipy.sparse.csr_array(

@@ -18,6 +18,12 @@ FAULTS = {
     "shared array overrun": ("correlate", "slot < TILE; slot", "slot <= TILE; slot"),
     "sign flipped in Eq. 24": ("l0", "+ tau * divergence", "- tau * divergence"),
     "sign flipped in the geometry": ("projector", "(y * cosine - x * sine)", "(y * cosine + x * sine)"),
+    "sign flipped in the roll": (
+        "cone",
+        "row_centre + tilt * shadow.middle",
+        "row_centre - tilt * shadow.middle",
+    ),
+    "one slice too many": ("cone", "slice < slices && slice < high", "slice <= slices && slice < high"),
 }
 
 
