@@ -17,8 +17,17 @@ from gpurecon.errors import (
 )
 from gpurecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
 from gpurecon.io import load, load_result, save
-from gpurecon.materials import Basis, Spectrum, decompose
+from gpurecon.materials import (
+    Basis,
+    DetectorResponse,
+    MaterialMaps,
+    ScannerModel,
+    Spectrum,
+    decompose,
+    reconstruct_materials,
+)
 from gpurecon.methods import FBP, L0TDL, SART, TDL, TV, TVTDL, TVLowRank
+from gpurecon.metrics.regions import Circle
 from gpurecon.prep.binning import counters_to_bins
 from gpurecon.preprocessing import bin_detectors, suppress_rings
 from gpurecon.projector import Projector
@@ -42,7 +51,9 @@ __all__ = [
     "BackendError",
     "BackendWarning",
     "Basis",
+    "Circle",
     "ConeBeam",
+    "DetectorResponse",
     "DeviceMemoryError",
     "Dictionary",
     "DivergenceError",
@@ -51,11 +62,13 @@ __all__ = [
     "Image",
     "InputError",
     "InputWarning",
+    "MaterialMaps",
     "ParallelBeam",
     "Progress",
     "Projector",
     "Result",
     "Scan",
+    "ScannerModel",
     "Spectrum",
     "TVLowRank",
     "VolumeError",
@@ -77,6 +90,7 @@ __all__ = [
     "open_volume",
     "plot",
     "reconstruct",
+    "reconstruct_materials",
     "reconstruct_volume",
     "save",
     "simulate",

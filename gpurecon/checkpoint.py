@@ -32,7 +32,7 @@ def identity_of(scan: Scan, grid: Grid, method: Iterative) -> dict[str, str]:
 
 
 def resumed(
-    path: Path, identity: dict[str, str], method: Iterative, channels: int, backend: Backend
+    path: Path, identity: dict[str, str], method: Iterative, backend: Backend
 ) -> tuple[Iterative, Run | None]:
     """The stored method and run; or, if there is no file yet, `method` and None."""
     if not path.exists():
@@ -49,10 +49,7 @@ def resumed(
                 f"{method.iterations} asked for"
             )
         chosen: Any = method_from_json(stored.method)
-        state = {
-            name: backend.asarray(values.reshape(*values.shape[:-1], -1, channels))
-            for name, values in stored.state.items()
-        }
+        state = {name: backend.asarray(values) for name, values in stored.state.items()}
         run = Run(method.name, state, [Record(*row) for row in stored.history], stored.settled)
         return replace(chosen, iterations=method.iterations), run
 
@@ -69,7 +66,7 @@ class Checkpoint:
 
     def save(self, run: Run) -> None:
         began = time.monotonic()
-        state = {name: to_host(values).reshape(*values.shape[:-2], -1) for name, values in run.state.items()}
+        state = {name: to_host(values) for name, values in run.state.items()}
         stored = storage.StoredRun(
             self.identity, method_as_json(self.method), run.history, state, run.settled
         )

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gpurecon.errors import InputError
+from gpurecon.materials import Basis, MaterialMaps, ScannerModel
 from gpurecon.methods.records import method_as_json, method_from_json
 from gpurecon.readers.opening import open_source
 from gpurecon.result import Result
@@ -62,15 +63,25 @@ def check_output(
     return check_writable(path, overwrite)
 
 
-def save(thing: Scan | Result | Image, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a `Scan`, `Result` or `Image`, whole or not at all.
+def save(
+    thing: Scan | Result | Image | MaterialMaps | ScannerModel | Basis,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write a `Scan`, `Result`, `Image`, `MaterialMaps`, `ScannerModel` or `Basis`, whole or not at all.
 
-    path: `.h5` keeps everything, `.tif` is for Fiji, and `.png` is a preview. A scan needs `.h5`.
+    path: `.h5` keeps everything, `.tif` is for Fiji, and `.png` is a preview. A scan, a model and a
+        basis need `.h5`.
     overwrite: whether a file that exists is replaced.
     """
     if isinstance(thing, Scan):
         scan.write(thing, check_output(path, overwrite, HDF5_SUFFIXES), overwrite)
         return
+    if isinstance(thing, ScannerModel | Basis):
+        thing.save(check_output(path, overwrite, HDF5_SUFFIXES), overwrite=overwrite)
+        return
+    thing = thing.as_image() if isinstance(thing, MaterialMaps) else thing
     if not isinstance(thing, Result | Image):
         raise InputError(f"gr.save takes a Scan, Result or Image, then a path; got {type(thing).__name__}")
     path, values = check_output(path, overwrite), Image.of(thing) if isinstance(thing, Result) else thing

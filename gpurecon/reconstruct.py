@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,9 @@ from gpurecon.scan import Scan, sample_slices
 from gpurecon.solver.choose import choose_settings
 from gpurecon.solver.extent import cropped, with_room_for_object
 from gpurecon.solver.filtering import filtered_back_projection
+from gpurecon.solver.hardening import with_hardening
 from gpurecon.solver.loop import Progress, Record, Run, iterate
-from gpurecon.solver.problem import Problem
+from gpurecon.solver.problem import Polychromatic, Problem
 from gpurecon.storage.writing import check_writable
 
 
@@ -64,24 +65,39 @@ def reconstruct(
     Returns a `Result`, whose image is ([slices,] channels, rows, columns) in 1/mm. The slices of a stack
     share one dictionary and one choice of settings.
     """
+    options = Options(backend, callback, checkpoint, threads, projector, progress)
+    return reconstructed(scan, method, grid, options)
+
+
+class Options(NamedTuple):
+    """The arguments of `reconstruct` that say how to run; and for material maps, the model."""
+
+    backend: str = "auto"
+    callback: Callable[[Progress], Any] | None = None
+    checkpoint: Any = None
+    threads: int | None = None
+    projector: str = "native"
+    progress: bool = True
+    polychromatic: Polychromatic | None = None
+
+
+def reconstructed(scan: Scan, method: Method | None, grid: Grid | None, options: Options) -> Result:
     check_type("scan", scan, Scan, "a gr.Scan")
     method, grid = checked_method(method), fitted_grid(grid, scan.geometry)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function, got {callback!r}")
+    if options.callback is not None and not callable(options.callback):
+        raise InputError(f"callback must be a function, got {options.callback!r}")
     whole = _whole_grid(scan, method, grid)
-    if checkpoint is not None and whole is None:
+    if options.checkpoint is not None and whole is None:
         raise InputError("checkpoint is for one slice or a cone; gr.reconstruct_volume resumes a stack")
-    engine = get_backend(backend, device=device_of(scan.sinogram), threads=threads, projector=projector)
-
-    with engine.active():
-        if whole is None:
-            image, method, history = _stack(scan, method, grid, engine, callback, progress)
-        else:
-            image, method, history = _solve(scan, method, whole, engine, callback, checkpoint, progress)
+    backend = get_backend(
+        options.backend, device=device_of(scan.sinogram), threads=options.threads, projector=options.projector
+    )
+    with backend.active():
+        image, method, history = (_solve if whole else _stack)(scan, method, whole or grid, backend, options)
         image = hand_back(image, scan.sinogram, scan.from_torch)
     spacing = grid.slice_spacing if isinstance(scan.geometry, ConeBeam) else scan.slice_spacing
     labels = scan.bin_edges_kev, scan.channel_names, spacing
-    return Result(image, method, history, grid, scan.geometry, engine.name, *labels)
+    return Result(image, method, history, grid, scan.geometry, backend.name, *labels)
 
 
 def check_slices(grid: Grid, rows: int) -> None:
@@ -105,51 +121,49 @@ def _whole_grid(scan: Scan, method: Method, grid: Grid) -> Grid | None:
 
 
 def _stack(
-    scan: Scan, method: Method, grid: Grid, backend: Backend, callback: Any, progress: bool
+    scan: Scan, method: Method, grid: Grid, backend: Backend, options: Options
 ) -> tuple[Array, Method, list[Record]]:
     slices, guide, grid = len(scan.sinogram), guide_slice(scan), Grid(grid.size, grid.pixel)
     # The images gather where the scan is, which for a host scan keeps the device's memory free.
     place = to_host if device_of(scan.sinogram) is None else lambda image: image
-    first, method, history = _solve(scan.select_slice(guide), method, grid, backend, callback, None, progress)
-    first = place(first)
+    first, method, history = _solve(scan.select_slice(guide), method, grid, backend, options)
+    first, quietly = place(first), options._replace(callback=None, progress=False)
     images = module_of(first).empty((slices, *first.shape), np.float32)
     images[guide] = first
-    with progress_bar("slices", slices, 1, show=progress) as bar:
+    with progress_bar("slices", slices, 1, show=options.progress) as bar:
         for index in (index for index in range(slices) if index != guide):
-            images[index] = place(
-                _solve(scan.select_slice(index), method, grid, backend, None, None, False)[0]
-            )
+            images[index] = place(_solve(scan.select_slice(index), method, grid, backend, quietly)[0])
             bar.update()
     return images, method, history
 
 
 def _solve(
-    scan: Scan, method: Any, grid: Grid, backend: Backend, callback: Any, checkpoint: Any, progress: bool
+    scan: Scan, method: Any, grid: Grid, backend: Backend, options: Options
 ) -> tuple[Array, Method, list[Record]]:
     def laid_out(image: Array) -> Array:
         volume = channels_first(cropped(image, problem.grid, grid))
         return volume[0] if scan.slices is None else volume
 
     backend.require_memory(method.bytes_needed((grid.slices or 1, *grid.shape), scan.sinogram.shape))
-    problem = Problem.of(scan, grid, backend, progress)
+    problem = replace(Problem.of(scan, grid, backend, options.progress), polychromatic=options.polychromatic)
     if isinstance(method, FBP):
         return laid_out(filtered_back_projection(problem, method.window, method.cutoff)), method, []
 
-    run = None
-    if checkpoint is not None:
-        checkpoint, identity = check_writable(checkpoint, overwrite=True), identity_of(scan, grid, method)
-        method, run = resumed(checkpoint, identity, method, scan.channels, backend)
+    run, path = None, options.checkpoint
+    if path is not None:
+        path, identity = check_writable(path, overwrite=True), identity_of(scan, grid, method)
+        method, run = resumed(path, identity, method, backend)
     problem = with_room_for_object(problem)
     if problem.grid != grid:
         backend.require_memory(method.bytes_needed(problem.image_shape[:3], scan.sinogram.shape))
     method, data, start, stopping = choose_settings(method, problem, resuming=run is not None)
-    solver = method.solver(data)
+    solver = with_hardening(method.solver(data), data)
     run = run or Run(method.name, solver.start(start))
-    del start  # so that it is freed after the first iteration
+    del data, start  # so that what the solver does not keep is freed
     iterate(
-        solver, run, stopping, backend, progress=progress, callback=callback,
+        solver, run, stopping, backend, progress=options.progress, callback=options.callback,
         present=lambda image: hand_back(laid_out(image), scan.sinogram, scan.from_torch),
-        checkpoint=checkpoint and Checkpoint(checkpoint, identity, method),
+        checkpoint=path and Checkpoint(path, identity, method),
     )  # fmt: skip
     image = laid_out(solver.attenuation(run.state["image"]))
     return image, replace(method, iterations=len(run.history)), run.history

@@ -71,6 +71,9 @@ def _results(backend: Backend, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         out[name] = backend.l0_smooth(image, 0.03, [0.1, 1.0, 30.0], joint=joint, aspect=0.8)
     dual = backend.xp.zeros((gradient_axes(shape), *shape), np.float32)
     out["TV"] = backend.tv_denoise(image, 0.1 * positive, dual, 3, 0.8)
+    guide = 3 * rng.standard_normal((gradient_axes(shape), *shape[:3]))
+    guide[0, -1] = guide[1, :, -1] = guide[2:, :, :, -1] = 0
+    out["guided TV"] = backend.tv_denoise(image, positive, dual, 3, 0.8, backend.asarray(guide))
     out["low rank"] = backend.shrink_singular_values(image, 4.0)
     return {name: to_host(values) for name, values in out.items()}
 

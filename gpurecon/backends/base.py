@@ -123,9 +123,17 @@ class Backend(ABC):
 
     @abstractmethod
     def tv_denoise(
-        self, image: Array, threshold: Array, dual: Array, steps: int, aspect: float = 1.0
+        self,
+        image: Array,
+        threshold: Array,
+        dual: Array,
+        steps: int,
+        aspect: float = 1.0,
+        guide: Array | None = None,
     ) -> Array:
         """Approach the minimum of Σ (x − image)²/(2·threshold) + TV(x) by projected steps on the dual.
 
-        `dual` is (gradient_axes, *image.shape). It is updated in place, to start the next call warm.
+        `dual` is (gradient_axes, *image.shape). It is updated in place, to start the next call
+        warm. With a `guide` v of (gradient_axes, rows, columns, slices), the variation is ‖(I + v·vᵀ)^−½ ∇x‖,
+        so a step along v costs less. Along each axis, v must be zero in the last voxel.
         """

@@ -9,7 +9,7 @@ import numpy as np
 from gpurecon.arrays import as_float32, as_host_float32, hand_back, is_torch, to_host
 from gpurecon.errors import InputError, InputWarning
 
-_WORST_CONDITION = 1000
+WORST_CONDITION = 1000
 _MOST_FOR_SEARCH = 8  # materials; 2^8 supports
 _PIXELS_AT_ONCE = 8192
 
@@ -69,7 +69,7 @@ def decompose(image: Any, basis: Any, *, noise: Any = None) -> Any:
 
     matrix /= deviation[:, None]
     lengths = np.linalg.norm(matrix, axis=0)
-    if (condition := np.linalg.cond(matrix / lengths)) > _WORST_CONDITION:
+    if (condition := np.linalg.cond(matrix / lengths)) > WORST_CONDITION:
         warnings.warn(
             f"basis is ill-conditioned (condition number {condition:.3g}): some materials look alike in "
             "these channels, so noise will pass between their maps. Drop one of them",

@@ -12,6 +12,8 @@ from gpurecon.dictionary import Dictionary
 from gpurecon.errors import check_flag, check_number
 from gpurecon.methods.table_one import row_for
 from gpurecon.methods.tdl import TDL, TDLSolver
+from gpurecon.solver import tuning
+from gpurecon.solver.components import Components, components_of, pulled
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
 from gpurecon.solver.settings import setting
@@ -27,6 +29,11 @@ class L0TDL(TDL):
     edge_penalty: λ*, the cost of a pixel with a gradient, in 1/mm².
     tau_start, tau_growth: Algorithm I's τ starts here, and grows by this factor until it passes 1e5.
     joint_edges: whether all channels share one set of edges.
+    principal: whether the dictionary and the ℓ0 norm act on the principal spectral component, and TV on the
+        weak ones. Otherwise they act on every channel, as in the paper. By default true, unless the start is
+        FBP.
+    weak_weight: that TV's weight, in multiples of the noise.
+    anchor_weight: the principal component's pull towards the start, which makes the iteration converge.
     """
 
     name: ClassVar[str] = "l0tdl"
@@ -35,6 +42,9 @@ class L0TDL(TDL):
     tau_start: float = setting(check_number, 0.05, above=0)
     tau_growth: float = setting(check_number, 3.0, least=1.01)
     joint_edges: bool = setting(check_flag, True)
+    principal: bool | None = setting(check_flag, earlier=False)
+    weak_weight: float | None = setting(check_number, above=0, earlier=1.0)
+    anchor_weight: float | None = setting(check_number, least=0, earlier=0.0)
 
     @classmethod
     def paper(
@@ -48,7 +58,7 @@ class L0TDL(TDL):
         return replace(
             super().paper(dictionary, views, photons, iterations),
             smoothing_weight=row.smoothing_weight, edge_penalty=row.edge_penalty,
-            tau_start=2 * row.edge_penalty, tau_growth=1.1, joint_edges=False,
+            tau_start=2 * row.edge_penalty, tau_growth=1.1, joint_edges=False, principal=False,
         )  # fmt: skip
 
     @property
@@ -58,16 +68,20 @@ class L0TDL(TDL):
         return [self.tau_start * self.tau_growth**step for step in range(max(steps, 1))]
 
     def solver(self: Any, problem: DataTerm) -> Solver:
-        problem.backend.prepare_smoothing(problem.problem.image_shape, problem.problem.aspect)
-        patches, penalty = (
-            self._patch_prior(problem),
-            (self.strength * problem.pixel) ** 2 * self.edge_penalty,
-        )
+        data, (*sides, channels), aspect = problem, problem.problem.image_shape, problem.problem.aspect
+        data.backend.prepare_smoothing((*sides, 1 if self.principal else channels), aspect)
         smooth = functools.partial(
-            problem.backend.l0_smooth, penalty=penalty, schedule=self.schedule, joint=self.joint_edges,
-            aspect=problem.problem.aspect,
+            data.backend.l0_smooth, penalty=(self.strength * data.pixel) ** 2 * self.edge_penalty,
+            schedule=self.schedule, joint=self.joint_edges, aspect=aspect,
         )  # fmt: skip
-        return L0TDLSolver(problem, patches, self.smoothing_weight, smooth)
+        if not self.principal:
+            return L0TDLSolver(data, self._patch_prior(data), self.smoothing_weight, smooth)
+        components = components_of(data, self.strength * self.weak_weight, guided=self.joint_edges)
+        data = replace(data, stiffness=components.step)
+        patches = self._patch_prior(data, tuning.PRINCIPAL_ROBUST_POWER)
+        return PrincipalL0TDLSolver(
+            data, patches, self.smoothing_weight, smooth, self.anchor_weight, components
+        )
 
 
 @dataclass(frozen=True)
@@ -89,3 +103,32 @@ class L0TDLSolver(TDLSolver):
         smooth = self.l0_smooth(image - dual)
         dual = dual + smooth - image  # Eq. 14
         return {"image": data.backend.xp.maximum(image, 0), "smooth": smooth, "dual": dual}
+
+
+@dataclass(frozen=True)
+class PrincipalL0TDLSolver(L0TDLSolver):
+    anchor_weight: float
+    components: Components
+
+    def start(self, image: Array) -> State:
+        principal = self.components.principal(image)
+        state = {"image": image, "ahead": image, "anchor": principal} | self.components.start(image)
+        return state | {"smooth": principal, "dual": self.data.backend.xp.zeros_like(principal)}
+
+    def step(self, state: State, iteration: int) -> State:
+        """Algorithm II on the principal component, and guided TV on the weak ones."""
+        parts, dual = self.components, state["dual"]
+        image = self.data.full_sweep(state.pop("ahead"))
+        principal = pulled(parts.principal(image), self._pulls(image, state, iteration))  # Eq. 15
+        smooth = self.l0_smooth(principal - dual)
+        image = parts.weak(image)  # which frees the rest
+        state = state | parts.advanced(principal, image, state, iteration)
+        return state | {"smooth": smooth, "dual": dual + smooth - principal}  # Eq. 14
+
+    def _pulls(self, image: Array, state: State, iteration: int) -> list[Pull]:
+        weight, coded, _ = self.patches.pull(image, iteration)
+        return [
+            Pull(weight, self.components.principal(coded)),
+            Pull(self.patches.rho, state["smooth"] + state["dual"], self.smoothing_weight),
+            Pull(self.components.step, state["anchor"], self.anchor_weight),
+        ]

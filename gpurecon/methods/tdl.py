@@ -66,10 +66,10 @@ class TDL(Regularised):
     def solver(self, problem: DataTerm) -> Solver:
         return TDLSolver(problem, self._patch_prior(problem))
 
-    def _patch_prior(self: Any, data: DataTerm) -> PatchPrior:
+    def _patch_prior(self: Any, data: DataTerm, robust_power: float = tuning.ROBUST_POWER) -> PatchPrior:
         return patch_prior(
             data, self.dictionary, weight=self.dictionary_weight, tolerance=self.strength * self.tolerance,
-            sparsity=self.sparsity, stride=self.stride, robust=self.robust,
+            sparsity=self.sparsity, stride=self.stride, robust_power=self.robust * robust_power,
         )  # fmt: skip
 
 

@@ -1,11 +1,15 @@
 """Statistics of a region of an image."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpurecon.arrays import as_host_float32
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, check_number
+
+_MOST_LABELS = 1000
 
 
 def region_mean(image: Any, region: Any, name: str = "region") -> np.ndarray:
@@ -32,3 +36,77 @@ def relative_bias(image: Any, reference: Any, region: Any) -> np.ndarray:
     if measured.shape != expected.shape or not expected.all():
         raise InputError("reference must have the image's channels, and a mean other than zero in the region")
     return np.abs(measured / expected - 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Circle:
+    """A round region, in pixels counted from 0. Fiji shows the column as x and the row as y.
+
+    In a volume it goes through all slices, or through `slices`, as (first, after the last).
+    """
+
+    row: float
+    column: float
+    radius: float
+    slices: tuple[int, int] | None = None
+
+    def mask(self, shape: tuple[int, ...]) -> np.ndarray:
+        """For an image of ([slices,] rows, columns)."""
+        rows, columns = np.ogrid[: shape[-2], : shape[-1]]
+        distance = np.hypot(
+            rows - check_number("row", self.row), columns - check_number("column", self.column)
+        )
+        mask = np.zeros(shape, bool)
+        mask[slice(*self.slices) if self.slices and len(shape) == 3 else ...] = distance <= check_number(
+            "radius", self.radius, above=0
+        )
+        return mask
+
+
+def masks_of(regions: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """Named ([slices,] rows, columns) masks for an image of `shape`, from circles, masks or a label image."""
+    space = (*shape[:-3], *shape[-2:])
+
+    def fitted(name: str, values: Any) -> np.ndarray:
+        array = as_host_float32(name, values)
+        if array.squeeze().shape not in (np.empty(space, bool).squeeze().shape, space[-2:]):
+            raise InputError(f"{name} has shape {array.shape}, which does not fit an image of {shape}")
+        return np.broadcast_to(
+            array.reshape(-1, *space[-2:]) if len(space) == 3 else array.reshape(space), space
+        )
+
+    if isinstance(regions, Mapping):
+        return {
+            str(name): each.mask(space) if isinstance(each, Circle) else fitted(f"region {name}", each) != 0
+            for name, each in regions.items()
+        }
+    labels = fitted("the label image", regions)
+    found = np.unique(labels[labels != 0])
+    if not 0 < len(found) <= _MOST_LABELS or (found % 1).any():
+        raise InputError(
+            f"a label image must have 1 to {_MOST_LABELS} whole numbers beside 0; this one has {len(found)} "
+            "values"
+        )
+    return {str(int(label)): labels == label for label in found}
+
+
+class RegionStatistics(NamedTuple):
+    region: str
+    pixels: int
+    mean: np.ndarray  # one for each plane
+    spread: np.ndarray  # the standard deviation
+
+
+def region_statistics(image: Any, regions: Any) -> list[RegionStatistics]:
+    """Each region's mean and standard deviation in each channel or material, in the image's unit.
+
+    image: ([slices,] planes, rows, columns).
+    regions: {name: `gr.Circle` or mask}, or a label image of whole numbers with 0 for none.
+    """
+    values, rows = as_host_float32("image", image), []
+    if values.ndim not in (3, 4):
+        raise InputError(f"image must be ([slices,] planes, rows, columns), got {values.shape}")
+    for name, mask in masks_of(regions, values.shape).items():
+        mean, inside = region_mean(values, mask, f"region {name}"), np.moveaxis(values, -3, 0)[:, mask]
+        rows.append(RegionStatistics(name, int(mask.sum()), mean, inside.std(axis=1, dtype=float)))
+    return rows

@@ -82,7 +82,19 @@ def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
         )
     if (method.stride or 1) > patch:
         raise InputError(f"stride is {method.stride}, which leaves gaps between patches of {patch} pixels")
+    method = method.filled(principal=method.start_iterations != 0)
+    if getattr(method, "principal", False):
+        method = method.filled(
+            dictionary_weight=tuning.PRINCIPAL_DICTIONARY_WEIGHT,
+            tolerance=tuning.PRINCIPAL_TOLERANCE * noise * contrast**tuning.TOLERANCE_POWER,
+            sparsity=tuning.PRINCIPAL_SPARSITY if patch <= tuning.PATCH else None,
+            smoothing_weight=tuning.PRINCIPAL_SMOOTHING_WEIGHT * patch**2 * depth,
+            edge_penalty=(tuning.PRINCIPAL_EDGE_HEIGHT * noise * contrast**tuning.EDGE_POWER) ** 2,
+        )
+    weak = tuning.GUIDED_WEIGHT if getattr(method, "joint_edges", False) else tuning.MINOR_COMPONENT_WEIGHT
     return method.filled(
+        weak_weight=weak * _principal_weight(channels),
+        anchor_weight=tuning.ANCHOR_WEIGHT,
         dictionary_weight=tuning.DICTIONARY_WEIGHT,
         tolerance=tuning.TOLERANCE * noise * contrast**tuning.TOLERANCE_POWER,
         sparsity=tuning.SPARSITY if patch <= tuning.PATCH else tuning.LARGE_PATCH_SPARSITY,
@@ -121,6 +133,8 @@ def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = Fal
         chosen = chosen.filled(start_iterations=taken)
     if chosen.dictionary is None:
         chosen = chosen.filled(dictionary=learned_dictionary(data, start))
+    if getattr(chosen, "principal", False):
+        return Choice(chosen, data, start, Stopping(chosen.iterations, tuning.PRINCIPAL_ITERATIONS))
     stopping = Stopping(
         chosen.iterations, tuning.DICTIONARY_ITERATIONS, stalled_above=tuning.DICTIONARY_STALLED
     )

@@ -21,6 +21,7 @@ class DataTerm(OrderedSubsets):
     """
 
     problem: Problem  # in pixels, without the gains
+    views: list[Array]  # each subset's
     pixel: float  # mm
     gains: np.ndarray
     rms_gains: np.ndarray  # those that would give the channels equal RMS, as in a stored dictionary
@@ -93,5 +94,5 @@ def data_term(problem: Problem, noise: np.ndarray, weights: Array | None, subset
         stiffness, floor = xp.ones_like(curvature) * curvature.mean(), 0.0
     sweep_noise = subsets * noise * gains / (chord * math.sqrt(rays_per_voxel))
     return DataTerm(
-        backend, parts, curvature, floor, problem, pixel, gains, rms_gains, stiffness, sweep_noise
+        backend, parts, curvature, floor, problem, views, pixel, gains, rms_gains, stiffness, sweep_noise
     )

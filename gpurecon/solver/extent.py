@@ -42,7 +42,7 @@ def _widened(problem: Problem) -> Problem:
             "the object is larger than the grid, which makes the grid's border too bright; "
             "use a larger size or pixel, or FBP",
             InputWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
         return problem
     return replace(problem, grid=replace(grid, size=(rows, columns)).fitted_to(geometry))

@@ -40,7 +40,7 @@ class PatchPrior:
     weight: list[Array]  # η times the coverage of a patch at every voxel
     sparsity: int
     limit: float  # the squared residual at which a patch takes no more atoms
-    robust: bool
+    robust_power: float  # a patch pulls by limit over its squared residual, to this power; ½ is Huber's
 
     def pull(self, image: Array, iteration: int) -> Pull:
         """Eqs. 9b and 9c, and the term that they give Eq. 15."""
@@ -48,11 +48,13 @@ class PatchPrior:
         lattice, coverage = self.lattices[iteration % len(self.lattices)]
         moments = backend.patch_moments(image, lattice)
         codes = backend.code_patches(image, lattice, moments, self.atoms, self.sparsity, self.limit)
-        if self.robust and self.limit > 0:  # Huber's weights
-            trust = xp.maximum(xp.sqrt(self.limit / xp.maximum(codes.misfit, self.limit)), 1e-6)
+        if self.robust_power and self.limit > 0:
+            trust = xp.maximum((self.limit / xp.maximum(codes.misfit, self.limit)) ** self.robust_power, 1e-6)
         else:
             trust = xp.ones_like(codes.misfit)
         weight, target, _ = backend.rebuild_patches(lattice, moments.means, codes, self.atoms, trust)
+        if self.rho.shape[3] < weight.shape[3]:  # the same for all channels
+            weight = weight[..., :1].copy()
         for factor in coverage:
             weight /= factor
         for factor in (self.rho * self.weight[0], *self.weight[1:]):
@@ -70,7 +72,7 @@ def _moving_lattices(dense: Lattice, stride: int) -> Iterator[Lattice]:
 
 def patch_prior(
     data: DataTerm, dictionary: Dictionary, *, weight: float, tolerance: float, sparsity: int, stride: int,
-    robust: bool,
+    robust_power: float,
 ) -> PatchPrior:  # fmt: skip
     """`tolerance` is in 1/mm. The dictionary is for channels of equal RMS, as stored ones are."""
     backend, dense = data.backend, dense_lattice(data.problem.image_shape, dictionary.patch, dictionary.depth)
@@ -80,5 +82,5 @@ def patch_prior(
     rho = data.stiffness / float(np.outer(down, across).mean() * up.mean())
     limit = (tuning.ERROR_GAIN * tolerance * data.pixel) ** 2 * math.prod(dense.block) * dictionary.channels
     return PatchPrior(
-        backend, atoms, lattices, rho, _coverage(backend, dense, weight), sparsity, limit, robust
+        backend, atoms, lattices, rho, _coverage(backend, dense, weight), sparsity, limit, robust_power
     )

@@ -1,6 +1,7 @@
 """A scan and its grid, laid out for a backend."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from gpurecon.backends.base import Backend
 from gpurecon.backends.operands import Rays
 from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.scan import Scan
+
+
+class Polychromatic(NamedTuple):
+    """A ray through p mm of each material has the line integrals −log(spectra · exp(−p · attenuation))."""
+
+    spectra: np.ndarray  # (channels, energies); each channel's sum to 1
+    attenuation: np.ndarray  # (materials, energies), 1/mm
+    basis: np.ndarray  # (channels, materials), 1/mm: the image is this times the maps
 
 
 @dataclass(frozen=True)
@@ -20,6 +29,7 @@ class Problem:
     weights: Array | None
     progress: bool = True  # whether to show bars on a terminal
     volumetric: bool = False  # whether priors act along z too
+    polychromatic: Polychromatic | None = None
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, backend: Backend, progress: bool = True) -> "Problem":

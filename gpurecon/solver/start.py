@@ -10,6 +10,7 @@ from gpurecon.dictionary.kcpd import k_cpd
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.filtering import filtered_back_projection
+from gpurecon.solver.hardening import with_hardening
 from gpurecon.solver.loop import Run, Stopping, iterate
 from gpurecon.solver.patches import dense_lattice, with_gains
 from gpurecon.solver.problem import Problem
@@ -34,7 +35,9 @@ def smooth_fbp(data: DataTerm) -> Array:
 
 def principal_tv(data: DataTerm, image: Array, weight: float, stopping: Stopping) -> tuple[Array, int]:
     """TV on the principal spectral components, from `image`. Returns the result and its iterations."""
-    solver = proximal_gradient(data, total_variation(data, weight, principal=True).denoise)
+    solver = with_hardening(
+        proximal_gradient(data, total_variation(data, weight, principal=True).denoise), data
+    )
     run = Run("tv", solver.start(image))
     del image  # so that it is freed after the first iteration
     iterate(solver, run, stopping, data.backend, progress=data.problem.progress)

@@ -83,9 +83,13 @@ class ProximalGradient(Solver):
         return self.data.attenuation(image)
 
 
-def proximal_gradient(data: DataTerm, denoise: Callable[[Array, Array], Array]) -> ProximalGradient:
-    """Above and below a cone's beam no data damp the momentum, so there it is left out."""
+def momentum_share(data: DataTerm) -> Array | None:
+    """For each voxel of a cone. Above and below the beam no data damp the momentum, so it is left out."""
     if not data.subsets[0].rays.cone:
-        return ProximalGradient(data, denoise, None)
+        return None
     excess = data.curvature.max(axis=3, keepdims=True) - tuning.LEAST_CONE_CURVATURE
-    return ProximalGradient(data, denoise, data.backend.xp.minimum(excess / tuning.WELL_SEEN, 1))
+    return data.backend.xp.minimum(excess / tuning.WELL_SEEN, 1)
+
+
+def proximal_gradient(data: DataTerm, denoise: Callable[[Array, Array], Array]) -> ProximalGradient:
+    return ProximalGradient(data, denoise, momentum_share(data))

@@ -17,7 +17,7 @@ class StoredRun(NamedTuple):
     identity: dict[str, str]  # fingerprints of the scan, the grid and the method as it was asked for
     method: dict[str, Any]  # with what was chosen
     history: Sequence[tuple[int, float, float]]
-    state: dict[str, np.ndarray]  # each (…, rows, columns, slices·channels)
+    state: dict[str, np.ndarray]  # each (…, rows, columns, slices, channels)
     settled: bool
 
 
@@ -34,10 +34,13 @@ def write(run: StoredRun, path: Path) -> None:
 def opened(path: Path) -> Iterator[StoredRun]:
     """An error inside the block is reported as damage to the file."""
     with hdf5.open_stored(path, "checkpoint") as file:
+        state = {name: read_whole(values) for name, values in file["state"].items()}
+        if file.attrs["format_version"] == 1:  # which had no axis for slices
+            state = {name: values[..., None, :] for name, values in state.items()}
         yield StoredRun(
             {name: file.attrs[name] for name in _IDENTITY},
             fields.read_method(file),
             fields.read_history(file),
-            {name: read_whole(values) for name, values in file["state"].items()},
+            state,
             bool(file.attrs["settled"]),
         )

@@ -11,7 +11,15 @@ from gpurecon.storage.reading import check_format_version, check_readable, readi
 from gpurecon.storage.writing import atomic_write
 from gpurecon.version import __version__
 
-FORMAT_VERSIONS = {"dictionary": 2, "scan": 2, "result": 2, "image": 1, "checkpoint": 2}
+FORMAT_VERSIONS = {
+    "dictionary": 2,
+    "scan": 2,
+    "result": 2,
+    "image": 1,
+    "checkpoint": 2,
+    "model": 1,
+    "basis": 1,
+}
 
 
 @contextlib.contextmanager

@@ -48,7 +48,7 @@ def test_demo(run):
 def test_doctor(run):
     report = run("doctor")
     assert f"numpy {np.__version__}" in report
-    assert "numba: all 27 comparisons match" in report
+    assert "numba: all 28 comparisons match" in report
     assert "\ncuda: " in report
 
 

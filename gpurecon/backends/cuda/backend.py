@@ -113,14 +113,23 @@ class CudaBackend(Backend):
         return self._smoothers[image.shape, aspect](image, penalty, schedule, joint)
 
     def tv_denoise(
-        self, image: Array, threshold: Array, dual: Array, steps: int, aspect: float = 1.0
+        self,
+        image: Array,
+        threshold: Array,
+        dual: Array,
+        steps: int,
+        aspect: float = 1.0,
+        guide: Array | None = None,
     ) -> Array:
         rows, columns, slices, channels = image.shape
         primal, ascend = (kernel("tv", name, channels, AXES=len(dual)) for name in ("tv_primal", "tv_dual"))
         launch, smooth = ((blocks(image.size // rows, 256), rows), (256,)), cupy.empty_like(image)
-        layout = rows, columns, slices, aspect
+        layout, guidance = (
+            (rows, columns, slices, aspect),
+            (guide is not None, image if guide is None else guide),
+        )
         for step in range(steps + 1):
             primal(*launch, image, threshold, dual, *layout, smooth)
             if step < steps:
-                ascend(*launch, smooth, threshold, *layout, tv_rate(image.shape, aspect), dual)
+                ascend(*launch, smooth, threshold, *layout, tv_rate(image.shape, aspect), *guidance, dual)
         return smooth

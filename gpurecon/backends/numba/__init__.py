@@ -65,6 +65,12 @@ class NumbaBackend(Backend):
         return l0.l0_smooth(self._pool, image, float(penalty), schedule, joint, float(aspect))
 
     def tv_denoise(
-        self, image: Array, threshold: Array, dual: Array, steps: int, aspect: float = 1.0
+        self,
+        image: Array,
+        threshold: Array,
+        dual: Array,
+        steps: int,
+        aspect: float = 1.0,
+        guide: Array | None = None,
     ) -> Array:
-        return tv.tv_denoise(self._pool, image, threshold, dual, steps, aspect)
+        return tv.tv_denoise(self._pool, image, threshold, dual, steps, aspect, guide)

@@ -21,15 +21,23 @@ def _next(values: np.ndarray, axes: int) -> np.ndarray:
 
 
 def tv_denoise(
-    image: np.ndarray, threshold: np.ndarray, dual: np.ndarray, steps: int, aspect: float = 1.0
+    image: np.ndarray,
+    threshold: np.ndarray,
+    dual: np.ndarray,
+    steps: int,
+    aspect: float = 1.0,
+    guide: np.ndarray | None = None,
 ) -> np.ndarray:
     neighbours = _next(threshold, len(dual))
     neighbours[2:, :, :, -1] = 0
     rate = tv_rate(image.shape, aspect) / (threshold + neighbours.max(axis=0))
+    v = np.float32(0) if guide is None else guide[..., None]
     for _ in range(steps):
         smooth = _primal(image, threshold, dual, aspect)
         gradient = _next(smooth, len(dual)) - smooth
         gradient[2:] *= aspect
+        if guide is not None:
+            gradient -= v * (v * gradient).sum(axis=0) / (1 + (v * v).sum(axis=0))
         dual += rate * gradient
-        dual /= np.sqrt(np.maximum((dual**2).sum(axis=0), 1))
+        dual /= np.sqrt(np.maximum((dual**2).sum(axis=0) + (v * dual).sum(axis=0) ** 2, 1))
     return _primal(image, threshold, dual, aspect)

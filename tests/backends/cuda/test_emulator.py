@@ -63,7 +63,7 @@ def test_launches_are_checked(machine):
 
     kernel = cupy.RawKernel(source("tv", {"CHANNELS": 1, "AXES": 2}), "tv_dual")
     plane, dual, two = cupy.ones((2, 2), np.float32), cupy.zeros((2, 2, 2), np.float32), np.int32(2)
-    rest = two, np.int32(1), np.float32(1), np.float32(1), dual
+    rest = two, np.int32(1), np.float32(1), np.float32(1), np.int32(0), plane, dual
     kernel((1, 2), (32,), (plane, plane, two, *rest))
     for grid, block, arguments, cause in [
         ((1, 2), (32,), (plane, plane, 2, *rest), "argument 2"),

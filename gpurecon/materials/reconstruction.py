@@ -1,0 +1,152 @@
+"""Material maps from a scan, with the scanner's polychromatic model inside the iteration."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpurecon.arrays import as_host_float32, hand_back, to_host
+from gpurecon.errors import InputError, InputWarning, check_type
+from gpurecon.geometry import Grid
+from gpurecon.materials import suitability
+from gpurecon.materials.attenuation import Material, material
+from gpurecon.materials.basis import Basis
+from gpurecon.materials.decomposition import decompose
+from gpurecon.materials.model import ScannerModel
+from gpurecon.reconstruct import Options, checked_method, reconstructed
+from gpurecon.result import Result
+from gpurecon.scan import Scan
+from gpurecon.solver.loop import Progress
+from gpurecon.solver.problem import Polychromatic
+from gpurecon.solver.settings import Regularised
+from gpurecon.storage.image import Image
+
+_NODE_STEP = 0.05  # the most that any material's attenuation changes, as a share, from one energy to the next
+_MOST_RAYS = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class MaterialMaps:
+    """What `gr.reconstruct_materials` returns.
+
+    concentrations: ([slices,] materials, rows, columns) in mg/mL, of the same kind as the scan's arrays.
+    basis: the materials, and their attenuation in each channel behind a typical part of the object.
+    channels: the `Result` that the maps come from. Its image is free of beam hardening, for that basis.
+    """
+
+    concentrations: Any = field(repr=False)
+    basis: Basis = field(repr=False)
+    channels: Result = field(repr=False)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.basis.names
+
+    @property
+    def grid(self) -> Grid:
+        return self.channels.grid
+
+    @property
+    def fractions(self) -> np.ndarray:
+        """The maps as shares of each material's own density, on the host."""
+        return (
+            as_host_float32("concentrations", self.concentrations)
+            / self.basis.mg_per_ml_of_one()[:, None, None]
+        )
+
+    def monoenergetic(self, kev: float, unit: str = "1/mm") -> np.ndarray:
+        """The ([slices,] rows, columns) image that photons of `kev` would give, in "1/mm" or "HU"."""
+        return self.basis.monoenergetic(self.fractions, kev, unit)
+
+    def as_image(self) -> Image:
+        """With the names and the scale, as `gr.save` writes it."""
+        return Image(self.concentrations, self.names, "mg/mL", self.grid.pixel, self.channels.slice_spacing)
+
+    def __repr__(self) -> str:
+        return f"MaterialMaps({', '.join(self.names)}; {tuple(self.concentrations.shape)} in mg/mL)"
+
+
+def _fewer_energies(model: ScannerModel, materials: Sequence[Material]) -> tuple[np.ndarray, np.ndarray]:
+    """Spectra and attenuation on some of the energies. Each other one's photons go to its two neighbours."""
+    counted = model.shares.max(axis=0) > 1e-7
+    shares, attenuation = model.shares[:, counted], model.attenuation(materials)[:, counted]
+    change = np.abs(np.diff(np.log(attenuation), prepend=np.log(attenuation[:, :1]))).max(axis=0)
+    crossings = np.flatnonzero(np.diff(np.cumsum(change) // _NODE_STEP))
+    jumps = np.flatnonzero(change > _NODE_STEP)  # a K-edge keeps the energies on both its sides
+    nodes = np.unique([0, len(change) - 1, *(crossings + 1), *(jumps - 1)]).astype(int)
+    energies = model.energies_kev[counted]
+    spread = np.array([np.interp(energies, energies[nodes], own) for own in np.eye(len(nodes))])
+    spectra = shares @ spread.T
+    return spectra / spectra.sum(axis=1, keepdims=True), attenuation[:, nodes]
+
+
+def _hardened_basis(spectra: np.ndarray, attenuation: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """The model's slope at the path that explains a typical ray of (channels, rays) line integrals."""
+    from scipy.optimize import least_squares
+
+    weights = np.maximum(lines.mean(axis=0), 0) + 1e-12
+    typical, scale = lines @ weights / weights.sum(), 1 / (spectra @ attenuation.T).mean(axis=0)
+
+    def behind(depths: np.ndarray) -> np.ndarray:
+        return spectra * np.exp(-np.minimum(depths * scale @ attenuation, 60))
+
+    start = np.full(len(scale), max(typical.mean(), 0.01) / len(scale))
+    seen = behind(least_squares(lambda at: np.log(behind(at).sum(axis=1)) + typical, start, bounds=(0, 60)).x)
+    return seen @ attenuation.T / seen.sum(axis=1, keepdims=True)
+
+
+def _some_rays(scan: Scan) -> np.ndarray:
+    """(channels, rays), from evenly spread views."""
+    every = -(-scan.sinogram.size // scan.channels // _MOST_RAYS)
+    lines = to_host(scan.sinogram[..., ::every, :].copy())
+    return np.moveaxis(lines, -3, 0).reshape(scan.channels, -1).astype(float)
+
+
+def reconstruct_materials(
+    scan: Scan,
+    materials: Sequence[str | Material],
+    model: ScannerModel,
+    *,
+    grid: Grid | None = None,
+    method: Regularised | None = None,
+    backend: str = "auto",
+    callback: Callable[[Progress], Any] | None = None,
+    threads: int | None = None,
+    progress: bool = True,
+) -> MaterialMaps:
+    """Reconstruct concentrations that are free of beam hardening and of the detector's energy response.
+
+    scan: a slice, a stack or a cone.
+    materials: tissues, elements or formulas, at most as many as the channels.
+    model: what the scan's channels count.
+    method: the prior; by default ℓ0TDL with settings chosen from the data. The rest are as for
+        `gr.reconstruct`.
+
+    Returns `MaterialMaps`, whose `concentrations` are ([slices,] materials, rows, columns) in mg/mL.
+    """
+    check_type("scan", scan, Scan, "a gr.Scan")
+    check_type("model", model, ScannerModel, "a gr.ScannerModel")
+    check_type(
+        "method", checked_method(method), Regularised, "a regularised one, such as gr.L0TDL() or gr.TV()"
+    )
+    if isinstance(materials, str) or not len(materials):
+        raise InputError(f"materials must be a list of names, got {materials!r}")
+    chosen, lines = tuple(material(name) for name in materials), _some_rays(scan)
+    suitability.check_same_channels(model, scan)
+    spectra, attenuation = _fewer_energies(model, chosen)
+    basis = Basis(_hardened_basis(spectra, attenuation, lines), tuple(each.name for each in chosen), chosen)
+    suitability.check_distinguishable(basis)
+    suitability.check_slabs_span(model, chosen, lines)
+
+    polychromatic = Polychromatic(spectra, attenuation, basis.matrix.astype(float))
+    options = Options(backend, callback, threads=threads, progress=progress, polychromatic=polychromatic)
+    result = reconstructed(scan, method, grid, options)
+    image, noise = as_host_float32("image", result.image), np.array(result.method.noise)  # type: ignore[attr-defined]
+    with warnings.catch_warnings(action="ignore", category=InputWarning):  # the basis has been checked
+        fractions = decompose(image, basis, noise=noise)
+    suitability.check_explained(image, fractions, basis, noise)
+    return MaterialMaps(
+        hand_back(basis.concentrations(fractions), scan.sinogram, scan.from_torch), basis, result
+    )

@@ -1,0 +1,78 @@
+"""At what energy a detector records a photon."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpurecon.arrays import as_host_float32
+from gpurecon.errors import InputError, check_number
+from gpurecon.materials.spectrum import Spectrum
+
+_STEP_KEV, _HIGHEST_KEV = 0.5, 500
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DetectorResponse:
+    """`matrix[r, i]` is the counts at `recorded_kev[r]` for one photon of `incident_kev[i]`.
+
+    A column may sum to more than 1, as when charge is shared between cells.
+    """
+
+    recorded_kev: np.ndarray
+    incident_kev: np.ndarray
+    matrix: np.ndarray
+
+    def __post_init__(self) -> None:
+        for name in ("recorded_kev", "incident_kev", "matrix"):
+            object.__setattr__(self, name, as_host_float32(name, getattr(self, name)).astype(float))
+        if self.matrix.shape != (*self.recorded_kev.shape, *self.incident_kev.shape) or self.matrix.ndim != 2:
+            raise InputError(
+                f"a response must be ({self.recorded_kev.size} recorded, {self.incident_kev.size} incident) "
+                f"energies, got {self.matrix.shape}"
+            )
+        if min(np.diff(self.recorded_kev).min(initial=1), np.diff(self.incident_kev).min(initial=1)) <= 0:
+            raise InputError("a response's energies must rise")
+        if self.matrix.min() < -1e-6 * self.matrix.max() or not self.matrix.any():
+            raise InputError("a response must not be negative, or all zero")
+
+    @classmethod
+    def blurred(cls, sigma_kev: float, tail: float = 0.0) -> "DetectorResponse":
+        """A Gaussian blur of `sigma_kev`, after a share `tail` of the photons lose any part of their energy."""
+        from scipy.ndimage import gaussian_filter1d
+
+        sigma, tail = check_number("sigma_kev", sigma_kev, least=0), check_number("tail", tail, least=0)
+        if tail >= 1 or sigma > 50:
+            raise InputError(f"tail must be under 1, and sigma_kev at most 50; got {tail:g} and {sigma:g}")
+        energies = np.arange(_STEP_KEV / 2, _HIGHEST_KEV, _STEP_KEV)
+        lower = np.triu(np.ones((len(energies),) * 2)) / np.arange(1, len(energies) + 1)
+        matrix = (1 - tail) * np.eye(len(energies)) + tail * lower
+        if sigma:
+            matrix = gaussian_filter1d(matrix, sigma / _STEP_KEV, axis=0, mode="constant")
+        return cls(energies, energies, matrix)
+
+    def in_bins(self, edges_kev: tuple[float, ...], energies_kev: np.ndarray) -> np.ndarray:
+        """(bins, energies): the counts from one photon. A bin takes its lower edge, and not its upper."""
+        index = np.searchsorted(self.recorded_kev, np.array(edges_kev) - 1e-6)
+        sums = np.array([self.matrix[low:high].sum(axis=0) for low, high in itertools.pairwise(index)])
+        return np.array([np.interp(energies_kev, self.incident_kev, row) for row in np.maximum(sums, 0)])
+
+
+def as_response(response: Any, spectrum: Spectrum) -> DetectorResponse:
+    """A bare matrix is at the spectrum's energies if its columns are as many; else index k is k + 1 keV."""
+    if not isinstance(response, DetectorResponse):
+        matrix, own = as_host_float32("response", response), spectrum.energies_kev
+        if matrix.ndim != 2:
+            raise InputError(f"response must be a (recorded, incident) matrix, got shape {matrix.shape}")
+        recorded, incident = (np.arange(1.0, count + 1) for count in matrix.shape)
+        if len(incident) == len(own):
+            recorded, incident = own if len(recorded) == len(own) else recorded, own
+        response = DetectorResponse(recorded, incident, matrix)
+    beyond = spectrum.energies_kev > response.incident_kev[-1] + 1
+    if spectrum.fluence[beyond].sum() > 1e-3 * spectrum.fluence.sum():
+        raise InputError(
+            f"the response ends at {response.incident_kev[-1]:g} keV, but the spectrum goes on to "
+            f"{spectrum.energies_kev[-1]:g}; its axes must be (recorded, incident)"
+        )
+    return response

@@ -1,0 +1,75 @@
+"""Where an image's edges are, and which way they face: the guide for the weak spectral components."""
+
+from typing import Any
+
+import numpy as np
+
+from gpurecon.arrays import Array, module_of
+from gpurecon.backends.operands import gradient_axes
+
+
+def _part(values: Array, axis: int, start: int | None, stop: int | None) -> Array:
+    return values[(slice(None),) * axis + (slice(start, stop),)]
+
+
+def blurred(values: Array, widths: tuple[float, ...]) -> Array:
+    """By a Gaussian of these standard deviations along the first axes. The ends are repeated."""
+    for axis, width in enumerate(widths):
+        if (radius := round(2.2 * width)) and (size := values.shape[axis]) > 1:
+            weights = np.exp(-((np.arange(radius + 1) / width) ** 2) / 2)
+            weights = (weights / (2 * weights.sum() - 1)).tolist()
+            ends = [_part(values, axis, 0, 1)] * radius, [_part(values, axis, -1, None)] * radius
+            padded = module_of(values).concatenate([*ends[0], values, *ends[1]], axis=axis)
+            values = values * weights[0]
+            for lag in range(1, radius + 1):
+                pair = [_part(padded, axis, radius + shift, radius + shift + size) for shift in (lag, -lag)]
+                values += (pair[0] + pair[1]) * weights[lag]
+    return values
+
+
+def _difference(values: Array, axis: int) -> Array:
+    """To the next voxel; zero in the last."""
+    following = [_part(values, axis, 1, None), _part(values, axis, -1, None)]
+    return module_of(values).concatenate(following, axis=axis) - values
+
+
+def _dominant_direction(tensor: list[list[Array]]) -> list[Array]:
+    """For each voxel, a symmetric tensor's largest eigenvector, times the root of its eigenvalue."""
+    xp, axes = module_of(tensor[0][0]), range(len(tensor))
+
+    def times(vector: list[Array]) -> list[Any]:
+        return [sum(tensor[i][j] * vector[j] for j in axes) for i in axes]
+
+    vector, largest = tensor[0], tensor[0][0]  # the row with the largest diagonal cannot miss it
+    for i in axes[1:]:
+        vector = [xp.where(tensor[i][i] > largest, tensor[i][j], vector[j]) for j in axes]
+        largest = xp.maximum(largest, tensor[i][i])
+    for _ in range(4):
+        length = xp.sqrt(sum(part * part for part in vector)) + 1e-12
+        vector = times([part / length for part in vector])
+    length = xp.sqrt(xp.sqrt(sum(part * part for part in vector))) + 1e-6
+    return [part / length for part in vector]
+
+
+def edge_guide(components: list[Array], aspect: float, blur: float, most: float) -> Array:
+    """A `guide` for `tv_denoise`: the dominant direction of the components' structure tensor.
+
+    Each component is (rows, columns, slices), in units of the step that counts as an edge. The tensor is
+    blurred over `blur` pixels, and the guide's length stays under `most`.
+    """
+    xp, count = module_of(components[0]), gradient_axes(components[0].shape)
+    products: dict[tuple[int, int], Any] = {(i, j): 0 for i in range(count) for j in range(i + 1)}
+    while components:
+        component = components.pop()
+        gradient = [_difference(component, axis) * (1, 1, aspect)[axis] for axis in range(count)]
+        for i, j in products:
+            products[i, j] = products[i, j] + gradient[i] * gradient[j]
+    for pair in products:
+        products[pair] = blurred(products[pair], (blur, blur, blur * aspect))
+    vector = _dominant_direction(
+        [[products[max(i, j), min(i, j)] for j in range(count)] for i in range(count)]
+    )
+    guide = xp.stack(vector) / xp.sqrt(1 + sum(part * part for part in vector) / most**2)
+    for axis in range(count):
+        guide[(axis, *(slice(None),) * axis, -1)] = 0
+    return guide

@@ -1,0 +1,59 @@
+"""The polychromatic model inside the iteration.
+
+With B the materials' attenuation at a typical path, F the model and p the projected maps, the data term gets
+y + B·p − F(p) in place of y. Where the iteration settles, F(p) fits y.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurecon.arrays import Array, mixed_channels
+from gpurecon.solver import tuning
+from gpurecon.solver.data_term import DataTerm
+from gpurecon.solver.loop import Solver, State
+
+_RAYS_AT_ONCE = {False: 2**12, True: 2**19}  # for a CPU's cache, and to fill a GPU
+
+
+@dataclass(frozen=True)
+class Relinearised(Solver):
+    solver: Solver
+    data: DataTerm
+    to_maps: Array  # (channels, materials), from an image in the solver's units
+    exponents: Array  # (materials, energies): minus the attenuation
+    spectra: Array  # (energies, channels)
+    basis: Array  # (materials, channels)
+    gains: Array
+
+    def start(self, image: Array) -> State:
+        return self.solver.start(image)
+
+    def step(self, state: State, iteration: int) -> State:
+        if iteration % tuning.RELINEARISE_EVERY == 0:
+            self._renew(mixed_channels(state["image"], self.to_maps))
+        return self.solver.step(state, iteration)
+
+    def attenuation(self, image: Array) -> Array:
+        return self.solver.attenuation(image)
+
+    def _renew(self, maps: Array) -> None:
+        backend, xp = self.data.backend, self.data.backend.xp
+        count = _RAYS_AT_ONCE[backend.asynchronous]
+        for subset, views in zip(self.data.subsets, self.data.views, strict=True):
+            paths = backend.project(maps, subset.rays).reshape(-1, maps.shape[3])
+            correction = paths @ self.basis
+            for rays in (slice(first, first + count) for first in range(0, len(paths), count)):
+                passed = xp.exp(xp.clip(paths[rays] @ self.exponents, -60, 5)) @ self.spectra
+                correction[rays] += xp.log(passed)
+            lines = self.data.problem.sinogram[views] + correction.reshape(subset.measured.shape)
+            subset.measured[...] = lines * self.gains
+
+
+def with_hardening(solver: Solver, data: object) -> Solver:
+    """`solver`, which also renews the data term's values if the problem has a polychromatic model."""
+    if not isinstance(data, DataTerm) or (model := data.problem.polychromatic) is None:
+        return solver
+    to_maps = np.linalg.pinv(model.basis * data.gains[:, None], rcond=1e-6).T
+    arrays = to_maps, -model.attenuation, model.spectra.T, model.basis.T, data.gains
+    return Relinearised(solver, data, *map(data.backend.asarray, arrays))
