@@ -6,7 +6,7 @@ import numpy as np
 
 import gpurecon as gr
 from benchmarks import spread
-from benchmarks.common import RESULTS, Store, descend, rmse, run_parts, table, timed
+from benchmarks.common import RESULTS, Store, descend, rmse, run_parts, table
 from gpurecon import simulate
 from tests import datasets
 
@@ -26,8 +26,8 @@ def tuned_tv(scan: gr.Scan, grid: gr.Grid, truth: np.ndarray) -> float:
 
 
 def _score(scan: gr.Scan, method: gr.TDL | None, grid: gr.Grid, truth: np.ndarray) -> list[float]:
-    result, seconds = timed(lambda: gr.reconstruct(scan, method, grid=grid))
-    return [rmse(result.image, truth), float(gr.metrics.ssim(result.image, truth).mean()), seconds]
+    result = gr.reconstruct(scan, method, grid=grid)
+    return [rmse(result.image, truth), float(gr.metrics.ssim(result.image, truth).mean())]
 
 
 def against_tv(store: Store) -> None:
@@ -36,7 +36,7 @@ def against_tv(store: Store) -> None:
         for case in cases:
             sim = functools.cache(functools.partial(spread.simulated, case))
             tv = store.value(f"tv {case}", lambda s=sim: tuned_tv(s().scan, s().grid, s().truth))
-            error, ssim, _ = store.value(
+            error, ssim = store.value(
                 f"default {case}", lambda s=sim: _score(s().scan, None, s().grid, s().truth)
             )
             rows.append([case, tv, error, f"{error / tv:.3f}", f"{ssim:.3f}"])
@@ -57,20 +57,19 @@ def departures(store: Store) -> None:
             full.select_views(slice(None, None, every)),
             datasets.full_view_dictionary(full, grid),
         )
-        first = gr.reconstruct(scan, grid=grid)
-        own = functools.partial(gr.train_dictionary, atoms=512, sparsity=3, passes=5, examples=6000)
         variants = {
             "Default": gr.L0TDL(),
             "No statistical weights, equal-RMS channels": gr.L0TDL(weighted=False),
             "FBP start, and dictionary from it (40 iterations)": gr.L0TDL(start_iterations=0, iterations=40),
             "Every patch pulls alike": gr.L0TDL(robust=False),
-            "Edges for each channel": gr.L0TDL(joint_edges=False),
+            "No shared edges": gr.L0TDL(joint_edges=False),
+            "Dictionary and ℓ0 on every channel": gr.L0TDL(principal=False),
+            "No anchor, 100 iterations": gr.L0TDL(anchor_weight=0, iterations=100),
+            "100 iterations": gr.L0TDL(iterations=100),
             "Stride 1": gr.L0TDL(stride=1),
             "τ grows by 1.1": gr.L0TDL(tau_growth=1.1),
             "No ℓ0 term": gr.L0TDL(smoothing_weight=0),
             "No dictionary term": gr.L0TDL(dictionary_weight=0),
-            "Dictionary retrained on the result": gr.L0TDL(dictionary=own(first.image, patch=6)),
-            "The same with 8×8 patches": gr.L0TDL(dictionary=own(first.image, patch=8)),
             "Full-view dictionary": gr.L0TDL(dictionary=dictionary),
             "`strength=0.7`": gr.L0TDL(strength=0.7),
             "`strength=1.4`": gr.L0TDL(strength=1.4),
@@ -83,10 +82,25 @@ def departures(store: Store) -> None:
             for label, method in variants.items()
         }
     rows = [
-        [label, f"{error:.4f}", f"{ssim:.3f}", f"{seconds:.1f}", f"{columns['quail'][label][0]:.4f}"]
-        for label, (error, ssim, seconds) in columns["thorax"].items()
+        [label, f"{error:.4f}", f"{ssim:.3f}", f"{columns['quail'][label][0]:.4f}"]
+        for label, (error, ssim) in columns["thorax"].items()
     ]
-    table("Departures from the paper", ["", "Thorax RMSE", "SSIM", "Seconds", "Quail RMSE"], rows)
+    table("Departures from the paper", ["", "Thorax RMSE", "SSIM", "Quail RMSE"], rows)
+
+
+def textured(store: Store) -> None:
+    """The default beside its own start, and beside a longer run."""
+    rows, methods = [], (gr.TV(principal=True), None, gr.L0TDL(iterations=100))
+    for case in spread.TEXTURED:
+        made = spread.simulated(case)
+        start, default, long = (
+            store.value(
+                f"{case} {index}", functools.partial(_score, made.scan, method, made.grid, made.truth)
+            )[0]
+            for index, method in enumerate(methods)
+        )
+        rows.append([case, start, f"{default / start:.3f}", f"{long / default:.3f}"])
+    table("Textured objects", ["Case", "The start", "Default, over it", "100 iterations, over that"], rows)
 
 
 def _discs(grid: gr.Grid, centres_mm: list[tuple[float, float]], diameter_mm: float) -> np.ndarray:
@@ -111,7 +125,6 @@ def small_things(store: Store) -> None:
     dictionary = datasets.full_view_dictionary(full.scan, grid)
     methods = {
         "Default": gr.L0TDL(),
-        "`strength=0.7`": gr.L0TDL(strength=0.7),
         "Table 1": gr.L0TDL.paper(dictionary, iterations=40),
         "TV": gr.TV(),
     }
@@ -139,7 +152,7 @@ def small_things(store: Store) -> None:
 
 
 if __name__ == "__main__":
-    parts = {"departures": departures, "small": small_things, "spread": against_tv}
+    parts = {"departures": departures, "textured": textured, "small": small_things, "spread": against_tv}
     run_parts(
         __doc__, {name: functools.partial(part, Store(RESULTS / "quality")) for name, part in parts.items()}
     )

@@ -65,3 +65,40 @@ class Rtk:
 
     def fdk(self, views: np.ndarray) -> np.ndarray:
         return self._run(RTK.FDKConeBeamReconstructionFilter[IMAGE], self.volume(), self.views(views))
+
+    def one_step(
+        self, counts: np.ndarray, spectra: np.ndarray, attenuation: np.ndarray, weights: np.ndarray,
+        start: np.ndarray,
+    ) -> np.ndarray:  # fmt: skip
+        """Mechlem's method, from (rows, bins, views, cells) to maps shaped like `start`.
+
+        spectra: (bins, energies), the counts in air. attenuation: (materials, energies), in 1/mm for a unit.
+        """
+
+        def vectors(values: np.ndarray, like: Any) -> Any:
+            image = itk.Image[itk.Vector[itk.F, values.shape[1]], 3].New()
+            image.SetRegions(like.GetLargestPossibleRegion())
+            image.SetSpacing(like.GetSpacing())
+            image.SetOrigin(like.GetOrigin())
+            image.Allocate()
+            itk.array_view_from_image(image)[...] = values.transpose(2, 0, 3, 1)
+            return image
+
+        maps, measured = vectors(start, self.volume()), vectors(counts, self.views())
+        stage = RTK.MechlemOneStepSpectralReconstructionFilter[type(maps), type(measured), IMAGE].New()
+        beam = np.ones((self.cone.rows, self.cone.detectors, spectra.shape[1]), np.float32)
+        stage.SetInputMaterialVolumes(maps)
+        stage.SetInputMeasuredProjections(measured)
+        stage.SetInputIncidentSpectrum(itk.image_from_array(beam))
+        stage.SetBinnedDetectorResponse(itk.vnl_matrix_from_array(np.ascontiguousarray(spectra, np.float32)))
+        stage.SetMaterialAttenuations(
+            itk.vnl_matrix_from_array(np.ascontiguousarray(attenuation.T, np.float32))
+        )
+        stage.SetGeometry(self.geometry)
+        stage.SetNumberOfIterations(50)
+        stage.SetNumberOfSubsets(4)
+        stage.SetResetNesterovEvery(40)  # without it the subsets make the iteration diverge
+        stage.SetRegularizationRadius([1, 1, 1])
+        stage.SetRegularizationWeights(weights.tolist())
+        stage.Update()
+        return itk.array_from_image(stage.GetOutput()).transpose(1, 3, 0, 2)

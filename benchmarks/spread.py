@@ -56,6 +56,11 @@ HELD_OUT = [
     Case("limb", 40, 224, 80, 1, 60, 10_000, seed=19),
     Case("rock", 10, 160, 70, 1, 300, 1000, "parallel", seed=20),
 ]
+TEXTURED = [
+    Case("abdomen", 45, 192, 60, 6, 80, 8000, seed=31),
+    Case("limb", 25, 192, 70, 5, 70, 5000, seed=32),
+    Case("rock", 14, 192, 100, 6, 80, 6000, seed=33),
+]
 
 
 def simulated(case: Case) -> simulate.Simulation:

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 import gpurecon as gr
+from tests import inserts
 
 DATA = Path(os.environ.get("GPURECON_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 QUAIL_FILES = [DATA / "quail" / f"QuailChestPhantomA{e}_ct_project_2d.mat" for e in ("Low", "Mid", "High")]
@@ -28,6 +29,14 @@ def thorax():
         angles_deg=arrays["angles_deg"], detectors=512, pitch=0.1, source_to_axis=132, source_to_detector=180
     )
     return gr.Scan.from_counts(arrays["counts"], geometry, arrays["flat"]), arrays["truth"]
+
+
+def thorax_iodine_error(image):
+    """The RMSE in mg/mL, of which the stored basis has 1060 for a fraction of 1."""
+    arrays = thorax_arrays()
+    return 1060 * float(
+        np.sqrt(np.mean((gr.decompose(image, arrays["basis"]) - arrays["fractions"])[3] ** 2))
+    )
 
 
 @functools.cache
@@ -61,6 +70,20 @@ JUDGED_SLICES = slice(12, 52)
 def body_arrays(name):
     with np.load(DATA / "body" / f"{name}.npz") as arrays:
         return dict(arrays)
+
+
+@functools.cache
+def body_slice(blurred=False):
+    arrays, prefix = body_arrays("slice"), "blurred_" * blurred
+    geometry = thorax()[0].geometry.with_angles(arrays["angles_deg"])
+    return gr.Scan.from_counts(arrays[f"{prefix}counts"], geometry, arrays[f"{prefix}flat"])
+
+
+def body_reading(maps):
+    """Of the slice's four maps, with the agents in mg/mL."""
+    arrays = body_arrays("slice")
+    placed = [inserts.Insert(int(index), diameter, x, y) for index, diameter, _, x, y in arrays["inserts"]]
+    return inserts.reading(maps, arrays["amounts"], placed, BODY_SLICE_GRID.pixel)
 
 
 @functools.cache

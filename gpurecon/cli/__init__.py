@@ -8,7 +8,20 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from gpurecon import errors
-from gpurecon.cli import compare, decompose, demo, doctor, info, reconstruct, simulate, train
+from gpurecon.cli import (
+    basis,
+    compare,
+    decompose,
+    demo,
+    doctor,
+    info,
+    materials,
+    model,
+    reconstruct,
+    regions,
+    simulate,
+    train,
+)
 from gpurecon.version import __version__
 
 _EXPECTED = (
@@ -17,8 +30,8 @@ _EXPECTED = (
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    demo.demo, info.info, reconstruct.reconstruct, decompose.decompose, compare.compare, simulate.simulate,
-    train.train, doctor.doctor,
+    demo.demo, info.info, reconstruct.reconstruct, decompose.decompose, model.model, materials.materials,
+    basis.basis, regions.regions, compare.compare, simulate.simulate, train.train, doctor.doctor,
 ):  # fmt: skip
     app.command()(command)
 

@@ -26,7 +26,9 @@ def decompose(
     materials: Annotated[
         str | None, typer.Option(help="Names or formulas: 'soft tissue,bone,iodine'.")
     ] = None,
-    basis: Annotated[Path | None, typer.Option(help="Or a (channels, materials) matrix in a file.")] = None,
+    basis: Annotated[
+        Path | None, typer.Option(help="Or a file from `basis`, or with a (channels, materials) matrix.")
+    ] = None,
     region: Annotated[
         list[str] | None, typer.Option(help="Or, for each material, its pixels: bone=40:45,90:96.")
     ] = None,
@@ -34,15 +36,11 @@ def decompose(
     kvp: Annotated[
         float | None, typer.Option(help="The tube's voltage; by default the last bin edge.")
     ] = None,
-    filters: Annotated[
-        list[str] | None, typer.Option("--filter", help="Such as Cu=0.1; by default Al=1.")
-    ] = None,
+    filters: options.Filters = None,
     unit: Annotated[str | None, typer.Option(help="mg/mL or fraction; with --kev, 1/mm or HU.")] = None,
-    kev: Annotated[
-        float | None, typer.Option(help="Write a monoenergetic image at this energy instead.")
-    ] = None,
+    kev: options.Kev = None,
     weighted: Annotated[bool, typer.Option(help="Weight channels by their noise, where it is known.")] = True,
-    dataset: Annotated[str | None, typer.Option(help="The array to read, if the file has several.")] = None,
+    dataset: options.Dataset = None,
     overwrite: options.Overwrite = False,
     workers: options.WorkerCount = None,
     scheduler: options.Scheduler = None,

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import tomllib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from gpurecon.errors import InputError
+from gpurecon.geometry import Grid
 from gpurecon.readers.text import parse_number
 
 say = functools.partial(print, flush=True)
@@ -32,6 +34,16 @@ Scheduler = Annotated[
     str | None,
     typer.Option(help="Or the address of a Dask scheduler."),
 ]
+Size = Annotated[str | None, typer.Option(help="Pixels across, or ROWSxCOLUMNS.")]
+Pixel = Annotated[float | None, typer.Option(help="The pixel size in mm.")]
+Slices = Annotated[int | None, typer.Option(help="Of a cone; by default all that it sees.")]
+SliceSpacing = Annotated[float | None, typer.Option(help="In mm; by default the pixel size.")]
+Height = Annotated[float, typer.Option(help="The z in mm on which the slices are centred.")]
+Strength = Annotated[float | None, typer.Option(help="Above 1 is smoother; below keeps more detail.")]
+Filters = Annotated[list[str] | None, typer.Option("--filter", help="Such as Cu=0.1; by default Al=1.")]
+Dataset = Annotated[str | None, typer.Option(help="The array to read, if the file has several.")]
+Labels = Annotated[Path | None, typer.Option(help="A label image, as from Fiji or napari; 0 is no region.")]
+Kev = Annotated[float | None, typer.Option(help="Write a monoenergetic image at this energy instead.")]
 ScanFiles = Annotated[
     list[Path],
     typer.Argument(
@@ -103,3 +115,15 @@ def filters_mm(filters: list[str] | None) -> dict[str, Any] | None:
     if None in thickness.values():
         raise InputError(f"--filter must be MATERIAL=MM, such as Al=1.5; got {', '.join(filters or ())}")
     return thickness or None
+
+
+def value_of(text: str) -> Any:
+    try:
+        return tomllib.loads(f"value = {text.lower()}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def grid_of(size: str | None, pixel: float | None, *along_z: Any) -> Grid:
+    sides = [value_of(side) for side in size.lower().replace("x", ",").split(",")] if size else [None]
+    return Grid(sides[0] if len(sides) == 1 else sides, pixel, *along_z)  # type: ignore[arg-type]

@@ -14,14 +14,13 @@ from gpurecon.jobs.report import Say, silently
 from gpurecon.materials import Basis, Spectrum
 from gpurecon.materials.maps import MapSettings
 from gpurecon.readers import formats, text
+from gpurecon.readers.calibration import TABLES
 from gpurecon.readers.description import Description
 from gpurecon.readers.image import image_files, load_image
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume
 from gpurecon.volume import decompose_volume
-
-_TABLES = (".txt", ".csv", ".tsv")
 
 
 def _from_materials(
@@ -38,9 +37,11 @@ def _from_materials(
 
 
 def _from_file(path: Path, outputs: list[Path]) -> Any:
-    if path.suffix.lower() in _TABLES:
+    if path.suffix.lower() in TABLES:
         table = text.read_table(path)
         return Basis(table.values, tuple(table.names)) if table.names else table.values
+    if formats.format_of(path) == "gpurecon basis":
+        return Basis.load(path)
     check_distinct(outputs, image_files(path))
     return formats.open_array(path, usual=("basis",)).whole()
 
@@ -88,7 +89,7 @@ def decompose(
     The basis comes from one of:
         materials: names or formulas, with the image's bins or `bins` in keV, and a tube at `kvp` (by default
             the last bin edge) behind `filters_mm`.
-        basis: a file with a (channels, materials) matrix.
+        basis: a file from `Basis.save`, or with a (channels, materials) matrix.
         regions: for each material, an index into the (rows, columns) of the middle slice.
     unit: "mg/mL" or "fraction"; with `kev`, "1/mm" or "HU".
     weighted: weight the channels by their noise, where the file has it.
@@ -112,7 +113,8 @@ def decompose(
         found = _from_materials(materials, edges, kvp, filters_mm, say)
     else:
         found = _from_file(Path(basis), outputs) if basis else _from_regions(regions or {}, opened.middle)
-    unit = unit or ("1/mm" if kev is not None else "mg/mL" if materials else "fraction")
+    scaled = isinstance(found, Basis) and (found.materials or found.mg_per_ml)
+    unit = unit or ("1/mm" if kev is not None else "mg/mL" if scaled else "fraction")
     settings = MapSettings.of(found, noise if weighted else None, unit, kev)
 
     if volume:

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 from gpurecon import io
 from gpurecon.errors import InputError
 from gpurecon.jobs.report import Say
-from gpurecon.readers.image import load_image
+from gpurecon.readers.calibration import TABLES
+from gpurecon.readers.image import image_files, load_image
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
@@ -22,6 +23,13 @@ def as_paths(names: Name | Sequence[Name] | None) -> list[Path]:
 
 def is_volume(path: Path) -> bool:
     return path.suffix.lower() == ".zarr"
+
+
+def files_of(name: Name | None) -> tuple[Path, ...]:
+    """All that reading an image or a table may open."""
+    if name is None or Path(name).suffix.lower() in TABLES:
+        return tuple(as_paths(name))
+    return image_files(Path(name))
 
 
 def whole_image(path: Path, dataset: str | None = None) -> Image:

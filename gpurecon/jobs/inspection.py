@@ -12,6 +12,7 @@ from gpurecon.geometry import ConeBeam
 from gpurecon.jobs.alignment import aligned
 from gpurecon.jobs.files import Name, as_paths, write_outputs
 from gpurecon.jobs.report import Say, describe_geometry, describe_source, silently
+from gpurecon.materials import Basis, ScannerModel
 from gpurecon.readers import formats
 from gpurecon.readers.image import load_image
 from gpurecon.readers.opening import open_as_stated
@@ -24,6 +25,14 @@ from gpurecon.storage.zarr import Volume
 def _stored(path: Path, kind: str, say: Say) -> Image | None:
     if kind == "gpurecon dictionary":
         say(repr(Dictionary.load(path)))
+        return None
+    if kind == "gpurecon model":
+        model = ScannerModel.load(path)
+        say(f"{model!r}: {model.calibration}" if model.calibration else repr(model))
+        return None
+    if kind == "gpurecon basis":
+        basis = Basis.load(path)
+        say(f"{', '.join(basis.names)}, in {len(basis.matrix)} channels")
         return None
     if kind == "gpurecon checkpoint":
         say("an unfinished run; repeat its command to go on")

@@ -20,6 +20,7 @@ from gpurecon.readers.source import Source
 from gpurecon.reconstruct import checked_method
 from gpurecon.reconstruct import reconstruct as reconstruct_scan
 from gpurecon.result import Result
+from gpurecon.scan import Scan
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
 from gpurecon.volume.reconstruction import check_streamable, gathered, stream
@@ -40,11 +41,23 @@ def _keeping_direction(source: Source, path: Path) -> Source:
     return replace(source, untold=source.untold - {"direction"}) if same else source
 
 
-def _check_fits(source: Source, method: Method, grid: Grid | None, backend: str) -> None:
-    """Refuse a cone's volume before its files are read."""
+def described_source(
+    files: Name | Sequence[Name], outputs: list[Path], scan_settings: dict[str, Any], say: Say
+) -> Source:
+    source = open_as_stated(as_paths(files), scan_settings)
+    check_distinct(outputs, source.files)
+    describe_source(source, say)
+    return source
+
+
+def whole_scan(source: Source, method: Method, grid: Grid | None, backend: str, say: Say) -> Scan:
+    """Read and aligned. A cone's volume that cannot fit is refused before its files are read."""
     if isinstance(cone := source.preprocessing.geometry, ConeBeam):
         grid, shape = fitted_grid(grid, cone), (cone.rows, source.shape[1], cone.views, cone.detectors)
         get_backend(backend).require_memory(method.bytes_needed((grid.slices or 1, *grid.shape), shape))
+    scan = turned_upright(source, aligned(source, source.scan(), say)[1], say)
+    say(f"repairs: {scan.repairs}")
+    return scan
 
 
 def reconstruct(
@@ -81,14 +94,9 @@ def reconstruct(
         raise InputError("a run on workers needs an output, beside which its slices gather")
     method = _with_dictionary(checked_method(method), dictionary)
     running: dict[str, Any] = {"grid": grid, "backend": backend, "threads": threads}
-    source = open_as_stated(as_paths(files), scan_settings)
-    check_distinct(outputs, source.files)
-    describe_source(source, say)
+    source = described_source(files, outputs, scan_settings, say)
     if not streamed:
-        _check_fits(source, method, grid, backend)
-        scan = turned_upright(source, aligned(source, source.scan(), say)[1], say)
-        say(f"repairs: {scan.repairs}")
-        began = time.perf_counter()
+        scan, began = whole_scan(source, method, grid, backend, say), time.perf_counter()
         result = reconstruct_scan(scan, method, checkpoint=checkpoint, **running)
         say(f"{method.name}: {result.image.shape} on {result.backend} in {time.perf_counter() - began:.1f} s")
         write_outputs(result, outputs, overwrite, say)

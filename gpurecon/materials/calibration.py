@@ -38,8 +38,8 @@ class Calibration:
     def __str__(self) -> str:
         return (
             f"{self.stacks} stacks of {', '.join(self.materials)}: RMS error {max(self.rms_error):.4f} in "
-            "the worst "
-            f"channel (before: {max(self.rms_error_before):.4f}), largest {max(self.largest_error):.4f}"
+            f"the worst channel (before: {max(self.rms_error_before):.4f}), largest "
+            f"{max(self.largest_error):.4f}"
         )
 
 

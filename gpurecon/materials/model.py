@@ -65,16 +65,17 @@ class ScannerModel:
 
     @classmethod
     def from_bins(
-        cls, spectrum: Spectrum, bin_edges_kev: Sequence[float], response: Any = None
+        cls, spectrum: Spectrum | None, bin_edges_kev: Sequence[float], response: Any = None
     ) -> "ScannerModel":
-        """A photon-counting detector in the beam of one tube.
+        """A photon-counting detector in the beam of one tube. With ideal bins, None is a flat spectrum.
 
         response: None for ideal bins; a `DetectorResponse`; or a (recorded, incident) matrix whose index k
             is k + 1 keV.
         """
-        check_type("spectrum", spectrum, Spectrum, "a gr.Spectrum")
+        if spectrum is not None or response is not None:
+            check_type("spectrum", spectrum, Spectrum, "a gr.Spectrum")
         edges = check_bin_edges(bin_edges_kev)
-        if response is not None:
+        if spectrum is not None and response is not None:
             counted = as_response(response, spectrum).in_bins(edges, spectrum.energies_kev)
             return cls(spectrum.energies_kev, counted * _photons(spectrum), edges)
         bins = sample_bins(edges, spectrum)

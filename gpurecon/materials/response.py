@@ -39,7 +39,7 @@ class DetectorResponse:
 
     @classmethod
     def blurred(cls, sigma_kev: float, tail: float = 0.0) -> "DetectorResponse":
-        """A Gaussian blur of `sigma_kev`, after a share `tail` of the photons lose any part of their energy."""
+        """A Gaussian blur of `sigma_kev`, after a share `tail` of the photons lose some of their energy."""
         from scipy.ndimage import gaussian_filter1d
 
         sigma, tail = check_number("sigma_kev", sigma_kev, least=0), check_number("tail", tail, least=0)

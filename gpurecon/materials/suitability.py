@@ -43,8 +43,7 @@ def check_distinguishable(basis: Basis) -> None:
     if values[0] > WORST_CONDITION * values[-1]:
         _warn(
             f"these channels can hardly tell {alike} apart (condition number {values[0] / values[-1]:.3g}), "
-            "so "
-            "noise will pass between their maps; drop one of them"
+            "so noise will pass between their maps; drop one of them"
         )
 
 
@@ -61,8 +60,7 @@ def check_slabs_span(model: ScannerModel, materials: Sequence[Material], lines: 
     if np.median(ratios) > _BEYOND_SLABS:
         _warn(
             f"the slabs do not span the scan: its line integrals reach {np.median(ratios):.1f} times theirs, "
-            "so the "
-            "model is extrapolated; calibrate with thicker stacks"
+            "so the model is extrapolated; calibrate with thicker stacks"
         )
     counted = model.energies_kev[(model.shares.max(axis=0) > 1e-4) & (model.energies_kev > 15)]
     for each in materials:
@@ -85,6 +83,5 @@ def check_explained(image: np.ndarray, fractions: np.ndarray, basis: Basis, nois
     if rest > _UNEXPLAINED**2 * total:
         _warn(
             f"the materials leave {np.sqrt(rest / total):.0%} of the channels unexplained; a material may be "
-            "missing, "
-            "or the model may be of other channels or in another order"
+            "missing, or the model may be of other channels or in another order"
         )

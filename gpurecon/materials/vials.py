@@ -36,8 +36,7 @@ def fitted_to_vials(
     if not agents or np.linalg.matrix_rank(amounts) <= len(agents):
         raise InputError(
             f"these vials do not separate {', '.join([solvent, *agents])}; each agent needs a vial of its "
-            "own, "
-            "and there must be one more, such as the pure solvent"
+            "own, and there must be one more, such as the pure solvent"
         )
     means = np.array([region_mean(values, masks[name], f"region {name}") for name in vials])
     matrix = np.linalg.lstsq(amounts, means)[0]
@@ -47,8 +46,7 @@ def fitted_to_vials(
     if errors.max() > _OFF_THE_LINE:
         warnings.warn(
             f"vial {list(vials)[errors.argmax()]} lies {errors.max():.0%} of the largest contrast off the "
-            "fit; check "
-            "the concentrations and the regions",
+            "fit; check the concentrations and the regions",
             InputWarning,
             stacklevel=3,
         )

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurecon.errors import InputError, check_count, check_number
+from gpurecon.errors import InputError, check_count, check_number, check_type
 from gpurecon.geometry import ConeBeam, Geometry, Grid, fitted_grid
-from gpurecon.materials import Basis, Spectrum
-from gpurecon.materials.spectrum import sample_bins
+from gpurecon.materials import Basis, ScannerModel, Spectrum, material
 from gpurecon.progress import progress_over
 from gpurecon.projector import Projector
 from gpurecon.scan import Scan
@@ -29,13 +28,25 @@ class Simulation:
     flat: np.ndarray  # (channels,)
 
 
+def _model(
+    spectrum: Spectrum | None, bin_edges_kev: Sequence[float] | None, model: ScannerModel | None
+) -> ScannerModel:
+    if model is None and bin_edges_kev is not None:
+        return ScannerModel.from_bins(spectrum, bin_edges_kev)
+    if model is None or spectrum is not None or bin_edges_kev is not None:
+        raise InputError("give either spectrum and bin_edges_kev, or model")
+    check_type("model", model, ScannerModel, "a gr.ScannerModel")
+    return model
+
+
 def measure(
     phantom: Phantom,
     geometry: Geometry,
     grid: Grid,
     *,
-    spectrum: Spectrum,
-    bin_edges_kev: Sequence[float],
+    spectrum: Spectrum | None = None,
+    bin_edges_kev: Sequence[float] | None = None,
+    model: ScannerModel | None = None,
     photons: float = 5000,
     noise: bool = True,
     gain_spread: float = 0.0,
@@ -43,13 +54,13 @@ def measure(
 ) -> Simulation:
     """Scan a phantom that spans `grid`, on its own finer pixels. A volume may be longer than the grid.
 
-    spectrum, bin_edges_kev: the tube's photons, and the detector's bins.
+    spectrum, bin_edges_kev: the tube's photons, and the detector's ideal bins. Or `model`, for any scanner.
     photons: in a ray through air, over all bins. noise, seed: whether Poisson noise is drawn, and from what.
     gain_spread: the relative standard deviation of cell gains that are not in the flat, and make rings.
 
     Returns a `Simulation`, whose truth lies on `grid`.
     """
-    grid = fitted_grid(grid, geometry)
+    model, grid = _model(spectrum, bin_edges_kev, model), fitted_grid(grid, geometry)
     size, columns = grid.shape
     if size != columns or phantom.size % size:
         raise InputError(
@@ -71,20 +82,21 @@ def measure(
     )
     paths = np.moveaxis(paths, -3, 0).copy()
 
-    basis = Basis.from_materials(list(phantom.fractions), bin_edges_kev, spectrum)
-    bins = sample_bins(bin_edges_kev, spectrum)
-    scale = check_number("photons", photons, above=0) / sum(fluence.sum() for _, fluence in bins)
-    counts = np.zeros((len(bins), *paths.shape[1:]), np.float32)
-    for expected, (energies, fluence) in zip(progress_over("bins", counts), bins, strict=True):
-        attenuation = np.array([m.attenuation(energies) for m in basis.materials or ()], np.float32)
-        for column, share in zip(attenuation.T, fluence, strict=True):
-            expected += np.float32(scale * share) * np.exp(-np.einsum("m,m...->...", column, paths))
+    materials = tuple(material(name) for name in phantom.fractions)
+    attenuation = model.attenuation(materials)
+    basis = Basis(model.shares @ attenuation.T, tuple(each.name for each in materials), materials)
+    scale = check_number("photons", photons, above=0) / model.spectra.sum()
+    counts = np.zeros((model.channels, *paths.shape[1:]), np.float32)
+    for energy in progress_over("energies", np.flatnonzero(model.spectra.any(axis=0))):
+        passed = np.exp(-np.einsum("m,m...->...", attenuation[:, energy].astype(np.float32), paths))
+        for channel in np.flatnonzero(model.spectra[:, energy]):
+            counts[channel] += np.float32(scale * model.spectra[channel, energy]) * passed
     spread = check_number("gain_spread", gain_spread, least=0)
     counts *= np.exp(spread * rng.standard_normal((*counts.shape[:-2], 1, geometry.detectors)))
     counts = np.moveaxis(counts, 0, -3)
     if noise:
         counts = rng.poisson(counts).astype(np.float32)
-    flat = np.array([scale * fluence.sum() for _, fluence in bins], np.float32)
+    flat = (scale * model.spectra.sum(axis=1)).astype(np.float32)
 
     def coarse(maps: np.ndarray) -> np.ndarray:
         if cone:
@@ -92,7 +104,7 @@ def measure(
         return maps.reshape(*maps.shape[:-2], size, fine, size, fine).mean(axis=(-3, -1))
 
     return Simulation(
-        scan=Scan.from_counts(counts, geometry, flat, bin_edges_kev=bin_edges_kev),
+        scan=Scan.from_counts(counts, geometry, flat, bin_edges_kev=model.bin_edges_kev),
         grid=grid,
         truth=np.einsum("cm,...mij->...cij", basis.matrix, coarse(fractions)),
         fractions=coarse(fractions),

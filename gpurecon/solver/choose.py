@@ -92,6 +92,8 @@ def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
             edge_penalty=(tuning.PRINCIPAL_EDGE_HEIGHT * noise * contrast**tuning.EDGE_POWER) ** 2,
         )
     weak = tuning.GUIDED_WEIGHT if getattr(method, "joint_edges", False) else tuning.MINOR_COMPONENT_WEIGHT
+    if data.problem.polychromatic is not None:
+        weak *= tuning.MATERIALS_WEIGHT
     return method.filled(
         weak_weight=weak * _principal_weight(channels),
         anchor_weight=tuning.ANCHOR_WEIGHT,

@@ -54,14 +54,16 @@ class Components:
             "guide": zeros((*shape, 1), np.float32),
         }
 
-    def _guide(self, image: Array) -> Array:
-        """The weak components are blurred first, or their noise would pass for edges and keep itself."""
+    def _guide(self, image: Array, iteration: int) -> Array:
+        """The weak components guide only once smoothed and blurred, or their noise would keep itself."""
         blur = tuning.WEAK_BLUR, tuning.WEAK_BLUR, tuning.WEAK_BLUR * self.aspect
         parts = [self.principal(image)[..., 0] / (tuning.PRINCIPAL_EDGE * self.noise)]
-        for index in range(image.shape[3] - 1):
+        for index in range(image.shape[3] - 1 if iteration else 0):
             weak = mixed_channels(image, self.to_weak[:, index : index + 1])[..., 0]
             parts.append(blurred(weak, blur) / (tuning.WEAK_EDGE * self.noise))
-        return edge_guide(parts, self.aspect, tuning.GUIDE_BLUR, tuning.LONGEST_GUIDE)[..., None]
+        return edge_guide(parts, self.aspect, tuning.GUIDE_BLUR, tuning.FAINTEST_GUIDE, tuning.LONGEST_GUIDE)[
+            ..., None
+        ]
 
     def advanced(self, principal: Array, weak: Array, state: State, iteration: int) -> State:
         """The image of this principal component and of the weak ones after guided TV; and the next one to
@@ -72,7 +74,7 @@ class Components:
             image = xp.maximum(principal * self.to_principal.T, 0)
             return {"image": image, "ahead": image}
         if self.guided and iteration in tuning.GUIDE_RENEWALS:
-            guide = self._guide(state["image"])
+            guide = self._guide(state["image"], iteration)
         threshold = xp.empty_like(weak)
         threshold[...] = self.step * self.weak_weight
         weak = self.backend.tv_denoise(

@@ -51,11 +51,11 @@ def _dominant_direction(tensor: list[list[Array]]) -> list[Array]:
     return [part / length for part in vector]
 
 
-def edge_guide(components: list[Array], aspect: float, blur: float, most: float) -> Array:
+def edge_guide(components: list[Array], aspect: float, blur: float, least: float, most: float) -> Array:
     """A `guide` for `tv_denoise`: the dominant direction of the components' structure tensor.
 
     Each component is (rows, columns, slices), in units of the step that counts as an edge. The tensor is
-    blurred over `blur` pixels, and the guide's length stays under `most`.
+    blurred over `blur` pixels, and the guide's length fades below `least` and stays under `most`.
     """
     xp, count = module_of(components[0]), gradient_axes(components[0].shape)
     products: dict[tuple[int, int], Any] = {(i, j): 0 for i in range(count) for j in range(i + 1)}
@@ -69,7 +69,9 @@ def edge_guide(components: list[Array], aspect: float, blur: float, most: float)
     vector = _dominant_direction(
         [[products[max(i, j), min(i, j)] for j in range(count)] for i in range(count)]
     )
-    guide = xp.stack(vector) / xp.sqrt(1 + sum(part * part for part in vector) / most**2)
+    squared = sum(part * part for part in vector)
+    kept = squared / (squared + least**2)
+    guide = xp.stack(vector) * (kept / xp.sqrt(1 + kept * kept * squared / most**2))
     for axis in range(count):
         guide[(axis, *(slice(None),) * axis, -1)] = 0
     return guide

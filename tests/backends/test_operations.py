@@ -115,6 +115,18 @@ def test_tv_reaches_scikit_images_minimum(engine, slices):
     np.testing.assert_allclose(found.squeeze(), expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_a_guide_divides_tvs_weight_across_an_edge(engine, axis):
+    """A step between two runs of 4 voxels closes by weight / 4 on each side."""
+    shape = [3, 5, 2, 2]
+    shape[axis] = 8
+    image, guide = np.float32(np.indices(shape)[axis] >= 4), np.zeros((3, *shape[:3]))
+    guide[axis] = 3 * (np.indices(shape[:3])[axis] == 3)
+    arrays = map(engine.asarray, (image, np.full(shape, 0.8), np.zeros((3, *shape))))
+    found = to_host(engine.tv_denoise(*arrays, 1500, 1.0, engine.asarray(guide)))
+    np.testing.assert_allclose(found, np.abs(image - 0.8 / 4 / np.hypot(1, 3)), atol=2e-3)
+
+
 def test_singular_values_shrink(engine):
     image = np.random.default_rng(0).random((7, 3, 3, 5))
     left, values, right = np.linalg.svd(image.reshape(-1, 5), full_matrices=False)

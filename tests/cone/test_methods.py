@@ -20,7 +20,13 @@ def run(method, backend="numba", scan=SCAN, grid=GRID, **options):
 
 
 def brief(kind):
-    settings = {"iterations": 2, "subsets": 3, "dictionary": DICTIONARY, "start_iterations": 2}
+    settings = {
+        "iterations": 2,
+        "subsets": 3,
+        "dictionary": DICTIONARY,
+        "start_iterations": 2,
+        "weak_weight": 0.1,
+    }
     return kind(**{f.name: settings[f.name] for f in dataclasses.fields(kind) if f.name in settings})
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import gpurecon as gr
+from gpurecon.prep.correlation import hidden_noise
 from tests import solids
 from tests.scenes import relative_error
 
@@ -56,7 +57,7 @@ def test_binning_joins_rows_too_and_keeps_the_geometry_right():
 
 
 def test_blur_in_the_detector_does_not_hide_the_noise():
-    geometry = solids.cone(30, 120, 48, width=30)
+    geometry = solids.cone(30, 168, 48, width=30)
     counts = solids.counts(geometry, 1, 200)
     sharp, blurred = (
         gr.reconstruct(
@@ -65,6 +66,14 @@ def test_blur_in_the_detector_does_not_hide_the_noise():
         for each in (counts, gaussian_filter(counts, (0.7, 0, 0, 0.7)))
     )
     assert 0.7 < blurred / sharp < 1.1
+
+
+@pytest.mark.parametrize("channels", [slice(None), slice(2, 3)])
+@pytest.mark.parametrize("size", [64, 80, 128])
+def test_a_coarsely_sampled_object_does_not_pass_for_blurred_noise(size, channels):
+    scan = gr.simulate.mouse_thorax(size=size, views=90, photons=1e5).scan
+    lines, counts = (each[channels].transpose(1, 2, 0)[:, :, None] for each in (scan.sinogram, scan.weights))
+    assert max(hidden_noise(lines, counts, run) for run in (1, 2)) < 1.1
 
 
 SCATTERED = solids.BODY + tuple(

@@ -27,16 +27,21 @@ def test_table_one_on_the_thorax(thorax):
 def test_the_default_on_the_thorax(thorax):
     score, dictionary = thorax
     error, similarity = score(None)
-    assert error <= 0.05
+    assert error <= 0.0434
     assert similarity >= 0.97
     assert score(gr.L0TDL(dictionary=dictionary))[0] <= 0.05
+
+
+def test_the_thoraxs_iodine_map(data):
+    image = gr.reconstruct(data.thorax()[0].select_views(slice(None, None, 8)), grid=data.THORAX_GRID).image
+    assert data.thorax_iodine_error(image) <= 0.70
 
 
 def test_the_quail(data):
     full, reference = data.quail()
     sparse, grid = full.select_views(slice(None, None, 12)), data.QUAIL_GRID
     for dictionary in (None, data.full_view_dictionary(full, grid)):
-        assert scores(sparse, gr.L0TDL(dictionary=dictionary), grid, reference)[0] <= 0.030
+        assert scores(sparse, gr.L0TDL(dictionary=dictionary), grid, reference)[0] <= 0.0293
 
 
 def test_the_body_cone_from_only_the_slices_that_are_judged(data):
@@ -58,3 +63,20 @@ def test_the_cylinder_is_aligned_and_beats_fdk(data):
     )
     # The reference's own noise makes 0.71 the ratio of a perfect image.
     assert data.ring_free_error(ours, reference, 0.5) < 0.78 * data.ring_free_error(plain, reference, 0.5)
+
+
+def test_the_default_converges_below_its_start():
+    made = gr.simulate.measure(
+        gr.simulate.phantoms.rock(384, 5),
+        gr.ParallelBeam(angles_deg=range(0, 180, 3), detectors=110, pitch=0.1),
+        gr.Grid(96, 0.11),
+        spectrum=gr.Spectrum.tube(90),
+        bin_edges_kev=(30, 42, 56, 90),
+        photons=10_000,
+    )
+    start, default, long = (
+        scores(made.scan, method, made.grid, made.truth)[0]
+        for method in (gr.TV(principal=True), None, gr.L0TDL(iterations=100))
+    )
+    assert default < 0.97 * start
+    assert long < 1.02 * default

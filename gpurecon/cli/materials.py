@@ -1,0 +1,38 @@
+"""gpurecon materials"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gpurecon import jobs
+from gpurecon.cli import options
+from gpurecon.methods import L0TDL
+
+
+@options.with_scan_flags
+def materials(
+    files: options.ScanFiles,
+    output: Annotated[list[Path], typer.Option("--output", "-o", help=".h5, .tif or .png. May be repeated.")],
+    scan_settings: dict[str, Any],
+    model: Annotated[Path, typer.Option(help="From `model`.")],
+    materials: Annotated[str, typer.Option(help="Names or formulas: 'soft tissue,bone,iodine'.")],
+    size: options.Size = None,
+    pixel: options.Pixel = None,
+    slices: options.Slices = None,
+    slice_spacing: options.SliceSpacing = None,
+    height: options.Height = 0.0,
+    strength: options.Strength = None,
+    kev: options.Kev = None,
+    unit: Annotated[str, typer.Option(help="With --kev, 1/mm or HU.")] = "1/mm",
+    overwrite: options.Overwrite = False,
+    backend: options.BackendName = "auto",
+    threads: options.Threads = None,
+) -> None:
+    """Reconstruct concentrations in mg/mL from a scan and its scanner's model."""
+    jobs.materials(
+        files, output, model=model, materials=[name.strip() for name in materials.split(",")],
+        method=None if strength is None else L0TDL(strength=strength),
+        grid=options.grid_of(size, pixel, slices, slice_spacing, height), kev=kev, unit=unit,
+        overwrite=overwrite, backend=backend, threads=threads, say=options.say, **scan_settings,
+    )  # fmt: skip

@@ -1,0 +1,42 @@
+"""gpurecon regions"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gpurecon import jobs
+from gpurecon.cli import options
+from gpurecon.errors import InputError
+from gpurecon.metrics.regions import Circle
+from gpurecon.readers.text import parse_number
+
+
+def _circles(texts: list[str]) -> dict[str, Circle]:
+    circles = {}
+    for text in texts:
+        name, _, place = text.rpartition("=")
+        numbers: list[Any] = [parse_number(part) for part in place.split(",")]
+        if not name or name in circles or len(numbers) != 3 or None in numbers:
+            raise InputError(
+                f"each --circle must be NAME=X,Y,RADIUS in pixels, with its own name; got {text!r}"
+            )
+        circles[name] = Circle(column=numbers[0], row=numbers[1], radius=numbers[2])
+    return circles
+
+
+def regions(
+    image: Annotated[Path, typer.Argument(help="Material maps, or any image.")],
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="TABLE.csv")] = None,
+    circle: Annotated[
+        list[str] | None, typer.Option(help="NAME=X,Y,RADIUS in pixels. May be repeated.")
+    ] = None,
+    labels: options.Labels = None,
+    dataset: options.Dataset = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Tabulate each region's mean and standard deviation."""
+    jobs.regions(
+        image, output, circles=_circles(circle or []), labels=labels, dataset=dataset, overwrite=overwrite,
+        say=options.say,
+    )  # fmt: skip
