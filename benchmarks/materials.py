@@ -1,11 +1,12 @@
 """Concentrations in mg/mL, with nothing tuned: python -m benchmarks.materials [PART…]"""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 import gpurecon as gr
-from benchmarks.common import Store, rmse, table, timed
+from benchmarks.common import RESULTS, Store, rmse, run_parts, table, timed
 from tests import datasets, inserts
 
 HEADER = ["Read at 1, 2, 4 mm", "Agents' RMSE", "In bone"]

@@ -14,7 +14,7 @@ from gpurecon.arrays import Array, module_of, to_host
 _RUNS = (1, 2, 4, 8)
 _MOST_VALUES = 2**19
 _BANDS, _QUIET_BANDS = 12, 3  # of detector columns
-# On fewer cells, the object itself looks like blurred noise. With one row and one channel it is not cancelled.
+# On fewer cells, an object looks like blurred noise; most of all in one row and one channel.
 _LEAST_CELLS, _LEAST_CELLS_ALONE = 160, 256
 _LEVEL, _STILL_RISING = 1.12, 1.5  # the estimate's growth when the runs are doubled
 

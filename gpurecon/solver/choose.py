@@ -86,7 +86,6 @@ def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
     if getattr(method, "principal", False):
         method = method.filled(
             dictionary_weight=tuning.PRINCIPAL_DICTIONARY_WEIGHT,
-            tolerance=tuning.PRINCIPAL_TOLERANCE * noise * contrast**tuning.TOLERANCE_POWER,
             sparsity=tuning.PRINCIPAL_SPARSITY if patch <= tuning.PATCH else None,
             smoothing_weight=tuning.PRINCIPAL_SMOOTHING_WEIGHT * patch**2 * depth,
             edge_penalty=(tuning.PRINCIPAL_EDGE_HEIGHT * noise * contrast**tuning.EDGE_POWER) ** 2,

@@ -42,18 +42,19 @@ TV_WEIGHT: Final = 0.7  # n; more is smoother
 LOW_RANK_TV_WEIGHT: Final = 0.45  # n; less than TV's, as the nuclear norm removes noise too
 RANK_WEIGHT: Final = 0.3  # n; more shrinks weak spectral components
 TDL_TV_WEIGHT: Final = 0.15  # n; more is smoother
-TOLERANCE: Final = 0.85  # n·c^TOLERANCE_POWER; more codes with fewer atoms, and loses texture
+TOLERANCE: Final = (
+    0.85  # n·c^TOLERANCE_POWER; more codes with fewer atoms, and loses texture and faint lesions
+)
 TOLERANCE_POWER: Final = 0.15
 EDGE_HEIGHT: Final = 0.52  # n·c^EDGE_POWER, the root of λ*; more flattens weak edges
 EDGE_POWER: Final = 0.25
 DICTIONARY_WEIGHT: Final = 2.7  # η; more follows the patches and less the data
 SMOOTHING_WEIGHT: Final = 3.0  # σ for each voxel of a patch; more follows the ℓ0-smoothed image
-PRINCIPAL_TOLERANCE: Final = 1.0  # these five take the place of the above when they act on one component
-PRINCIPAL_EDGE_HEIGHT: Final = 2.8
-PRINCIPAL_DICTIONARY_WEIGHT: Final = 4.4
-PRINCIPAL_SMOOTHING_WEIGHT: Final = 1.5
+PRINCIPAL_EDGE_HEIGHT: Final = 2.0  # these four replace the above on one component; more erases faint lesions
+PRINCIPAL_DICTIONARY_WEIGHT: Final = 6.0
+PRINCIPAL_SMOOTHING_WEIGHT: Final = 2.0
 PRINCIPAL_SPARSITY: Final = 10
-ANCHOR_WEIGHT: Final = 0.25  # against the data's 1; more converges sooner, and stays nearer the start
+ANCHOR_WEIGHT: Final = 0.6  # against the data's 1; more converges sooner, and stays nearer the start
 GUIDED_WEIGHT: Final = 2.8  # times PRINCIPAL_TV_WEIGHT, for the weak components; more lowers small inserts
 MATERIALS_WEIGHT: Final = 1.6  # times that, for maps, which amplify the weak ones; less leaves false specks
 PATCH: Final = 6  # pixels across; larger is slower and no better
