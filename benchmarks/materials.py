@@ -121,11 +121,11 @@ def against_rtk(store: Store) -> None:
     def errors(maps: np.ndarray) -> list[float]:
         return np.sqrt(((np.maximum(maps, 0) - truth) ** 2).mean(axis=(0, 2, 3))).tolist()
 
-    def theirs(contrast: int, weight: float) -> list[float]:
+    def theirs(contrast: int, weight: float, bone: int = 1) -> list[float]:
         """A map's unit makes its peak `contrast`, which sets where Green's prior turns from square to TV."""
         unit, peer = truth.max(axis=(0, 2, 3)) / contrast, Rtk(made.scan.geometry, made.grid)
         attenuation = model.attenuation(names) * (unit / made.basis.mg_per_ml_of_one())[:, None]
-        spectra, weights = model.shares * made.flat[:, None], np.full(3, weight / contrast)
+        spectra, weights = model.shares * made.flat[:, None], weight / contrast * np.array([1, bone, 1])
         return errors(
             peer.one_step(made.counts, spectra, attenuation, weights, 0 * truth) * unit[:, None, None]
         )
@@ -135,9 +135,13 @@ def against_rtk(store: Store) -> None:
 
     tried = {
         each: store.value(f"rtk {each}", functools.partial(theirs, *each))
-        for each in ((3, 0.03), (3, 0.1), (3, 0.3), (10, 0.1), (10, 0.3), (30, 0.1), (1, 0.1))
+        for each in ((3, 0.03), (3, 0.1), (3, 0.15, 6), (10, 0.1, 6))
     }
-    table("RTK's runs", ["Peak, weight", *names], [[each, *found] for each, found in tried.items()])
+    table(
+        "RTK's runs",
+        ["Peak, weight, bone's factor", *names],
+        [[each, *found] for each, found in tried.items()],
+    )
     best = min(tried, key=lambda each: np.prod(tried[each]))
     Rtk(made.scan.geometry, made.grid).fdk(made.scan.sinogram[:, 0])  # loads ITK
     ours()

@@ -35,6 +35,7 @@ class Components:
     noise: float  # n
     step: Array  # for each voxel, the data's stiffness over its curvature
     weak_weight: float  # in the image's units
+    weak_edge: float  # the same
     guided: bool
     momentum_share: Array | None
 
@@ -60,7 +61,7 @@ class Components:
         parts = [self.principal(image)[..., 0] / (tuning.PRINCIPAL_EDGE * self.noise)]
         for index in range(image.shape[3] - 1 if iteration else 0):
             weak = mixed_channels(image, self.to_weak[:, index : index + 1])[..., 0]
-            parts.append(blurred(weak, blur) / (tuning.WEAK_EDGE * self.noise))
+            parts.append(blurred(weak, blur) / self.weak_edge)
         return edge_guide(parts, self.aspect, tuning.GUIDE_BLUR, tuning.FAINTEST_GUIDE, tuning.LONGEST_GUIDE)[
             ..., None
         ]
@@ -100,7 +101,8 @@ def components_of(data: DataTerm, weak_weight: float, *, guided: bool) -> Compon
     vectors = vectors * np.copysign(1, vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))])
     matrices = vectors[:, :1], vectors[:, 1:], vectors[:, 1:] @ vectors[:, 1:].T
     to_principal, to_weak, onto_weak = map(data.backend.asarray, matrices)
+    edge = tuning.WEAK_EDGE if data.problem.polychromatic is None else tuning.MATERIALS_EDGE
     return Components(
         data.backend, to_principal, to_weak, onto_weak, data.problem.aspect, data.noise, step,
-        weak_weight * data.noise, guided, momentum_share(data),
+        weak_weight * data.noise, edge * data.noise, guided, momentum_share(data),
     )  # fmt: skip
