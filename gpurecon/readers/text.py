@@ -1,6 +1,7 @@
 """Text files as people save them: any usual encoding, line ending, separator and decimal mark."""
 
 import codecs
+import csv
 import itertools
 import re
 import statistics
@@ -125,3 +126,34 @@ def read_table(path: Path) -> Table:
             )
     names = list(itertools.compress(_names(header, len(usual)), usual))
     return Table(np.array(rows, float)[:, usual], names, " ".join(header))
+
+
+def read_columns(path: Path) -> dict[str, np.ndarray]:
+    """The columns of numbers in a table that has a header, by name. A name may hold digits and spaces."""
+    raw = enumerate(read_text(path).split("\n"), 1)
+    lines = [(number, line) for number, line in raw if line.strip(",; \t") and line != "sep=" + line[-1]]
+    if not (data := [line for _, line in lines if not re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))", line)]):
+        raise InputError(f"{path} has no numbers")
+    mark = next((mark for mark in "\t;,|" if sum(mark in line for line in data) > len(data) / 2), " ")
+    rows = [
+        (number, [cell.strip() for cell in next(csv.reader([line], delimiter=mark, skipinitialspace=True))])
+        for number, line in lines
+    ]
+    numeric = [(at, cells) for at, (_, cells) in enumerate(rows) if lines[at][1] in data]
+    width = statistics.mode(sum(map(bool, cells)) for _, cells in reversed(numeric))
+    first = next(at for at, (_, cells) in enumerate(rows) if sum(map(bool, cells)) >= width)
+    body, columns = [rows[at] for at, _ in numeric if at > first], {}
+    for index, name in enumerate(name.strip("#% ") for name in rows[first][1]):
+        cells = [own[index] if index < len(own) else "" for _, own in body]
+        values = [parse_number(cell) for cell in cells]
+        if values.count(None) == len(values):
+            continue
+        if None in values:
+            at = values.index(None)
+            raise InputError(f"{path}, line {body[at][0]}: {name} is {cells[at]!r}, which is not a number")
+        if name in columns:
+            raise InputError(f"{path} has two columns named {name!r}")
+        columns[name] = np.array(values, float)
+    if not columns or any(any(cells[len(rows[first][1]) :]) for _, cells in body):
+        raise InputError(f"{path} needs a header with a name for each column, and rows of numbers below it")
+    return {name: values for name, values in columns.items() if name or not counts_up(values)}

@@ -8,6 +8,7 @@ import tifffile
 
 import gpurecon as gr
 from gpurecon.cli import main
+from gpurecon.readers.calibration import read_slabs
 from tests import inserts
 
 MATRIX = np.array(
@@ -103,3 +104,20 @@ def test_commands_go_from_slabs_to_maps(tmp_path, monkeypatch, capsys):
     assert run(*job, "--pixel", 0.5, "--kev", 60, "--unit", "HU", "-o", "mono.tif") == 0
     assert gr.load_image("mono.tif").values[0, 0, 0] == pytest.approx(-1000, abs=20)
     assert run(*job, "-o", "model.h5", "--overwrite") == 1
+
+
+@pytest.mark.parametrize("mark", [",", ";", "\t"])
+def test_a_table_of_slabs_may_have_digits_in_its_header_and_no_bad_cell(tmp_path, mark):
+    path, table = (
+        tmp_path / "slabs.csv",
+        "Slabs\nsoft tissue,bin 1,2,note\n10.5,0.5,0.3,a\n20,1.25,0.75,\n4,1,1,\n",
+    )
+    path.write_text(table.replace(",", mark))
+    mm, lines = read_slabs(path, 2)
+    assert (mm["soft tissue"].tolist(), lines.tolist()) == ([10.5, 20, 4], [[0.5, 1.25, 1], [0.3, 0.75, 1]])
+    path.write_text(table.replace(",", mark).replace("0.3", "#DIV/0!"))
+    with pytest.raises(gr.InputError, match="line 3: 2 is '#DIV/0!'"):
+        read_slabs(path, 2)
+    path.write_text("water,Al,low\n1,2,0.5\n")
+    with pytest.raises(gr.InputError, match="too few columns of numbers after Al"):
+        read_slabs(path, 2)
