@@ -92,7 +92,7 @@ def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
         )
     weak = tuning.GUIDED_WEIGHT if getattr(method, "joint_edges", False) else tuning.MINOR_COMPONENT_WEIGHT
     if data.problem.polychromatic is not None:
-        weak *= tuning.MATERIALS_WEIGHT
+        weak *= tuning.VOLUME_MATERIALS_WEIGHT if data.problem.volumetric else tuning.MATERIALS_WEIGHT
     return method.filled(
         weak_weight=weak * _principal_weight(channels),
         anchor_weight=tuning.ANCHOR_WEIGHT,

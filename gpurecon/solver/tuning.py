@@ -58,6 +58,7 @@ PRINCIPAL_SPARSITY: Final = 10
 ANCHOR_WEIGHT: Final = 0.6  # against the data's 1; more converges sooner, and stays nearer the start
 GUIDED_WEIGHT: Final = 2.95  # times PRINCIPAL_TV_WEIGHT, for the weak components; more lowers small inserts
 MATERIALS_WEIGHT: Final = 1.3  # times that, for maps, which amplify the weak ones; less leaves false specks
+VOLUME_MATERIALS_WEIGHT: Final = 0.6  # in its place where TV also acts along z; more shrinks small balls
 PATCH: Final = 6  # pixels across; larger is slower and no better
 PATCH_DEPTH: Final = 4  # slices in a volume's patch; more is slower and no better
 ATOMS: Final = 512  # more are slower and no better
