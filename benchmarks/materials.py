@@ -135,7 +135,7 @@ def against_rtk(store: Store) -> None:
 
     tried = {
         each: store.value(f"rtk {each}", functools.partial(theirs, *each))
-        for each in ((3, 0.03), (3, 0.1), (3, 0.15, 6), (10, 0.1, 6), (30, 0.1, 6))
+        for each in ((3, 0.03), (3, 0.1), (3, 0.15, 6), (10, 0.1, 6), (30, 0.1, 6), (100, 0.1, 6))
     }
     table(
         "RTK's runs",

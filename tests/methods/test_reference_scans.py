@@ -34,7 +34,8 @@ def test_the_default_on_the_thorax(thorax):
 
 def test_the_thoraxs_iodine_map(data):
     image = gr.reconstruct(data.thorax()[0].select_views(slice(None, None, 8)), grid=data.THORAX_GRID).image
-    assert data.thorax_iodine_error(image) <= 0.70
+    with pytest.warns(gr.InputWarning, match="ill-conditioned"):  # fat and soft tissue look alike
+        assert data.thorax_iodine_error(image) <= 0.70
 
 
 def test_the_quail(data):
