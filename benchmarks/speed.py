@@ -60,7 +60,10 @@ def against_peers() -> None:
         rows.append(_row(name, *side_by_side(peer, lambda steps=steps: work.run(*steps))))
 
     needed = next((count for count, error in enumerate(errors, 1) if error <= GOOD_ENOUGH), len(errors))
-    quick = (gr.L0TDL(dictionary=dictionary, start_iterations=count, iterations=1) for count in range(1, 50))
+    quick = (
+        gr.L0TDL(dictionary=dictionary, principal=False, start_iterations=count, iterations=1)
+        for count in range(1, 50)
+    )
     method = next(each for each in quick if rmse(ours(each).image, truth) <= GOOD_ENOUGH)
     reached = errors[needed - 1], rmse(ours(method).image, truth)
     rows.append(
@@ -104,7 +107,7 @@ from benchmarks.common import timed
 scan, grid, dictionary = pickle.load(open({path!r}, "rb"))
 run = lambda method: gr.reconstruct(scan, method, grid=grid, backend="numba")
 history = run(gr.L0TDL.paper(dictionary, iterations=8)).history
-result, seconds = timed(lambda: run(None))
+result, seconds = timed(lambda: run(gr.L0TDL(principal=False)))
 sweeps = result.method.start_iterations + result.method.iterations
 answer = np.diff([record.seconds for record in history]).min(), seconds, sweeps
 """
@@ -126,7 +129,7 @@ def growth() -> None:
         ])  # fmt: skip
     table(
         "Growth, at 80 views",
-        ["Size", "Values", "Table 1 iteration, s", "Default call, s", "Its iterations", "Peak MB"],
+        ["Size", "Values", "Table 1 iteration, s", "`principal=False`, s", "Its iterations", "Peak MB"],
         rows,
     )
 
