@@ -17,6 +17,8 @@ from gpurecon.arrays import channels_first
 THREADS = numba.config.NUMBA_NUM_THREADS
 GOOD_ENOUGH = 0.072  # 1/cm
 
+EVERY_CHANNEL = gr.L0TDL(principal=False)
+
 
 def ours(method: gr.L0TDL | None, **options: object) -> gr.Result:
     return gr.reconstruct(
@@ -76,8 +78,10 @@ def against_peers() -> None:
     )
 
     rival = peers.Svmbir(scan, grid, THREADS)
-    reached = rmse(rival(), truth), rmse(ours(None).image, truth)
-    rows.append(_row("The default call: svmbir", *side_by_side(rival, lambda: ours(None), rounds=2), reached))
+    reached = rmse(rival(), truth), rmse(ours(EVERY_CHANNEL).image, truth)
+    *seconds, default = side_by_side(rival, lambda: ours(EVERY_CHANNEL), lambda: ours(None), rounds=2)
+    rows.append(_row("The whole call with `principal=False`: svmbir", seconds[0], seconds[1], reached))
+    rows.append(_row("The default call: svmbir", seconds[0], default))
     table(
         f"Beside the peers, on {THREADS} threads",
         ["", "Peer, s", "RMSE", "gpurecon, s", "RMSE", "Ratio"],
@@ -92,7 +96,8 @@ def against_itself() -> None:
     for name, slow, fast, rounds in (
         ("Iteration: NumPy backend, Numba", lambda: plain.run("iteration"), lambda: two.run("iteration"), 2),
         ("Iteration: one thread, two", lambda: one.run("iteration"), lambda: two.run("iteration"), 30),
-        ("Default call: one thread, two", lambda: ours(None, threads=1), lambda: ours(None, threads=2), 3),
+        ("The whole call: one thread, two", lambda: ours(EVERY_CHANNEL, threads=1),
+         lambda: ours(EVERY_CHANNEL, threads=2), 3),
         ("Ten iterations, K-CPD of 1024 atoms", lambda: two.run(*["iteration"] * 10),
          lambda: gr.train_dictionary(thorax().full_view, backend="numba", threads=2), 3),
     ):  # fmt: skip
