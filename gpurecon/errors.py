@@ -2,8 +2,14 @@
 
 import math
 import numbers
+import re
+import reprlib
 from collections.abc import Collection
 from typing import Any
+
+_LARGEST = 1e30  # near the end of float32's range
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 120
 
 
 class InputError(ValueError):
@@ -38,41 +44,69 @@ class VolumeError(RuntimeError):
         self.failed = failed or {}
 
 
+def plain_text(text: object) -> str:
+    """Text that any file or picture can hold. Bytes of a file's name that are not UTF-8 are Windows-1252."""
+    legacy = re.sub(
+        "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), str(text)
+    )
+    return re.sub("[\0\ud800-\udfff]", "\ufffd", legacy)
+
+
 def one_line(error: BaseException) -> str:
-    return " ".join(str(error).split()) or type(error).__name__
+    return " ".join(plain_text(error).split()) or type(error).__name__
 
 
-def check_number(name: str, value: Any, *, above: float | None = None, least: float | None = None) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, got {value!r}")
+def brief(value: Any) -> str:
+    """A user's value for a message, however long it is."""
+    try:
+        return _BRIEF.repr(value)
+    except ValueError:  # Python refuses to write so many digits
+        return "a number of thousands of digits"
+
+
+def check_number(
+    name: str, value: Any, *, above: float | None = None, least: float | None = None, most: float = _LARGEST
+) -> float:
+    size: Any = abs(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
+    if not size < math.inf:
+        raise InputError(f"{name} must be a finite number, got {brief(value)}")
+    if size > most:
+        raise InputError(f"{name} must be at most {most:g} in size, got {brief(value)}")
     number = float(value)
     if above is not None and number <= above:
         raise InputError(f"{name} must be greater than {above:g}, got {number:g}")
+    least = 1 / _LARGEST if above == 0 and least is None else least
     if least is not None and number < least:
         raise InputError(f"{name} must be at least {least:g}, got {number:g}")
     return number
 
 
+def check_length(name: str, value: Any, *, signed: bool = False) -> float:
+    """In mm: from a picometre to a thousand kilometres, which leaves room for other units."""
+    limits = {} if signed else {"above": 0, "least": 1e-9}
+    return check_number(name, value, most=1e9, **limits)
+
+
 def check_count(name: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputError(f"{name} must be a whole number, got {value!r}")
+        raise InputError(f"{name} must be a whole number, got {brief(value)}")
     count = int(value)
     if count < least:
-        raise InputError(f"{name} must be at least {least}, got {count}")
+        raise InputError(f"{name} must be at least {least}, got {brief(count)}")
     if most is not None and count > most:
-        raise InputError(f"{name} must be at most {most}, got {count}")
+        raise InputError(f"{name} must be at most {most}, got {brief(count)}")
     return count
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
+        raise InputError(f"{name} must be one of {', '.join(choices)}; got {brief(value)}")
     return value
 
 
 def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, numbers.Integral | bool) and type(value).__name__ != "bool":  # NumPy's bool
-        raise InputError(f"{name} must be True or False, got {value!r}")
+        raise InputError(f"{name} must be True or False, got {brief(value)}")
     return bool(value)
 
 

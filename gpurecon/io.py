@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from gpurecon.errors import InputError
+from gpurecon.geometry import ConeBeam
 from gpurecon.materials import Basis, MaterialMaps, ScannerModel
 from gpurecon.methods.records import method_as_json, method_from_json
-from gpurecon.readers.opening import open_source
+from gpurecon.readers.alignment import settled
+from gpurecon.readers.opening import open_as_stated
 from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record
@@ -35,15 +37,20 @@ def load(*paths: Any, **settings: Any) -> Scan:
     paths: names, which may have wildcards. A `.toml` path is a scan description.
     settings: these overrule the description and the files. Lengths are in mm.
         Geometry: beam, pitch, source_to_axis, source_to_detector, offset (or "auto"), centre, angles,
-        angle_lines, angle_unit, reverse; for a cone also row_pitch, row_offset, roll (or "auto"), heights.
+        angle_lines, angle_column, angle_unit, reverse; for a cone also row_pitch, row_offset, roll (or
+        "auto"), heights.
         Contents: dataset, axes, values, flat, dark, bins, thresholds.
         Preparation: rows, views, binning, rings, repair.
 
     Returns a `Scan` of line integrals. Whatever had to be assumed is given as an `InputWarning`.
     """
-    source = open_source(*paths, **settings)
+    source, scan = open_as_stated(paths, settings), None
+    if isinstance(source.preprocessing.geometry, ConeBeam) and source.asked_for | source.doubted:
+        source, scan, *_ = settled(source, source.scan())
+    elif source.asked_for | source.doubted:
+        source = settled(source, source.sample().scan).source
     source.warn_of_assumptions()
-    return source.scan()
+    return scan or source.scan()
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -77,6 +77,8 @@ class Preprocessing:
     channel_names: tuple[str, ...] | None = None
     slice_spacing: float | None = None
     earlier_repairs: Repairs | None = None
+    notes: tuple[str, ...] = ()
+    length_unit: str = "mm"
 
     @property
     def geometry(self) -> Geometry:
@@ -93,6 +95,8 @@ class Preprocessing:
             bin_edges_kev=self.bin_edges_kev,
             channel_names=self.channel_names,
             slice_spacing=self.slice_spacing,
+            notes=self.notes,
+            length_unit=self.length_unit,
         )
 
     def _from_counts(self, readings: Readings) -> Scan:

@@ -22,6 +22,7 @@ from gpurecon.solver.extent import cropped, with_room_for_object
 from gpurecon.solver.filtering import filtered_back_projection
 from gpurecon.solver.hardening import with_hardening
 from gpurecon.solver.loop import Progress, Record, Run, iterate
+from gpurecon.solver.plausibility import warn_of_counts
 from gpurecon.solver.problem import Polychromatic, Problem
 from gpurecon.storage.writing import check_writable
 
@@ -87,6 +88,7 @@ def reconstructed(scan: Scan, method: Method | None, grid: Grid | None, options:
     if options.callback is not None and not callable(options.callback):
         raise InputError(f"callback must be a function, got {options.callback!r}")
     whole = _whole_grid(scan, method, grid)
+    warn_of_counts(scan)
     if options.checkpoint is not None and whole is None:
         raise InputError("checkpoint is for one slice or a cone; gr.reconstruct_volume resumes a stack")
     backend = get_backend(
@@ -96,7 +98,7 @@ def reconstructed(scan: Scan, method: Method | None, grid: Grid | None, options:
         image, method, history = (_solve if whole else _stack)(scan, method, whole or grid, backend, options)
         image = hand_back(image, scan.sinogram, scan.from_torch)
     spacing = grid.slice_spacing if isinstance(scan.geometry, ConeBeam) else scan.slice_spacing
-    labels = scan.bin_edges_kev, scan.channel_names, spacing
+    labels = scan.bin_edges_kev, scan.channel_names, spacing, scan.notes, scan.length_unit
     return Result(image, method, history, grid, scan.geometry, backend.name, *labels)
 
 

@@ -16,6 +16,7 @@ class Result:
     method: with every value filled in. Given back to `reconstruct`, it gives the same image.
     history: one record for each iteration; for a stack, of the slice that chose the settings.
     grid, geometry, backend: those that were used. The rest are the scan's labels.
+    length_unit: if it is "cell", the pitch was not known, and a detector cell stands for the mm.
     """
 
     image: Any = field(repr=False)
@@ -27,3 +28,5 @@ class Result:
     bin_edges_kev: tuple[float, ...] | None = None
     channel_names: tuple[str, ...] | None = None
     slice_spacing: float | None = None
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    length_unit: str = "mm"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import Array, as_float32, device_of, hand_back, is_torch, on_device_of
-from gpurecon.errors import InputError, check_number, check_type
+from gpurecon.errors import InputError, brief, check_choice, check_length, check_type, plain_text
 from gpurecon.geometry import ConeBeam, Geometry
 from gpurecon.prep.counts import line_integrals
 from gpurecon.prep.report import Repairs
@@ -62,10 +62,12 @@ def as_sinogram(name: str, values: Any, geometry: Geometry, *, finite: bool = Tr
 def check_bin_edges(bin_edges_kev: Any, channels: int | None = None) -> tuple[float, ...]:
     try:
         edges = np.array(bin_edges_kev, dtype=float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"bin_edges_kev must be a list of numbers: {error}") from error
-    if edges.ndim != 1 or edges.size < 2 or not (np.diff(edges, prepend=0) > 0).all() or np.isinf(edges[-1]):
-        raise InputError(f"bin_edges_kev must be two or more positive, rising energies; got {bin_edges_kev}")
+    if edges.ndim != 1 or edges.size < 2 or not (np.diff(edges, prepend=0) > 0).all() or edges[-1] > 1e5:
+        raise InputError(
+            f"bin_edges_kev must be two or more positive, rising energies in keV; got {brief(bin_edges_kev)}"
+        )
     if channels is not None and len(edges) != channels + 1:
         raise InputError(f"{channels} channels need {channels + 1} bin_edges_kev, got {len(edges)}")
     return tuple(edges.tolist())
@@ -86,6 +88,8 @@ class Scan:
         as photon counts are. A weight of zero masks the value.
     bin_edges_kev: one more than the channels. channel_names: where each channel came from.
     repairs: what preparation found. slice_spacing: a stack's step in mm.
+    notes: what was assumed about the scan. They are stored with its result.
+    length_unit: "mm", or "cell" if the pitch is not known and the geometry's lengths count detector cells.
     """
 
     def __init__(
@@ -98,6 +102,8 @@ class Scan:
         channel_names: Sequence[str] | None = None,
         repairs: Repairs | None = None,
         slice_spacing: float | None = None,
+        notes: Sequence[str] = (),
+        length_unit: str = "mm",
     ) -> None:
         self.geometry = geometry
         self.from_torch = is_torch(sinogram)
@@ -105,13 +111,13 @@ class Scan:
             self.sinogram = as_sinogram("sinogram", sinogram, geometry).copy()
             self.weights = None if weights is None else self._checked_weights(weights)
         self.bin_edges_kev = None if bin_edges_kev is None else check_bin_edges(bin_edges_kev, self.channels)
-        self.channel_names = None if channel_names is None else tuple(map(str, channel_names))
+        self.channel_names = None if channel_names is None else tuple(map(plain_text, channel_names))
         if self.channel_names is not None and len(self.channel_names) != self.channels:
             raise InputError(f"{self.channels} channels need as many channel_names, got {channel_names}")
         self.repairs = repairs or Repairs()
-        self.slice_spacing = (
-            None if slice_spacing is None else check_number("slice_spacing", slice_spacing, above=0)
-        )
+        self.slice_spacing = None if slice_spacing is None else check_length("slice_spacing", slice_spacing)
+        self.notes = tuple(map(plain_text, [notes] if isinstance(notes, str) else notes))
+        self.length_unit = check_choice("length_unit", length_unit, ("mm", "cell"))
 
     def _checked_weights(self, values: Any) -> Array:
         weights = as_sinogram("weights", values, self.geometry)

@@ -35,7 +35,7 @@ def get_backend(
     """The backend named. "auto" is the first of cuda, numba and numpy that works, and warns of faults."""
     check_choice("backend", name, NAMES)
     if threads is not None:
-        threads = check_count("threads", threads)
+        threads = check_count("threads", threads, most=4096)
     if check_choice("projector", projector, ("native", "torch-radon")) == "torch-radon":
         if name not in ("auto", "cuda"):
             raise InputError(f'projector="torch-radon" runs only on the cuda backend, not on {name}')

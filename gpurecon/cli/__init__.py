@@ -1,5 +1,6 @@
 """The `gpurecon` command. Each subcommand has a file; this one turns failures into single lines."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -54,6 +55,9 @@ def _fail(message: str, status: int) -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     said: set[str] = set()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a terminal may lack the letters of a name
+            stream.reconfigure(errors="backslashreplace")
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if (line := errors.one_line(message)) not in said:

@@ -12,7 +12,7 @@ from gpurecon.errors import InputError
 
 
 def _region(text: str) -> tuple[str, tuple[slice, slice]]:
-    if not (match := re.fullmatch(r"(.+)=(\d+):(\d+),(\d+):(\d+)", text)):
+    if not (match := re.fullmatch(r"(.+)=(\d{1,9}):(\d{1,9}),(\d{1,9}):(\d{1,9})", text)):
         raise InputError(
             f"--region must be NAME=TOP:BOTTOM,LEFT:RIGHT, such as bone=40:45,90:96; got {text!r}"
         )

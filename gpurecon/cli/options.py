@@ -47,14 +47,16 @@ Kev = Annotated[float | None, typer.Option(help="Write a monoenergetic image at 
 ScanFiles = Annotated[
     list[Path],
     typer.Argument(
-        help="MATLAB, HDF5, TIFF, .npy or .npz files, folders of TIFF or PNG, or a .toml description."
+        help="MATLAB, HDF5, TIFF, .npy or .npz files, folders of TIFF or PNG, a lab scanner's header or "
+        "folder, or a .toml description."
     ),
 ]
 
 _SCAN_FLAGS: dict[str, tuple[Any, str]] = {
     # Geometry, where the files lack it
-    "angles": (str, "0:360 (end left out), 0..180 (end included), 0:360:0.5, or a text file."),
+    "angles": (str, "0:360 (end left out), 0..180 (end included), 0:360:0.5, a file, or a dataset."),
     "angle_lines": (str, "The angles that belong to the views, as START:STOP from 0."),
+    "angle_column": (str, "The column of a table that holds them: its name, or its number from 0."),
     "angle_unit": (str, "deg or rad."),
     "reverse": (bool, "The scan turned the other way. Found from the scan if not given."),
     "beam": (str, "parallel, fan, curved, cone or curved-cone."),
@@ -73,7 +75,7 @@ _SCAN_FLAGS: dict[str, tuple[Any, str]] = {
     "values": (str, "counts, transmission or line-integrals."),
     "flat": (
         list[str],
-        "The open beam: numbers, files or a dataset. Repeat it for one file per channel.",
+        "The open beam: numbers, files, a dataset, or air. Repeat it for one file per channel.",
     ),
     "dark": (list[str], "The reading with no beam, given like --flat."),
     "bins": (str, "The energy bins' edges in keV, such as 20,33,50."),
@@ -120,7 +122,7 @@ def filters_mm(filters: list[str] | None) -> dict[str, Any] | None:
 def value_of(text: str) -> Any:
     try:
         return tomllib.loads(f"value = {text.lower()}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return text
 
 

@@ -8,8 +8,9 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from gpurecon.errors import InputError, InputWarning, check_count, check_flag, check_number
+from gpurecon.errors import InputError, InputWarning, check_count, check_flag, check_length, check_number
 
+MAX_CELLS = 2**20  # along either side of a detector
 _LENGTHS = ("pitch", "offset", "source_to_axis", "source_to_detector", "row_pitch", "row_offset", "heights")
 
 Beam = TypeVar("Beam", bound="Geometry")
@@ -18,7 +19,7 @@ Beam = TypeVar("Beam", bound="Geometry")
 def _checked_angles(angles_deg: Any) -> np.ndarray:
     try:
         angles = np.array(angles_deg, dtype=np.float64)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"angles_deg must be a list of numbers: {error}") from error
     if angles.ndim == 0:
         raise InputError(
@@ -27,8 +28,8 @@ def _checked_angles(angles_deg: Any) -> np.ndarray:
         )
     if angles.size == 0 or angles.size != max(angles.shape):
         raise InputError(f"angles_deg must list one angle per view, got shape {angles.shape}")
-    if not np.isfinite(angles).all():
-        raise InputError("angles_deg has non-finite values")
+    if not (np.abs(angles) < 1e9).all():
+        raise InputError("angles_deg has values that are non-finite, or over 1e9")
     angles = angles.ravel()
     angles.flags.writeable = False
     return angles
@@ -58,8 +59,8 @@ class Geometry:
             )
         self._set(
             angles_deg=angles,
-            detectors=check_count("detectors", self.detectors),
-            pitch=check_number("pitch", self.pitch, above=0),
+            detectors=check_count("detectors", self.detectors, most=MAX_CELLS),
+            pitch=check_length("pitch", self.pitch),
             offset=check_number("offset", self.offset),
         )
         if abs(self.offset) >= self.detectors * self.pitch / 2:
@@ -170,8 +171,8 @@ class FanBeam(Geometry):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
-            source_to_axis=check_number("source_to_axis", self.source_to_axis, above=0),
-            source_to_detector=check_number("source_to_detector", self.source_to_detector, above=0),
+            source_to_axis=check_length("source_to_axis", self.source_to_axis),
+            source_to_detector=check_length("source_to_detector", self.source_to_detector),
             curved=check_flag("curved", self.curved),
         )
         if self.source_to_detector < self.source_to_axis:

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpurecon.errors import InputError, check_count, check_number
-from gpurecon.geometry.beams import FanBeam
+from gpurecon.errors import InputError, check_count, check_length, check_number
+from gpurecon.geometry.beams import MAX_CELLS, FanBeam
 
 _MOST_ROLL_DEG = 30
 _ENOUGH_TURN_DEG = 200  # a height that is seen over so much of a turn counts as scanned
@@ -17,14 +17,14 @@ _ENOUGH_TURN_DEG = 200  # a height that is seen over so much of a turn counts as
 def _checked_heights(heights: Any, views: int) -> np.ndarray:
     try:
         values = np.array(heights, dtype=np.float64)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"heights must be a list of numbers: {error}") from error
     if values.shape != (views,):
         raise InputError(
             f"heights must have one value for each of the {views} views, got shape {values.shape}"
         )
-    if not np.isfinite(values).all():
-        raise InputError("heights has non-finite values")
+    if not (np.abs(values) < 1e9).all():
+        raise InputError("heights has values that are non-finite, or over 1e9")
     values.flags.writeable = False
     return values
 
@@ -50,10 +50,8 @@ class ConeBeam(FanBeam):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
-            rows=check_count("rows", self.rows),
-            row_pitch=check_number(
-                "row_pitch", self.pitch if self.row_pitch is None else self.row_pitch, above=0
-            ),
+            rows=check_count("rows", self.rows, most=MAX_CELLS),
+            row_pitch=check_length("row_pitch", self.pitch if self.row_pitch is None else self.row_pitch),
             row_offset=check_number("row_offset", self.row_offset),
             roll_deg=check_number("roll_deg", self.roll_deg),
             heights=None if self.heights is None else _checked_heights(self.heights, self.views),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpurecon.errors import InputError, check_count, check_number, check_type
+from gpurecon.errors import InputError, check_count, check_length, check_type
 from gpurecon.geometry.beams import FanBeam, Geometry
 from gpurecon.geometry.cone import ConeBeam
 
@@ -39,10 +39,10 @@ class Grid:
             object.__setattr__(self, "size", check_count("size", self.size, most=MAX_GRID_SIZE))
         for name in ("pixel", "slice_spacing"):
             if getattr(self, name) is not None:
-                object.__setattr__(self, name, check_number(name, getattr(self, name), above=0))
+                object.__setattr__(self, name, check_length(name, getattr(self, name)))
         if self.slices is not None:
             object.__setattr__(self, "slices", check_count("slices", self.slices, most=MAX_GRID_SIZE))
-        object.__setattr__(self, "height", check_number("height", self.height))
+        object.__setattr__(self, "height", check_length("height", self.height, signed=True))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -102,9 +102,19 @@ class Grid:
         """This grid with its values filled in, once it is known to suit `geometry`."""
         if self.size is None:
             pixel = self.pixel or geometry.pitch / geometry.magnification
-            grid = replace(self, size=max(1, round(geometry.field_of_view / pixel)), pixel=pixel)
+            if (size := max(1, round(geometry.field_of_view / pixel))) > MAX_GRID_SIZE:
+                raise InputError(
+                    f"pixels of {pixel:g} mm need a size of {size:,} to span the field of view, and it must "
+                    f"be at most {MAX_GRID_SIZE}; use larger pixels, or give a size"
+                )
+            grid = replace(self, size=size, pixel=pixel)
         else:
             grid = replace(self, pixel=self.pixel or geometry.field_of_view / max(self.shape))
+        if not 1e-4 < (cells := grid.spacing * geometry.magnification / geometry.pitch) < 1e4:
+            raise InputError(
+                f"a pixel of {grid.spacing:g} mm spans {cells:.3g} detector cells of {geometry.pitch:g} mm; "
+                "both must be in mm"
+            )
         corner = math.hypot(*grid.shape) * grid.spacing / 2
         if isinstance(geometry, FanBeam) and corner >= geometry.source_to_axis:
             raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurecon import io
 from gpurecon.errors import InputError
-from gpurecon.jobs.files import Name, as_paths, files_of, whole_image, write_outputs
+from gpurecon.jobs.files import Name, as_paths, check_attenuation, files_of, whole_image, write_outputs
 from gpurecon.jobs.report import Say, silently
 from gpurecon.materials import Basis, DetectorResponse, ScannerModel, Spectrum
 from gpurecon.readers.calibration import read_matrix, read_slabs, read_vials
@@ -73,8 +73,7 @@ def basis(
     """
     outputs = _checked_output(output, [image, vials, labels], overwrite)
     (contents, circles), opened = read_vials(Path(vials)), whole_image(Path(image), dataset)
-    if opened.unit != "1/mm":
-        raise InputError(f"{image} is in {opened.unit}; a basis needs attenuation in 1/mm")
+    check_attenuation(image, opened)
     if bool(circles) == (labels is not None):
         raise InputError(f"place the vials either by x, y and radius in {vials}, or with --labels")
     regions = circles or whole_image(as_paths(labels)[0]).values

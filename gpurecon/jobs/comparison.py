@@ -52,6 +52,9 @@ def compare(
         from gpurecon.plot.preview import write_figure
 
         shown = {reference.name: right.middle} | {name: image.middle for name, image in named.items()}
-        write_figure(panels.compare(shown, pixel=right.pixel or first.pixel), Path(picture), overwrite)
+        unit = "1/cell" if right.unit == "1/cell" else "1/mm"
+        write_figure(
+            panels.compare(shown, pixel=right.pixel or first.pixel, unit=unit), Path(picture), overwrite
+        )
         say(f"wrote {picture}")
     return scores

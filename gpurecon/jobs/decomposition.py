@@ -9,16 +9,24 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.io import load_result
-from gpurecon.jobs.files import Name, as_paths, check_outputs, is_volume, write_outputs
+from gpurecon.jobs.files import (
+    Name,
+    as_paths,
+    check_attenuation,
+    check_outputs,
+    files_of,
+    is_volume,
+    write_outputs,
+)
 from gpurecon.jobs.report import Say, silently
 from gpurecon.materials import Basis, Spectrum
 from gpurecon.materials.maps import MapSettings
-from gpurecon.readers import formats, text
-from gpurecon.readers.calibration import TABLES
+from gpurecon.materials.suitability import check_scale_known
+from gpurecon.readers import formats
+from gpurecon.readers.calibration import read_basis
 from gpurecon.readers.description import Description
-from gpurecon.readers.image import image_files, load_image
+from gpurecon.readers.image import load_image
 from gpurecon.storage.image import Image
-from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume
 from gpurecon.volume import decompose_volume
 
@@ -34,16 +42,6 @@ def _from_materials(
     )
     say(f"spectrum: a tube at {kvp:g} kV behind {filters} (--kvp, --filter)")
     return Basis.from_materials(names, bins, Spectrum.tube(kvp, filters_mm))
-
-
-def _from_file(path: Path, outputs: list[Path]) -> Any:
-    if path.suffix.lower() in TABLES:
-        table = text.read_table(path)
-        return Basis(table.values, tuple(table.names)) if table.names else table.values
-    if formats.format_of(path) == "gpurecon basis":
-        return Basis.load(path)
-    check_distinct(outputs, image_files(path))
-    return formats.open_array(path, usual=("basis",)).whole()
 
 
 def _from_regions(regions: Mapping[str, Any], image: np.ndarray) -> Basis:
@@ -97,22 +95,23 @@ def decompose(
     Returns the maps; of a .zarr output, a typical slice.
     """
     path, outputs = Path(image), as_paths(outputs)
-    volume = check_outputs(outputs, [path, *as_paths(basis)], overwrite)
+    volume = check_outputs(outputs, [*files_of(path), *files_of(basis)], overwrite)
     if [materials, basis, regions].count(None) != 2:
         raise InputError("say what to look for, with one of --materials, --basis and --region")
     if not volume and (workers is not None or scheduler is not None):
         raise InputError("--workers and --scheduler share out the slices of a volume; use -o OUT.zarr")
     if volume and not is_volume(path):
         raise InputError("a .zarr output needs a .zarr input; use .h5 or .tif")
-    check_distinct(outputs, image_files(path))
     opened, stated_bins, noise = _opened(path, dataset)
-    if opened.unit != "1/mm":
-        raise InputError(f"{path} is in {opened.unit}; decomposition needs attenuation in 1/mm")
+    check_attenuation(path, opened)
+    found: Basis | np.ndarray
     if materials is not None:
         edges = Description.of({"bins": bins}).bins or stated_bins
         found = _from_materials(materials, edges, kvp, filters_mm, say)
     else:
-        found = _from_file(Path(basis), outputs) if basis else _from_regions(regions or {}, opened.middle)
+        found = read_basis(Path(basis)) if basis else _from_regions(regions or {}, opened.middle)
+    if regions is None:
+        check_scale_known(opened.unit.removeprefix("1/"))
     scaled = isinstance(found, Basis) and (found.materials or found.mg_per_ml)
     unit = unit or ("1/mm" if kev is not None else "mg/mL" if scaled else "fraction")
     settings = MapSettings.of(found, noise if weighted else None, unit, kev)

@@ -1,5 +1,7 @@
 """A job's inputs and outputs."""
 
+import contextlib
+import itertools
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -8,7 +10,7 @@ from typing import Any, TypeAlias
 from gpurecon import io
 from gpurecon.errors import InputError
 from gpurecon.jobs.report import Say
-from gpurecon.readers.calibration import TABLES
+from gpurecon.readers import tables
 from gpurecon.readers.image import image_files, load_image
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
@@ -27,9 +29,14 @@ def is_volume(path: Path) -> bool:
 
 def files_of(name: Name | None) -> tuple[Path, ...]:
     """All that reading an image or a table may open."""
-    if name is None or Path(name).suffix.lower() in TABLES:
+    if name is None or Path(name).suffix.lower() in tables.SUFFIXES:
         return tuple(as_paths(name))
     return image_files(Path(name))
+
+
+def check_attenuation(path: Name, image: Image) -> None:
+    if image.unit not in ("1/mm", "1/cell"):
+        raise InputError(f"{path} is in {image.unit}, but attenuation in 1/mm is needed")
 
 
 def whole_image(path: Path, dataset: str | None = None) -> Image:
@@ -41,13 +48,36 @@ def check_outputs(outputs: list[Path], inputs: Iterable[Path], overwrite: bool) 
     check_distinct(outputs, inputs)
     volumes = [check_volume_output(path) for path in outputs if is_volume(path)]
     others = [io.check_output(path, overwrite) for path in outputs if not is_volume(path)]
-    if volumes and (len(volumes) > 1 or any(path.suffix.lower() != ".png" for path in others)):
+    if volumes and (len(volumes) > 1 or not all(map(_is_picture, others))):
         raise InputError("beside a .zarr output there can only be a .png preview")
     return volumes[0] if volumes else None
 
 
+def _is_picture(path: Path) -> bool:
+    return path.suffix.lower() == ".png"
+
+
+def _rescued(thing: Any, beside: Path) -> Path:
+    names = (beside.with_name(f"{beside.stem}{f'-{count}' * (count > 1)}.h5") for count in itertools.count(1))
+    path = next(name for name in names if not name.exists())
+    io.save(thing, path)
+    return path
+
+
 def write_outputs(thing: Any, outputs: list[Path], overwrite: bool, say: Say) -> None:
-    for path in outputs:
-        if not is_volume(path):
-            io.save(thing, path, overwrite=overwrite)
-        say(f"wrote {path}")
+    """One that fails does not stop the others. If none holds the values then, they go to a new .h5 file."""
+    faults, kept = [], []
+    for path in sorted(outputs, key=_is_picture):
+        try:
+            if not is_volume(path):
+                io.save(thing, path, overwrite=overwrite)
+        except (InputError, OSError) as error:
+            faults.append(error)
+        else:
+            kept += [] if _is_picture(path) else [path]
+            say(f"wrote {path}")
+    if faults and not kept:
+        with contextlib.suppress(InputError, OSError):
+            say(f"wrote {_rescued(thing, outputs[0])} in place of {outputs[0]}")
+    if faults:
+        raise faults[0]

@@ -10,8 +10,8 @@ from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam
 from gpurecon.jobs.alignment import aligned
-from gpurecon.jobs.files import Name, as_paths, write_outputs
-from gpurecon.jobs.report import Say, describe_geometry, describe_source, silently
+from gpurecon.jobs.files import Name, as_paths
+from gpurecon.jobs.report import Say, describe_geometry, describe_source, length, silently
 from gpurecon.materials import Basis, ScannerModel
 from gpurecon.readers import formats
 from gpurecon.readers.image import load_image
@@ -43,10 +43,14 @@ def _stored(path: Path, kind: str, say: Say) -> Image | None:
         image = volume.typical_image()
     else:
         image = load_image(path)
-    say(f"image: {image.values.shape} in {image.unit}, pixels of {image.pixel} mm; {', '.join(image.names)}")
+    pixel = f"{image.pixel} mm" if image.pixel else "unknown size"
+    say(f"image: {image.values.shape} in {image.unit}, pixels of {pixel}; {', '.join(image.names)}")
+    for note in image.notes:
+        say(f"note: {note}")
     if kind == "gpurecon result":
         result = io.load_result(path)
-        say(f"scan: {describe_geometry(result.geometry)}; offset {result.geometry.offset:.4g} mm")
+        geometry, unit = result.geometry, result.length_unit
+        say(f"scan: {describe_geometry(geometry, unit)}; offset {length(geometry.offset, unit)}")
         say(f"method: {result.method.name}, on {result.backend}")
         for field in dataclasses.fields(result.method):
             say(f"  {field.name} = {getattr(result.method, field.name)}")
@@ -55,7 +59,10 @@ def _stored(path: Path, kind: str, say: Say) -> Image | None:
 
 def _list_arrays(files: list[Path], say: Say) -> None:
     for path in files[:5]:
-        tree = formats.open_tree(path) if path.is_file() and path.suffix.lower() != ".toml" else {}
+        try:
+            tree = formats.open_tree(path) if path.is_file() else {}
+        except InputError:
+            continue
         for name in sorted(tree, key=lambda name: -tree[name].size)[:20]:
             say(f"{path.name}: {name} {tree[name].shape} {tree[name].dtype}")
 
@@ -87,7 +94,9 @@ def info(
     if kind != "gpurecon scan" and kind.startswith(("gpurecon", "Zarr")):
         say(f"read: {kind}")
         if image := _stored(first, kind, say):
-            write_outputs(image, pictures, overwrite, say)
+            for path in pictures:
+                io.save(image, path, overwrite=overwrite)
+                say(f"wrote {path}")
         return image
     try:
         source = open_as_stated(paths, scan_settings)

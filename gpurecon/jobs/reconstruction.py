@@ -1,6 +1,5 @@
 """From a scanner's files to images."""
 
-import shutil
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -119,5 +118,5 @@ def reconstruct(
         return made
     result = gathered(made, source)
     write_outputs(result, outputs, overwrite, say)
-    shutil.rmtree(path)
+    made.remove()
     return result

@@ -18,8 +18,13 @@ def silently(_line: str) -> None:
     """The `say` of a job that nobody watches."""
 
 
-def describe_geometry(geometry: Geometry) -> str:
-    beam, cells = "parallel beam", f"{geometry.detectors} cells of {geometry.pitch:g} mm"
+def length(value: float, unit: str) -> str:
+    return f"{value:.4g} {'mm' if unit == 'mm' else 'cells'}"
+
+
+def describe_geometry(geometry: Geometry, unit: str = "mm") -> str:
+    pitch = f"{geometry.pitch:g} mm" if unit == "mm" else "unknown size"
+    beam, cells = "parallel beam", f"{geometry.detectors} cells of {pitch}"
     if isinstance(geometry, FanBeam):
         beam = (
             f"{'curved' if geometry.curved else 'flat'} "
@@ -38,14 +43,14 @@ def describe_source(source: Source, say: Say) -> None:
     steps, (slices, channels, _, _) = source.preprocessing, source.shape
     say(f"read: {'; '.join(dict.fromkeys(source.kinds))}")
     count = "" if isinstance(steps.geometry, ConeBeam) else f"{slices} slice(s), "
-    say(f"scan: {count}{channels} channel(s); {describe_geometry(steps.geometry)}")
+    say(f"scan: {count}{channels} channel(s); {describe_geometry(steps.geometry, steps.length_unit)}")
     for channel, label in enumerate(channel_labels(steps, channels)):
         origin = (
             f", from {steps.channel_names[channel]}" if steps.bin_edges_kev and steps.channel_names else ""
         )
         say(f"channel {channel}: {label}{origin}")
-    for note in source.notes:
-        say(f"note: {note}")
+    for note in steps.notes:
+        say(f"{'note' if note in source.notes else 'assumed'}: {note}")
 
 
 def scores_of(image: np.ndarray, reference: np.ndarray) -> np.ndarray:

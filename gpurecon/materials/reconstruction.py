@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ class MaterialMaps:
 
     def as_image(self) -> Image:
         """With the names and the scale, as `gr.save` writes it."""
-        return Image(self.concentrations, self.names, "mg/mL", self.grid.pixel, self.channels.slice_spacing)
+        return replace(Image.of(self.channels), values=self.concentrations, names=self.names, unit="mg/mL")
 
     def __repr__(self) -> str:
         return f"MaterialMaps({', '.join(self.names)}; {tuple(self.concentrations.shape)} in mg/mL)"
@@ -134,6 +134,7 @@ def reconstruct_materials(
     if isinstance(materials, str) or not len(materials):
         raise InputError(f"materials must be a list of names, got {materials!r}")
     chosen, lines = tuple(material(name) for name in materials), _some_rays(scan)
+    suitability.check_scale_known(scan.length_unit)
     suitability.check_same_channels(model, scan)
     spectra, attenuation = _fewer_energies(model, chosen)
     basis = Basis(_hardened_basis(spectra, attenuation, lines), tuple(each.name for each in chosen), chosen)

@@ -85,3 +85,11 @@ def check_explained(image: np.ndarray, fractions: np.ndarray, basis: Basis, nois
             f"the materials leave {np.sqrt(rest / total):.0%} of the channels unexplained; a material may be "
             "missing, or the model may be of other channels or in another order"
         )
+
+
+def check_scale_known(length_unit: str) -> None:
+    if length_unit != "mm":
+        _warn(
+            "the scan's pitch is not known, so the concentrations hold only if a detector cell is 1 mm "
+            "wide; give --pitch with the scan"
+        )

@@ -13,7 +13,7 @@ from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
 from gpurecon.solver.patches import PatchPrior, patch_prior
-from gpurecon.solver.settings import Regularised, setting
+from gpurecon.solver.settings import MAX_ITERATIONS, Regularised, setting
 
 
 def _check_dictionary(name: str, value: Any) -> Dictionary:
@@ -41,7 +41,7 @@ class TDL(Regularised):
     sparsity: int | None = setting(check_count, most=MAX_SPARSITY)
     stride: int | None = setting(check_count)
     robust: bool = setting(check_flag, True)
-    start_iterations: int | None = setting(check_count, least=0)
+    start_iterations: int | None = setting(check_count, least=0, most=MAX_ITERATIONS)
 
     @classmethod
     def paper(

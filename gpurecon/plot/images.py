@@ -1,6 +1,7 @@
 """Panels of channels, maps and sinograms."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,12 +11,13 @@ from matplotlib.patches import Rectangle
 
 from gpurecon.arrays import as_host_float32
 from gpurecon.errors import InputError, check_choice
+from gpurecon.plot.lettering import verbatim
 from gpurecon.result import Result
 
 Window = tuple[float, float]
 Region = tuple[int, int, int, int]  # top, left, rows, columns
 
-_PER_MM = {"1/mm": 1, "1/cm": 10}
+_PER_MM = {"1/mm": 1, "1/cm": 10, "1/cell": 1}
 _INCHES = 2.8  # for each panel
 
 
@@ -32,7 +34,7 @@ def _labelled(images: Any, pixel: float | None, unit: str) -> tuple[dict[str, np
     values = {label: factor * _values(image) for label, image in given.items()}
     if len(shapes := {image.shape for image in values.values()}) != 1:
         raise InputError(f"images must have one shape, got {sorted(shapes)}")
-    return values, pixel or next((r.grid.pixel for r in given.values() if isinstance(r, Result)), None)
+    return values, pixel or next((pixel_of(r) for r in given.values() if isinstance(r, Result)), None)
 
 
 def own_window(plane: np.ndarray) -> Window:
@@ -51,12 +53,33 @@ def scale_bar(axes: Any, shape: tuple[int, ...], pixel: float | None, colour: st
         axes.text(x, y - 0.025 * shape[0], f"{length:g} mm", color=colour, fontsize=8)
 
 
+def set_title(axes: Any, text: object, points: int = 12) -> None:
+    """On as many lines as the panel's width needs."""
+    lines = textwrap.fill(str(text), round(_INCHES * 120 / points), max_lines=4)
+    verbatim(axes.set_title("", fontsize=points), lines)
+
+
+def colour_bar(shown: Any, axes: Any, unit: str, length: float = 0.8) -> None:
+    verbatim(shown.figure.colorbar(shown, ax=axes, shrink=length).ax.yaxis.label, unit)
+
+
+def pixel_of(result: Result) -> float | None:
+    return result.grid.pixel if result.length_unit == "mm" else None
+
+
 def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(_INCHES * columns + 0.9, _INCHES * rows + 0.2), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)
     for each in axes.flat:
         each.set(xticks=[], yticks=[])
     return figure, axes
+
+
+def shown_unit(images: Any, unit: str) -> str:
+    """Attenuation is per detector cell where a result's pitch was not known."""
+    given = images.values() if isinstance(images, Mapping) else [images]
+    unscaled = any(isinstance(each, Result) and each.length_unit != "mm" for each in given)
+    return {"1/mm": "1/cell", "1/cm": "1/(10 cells)"}.get(unit, unit) if unscaled else unit
 
 
 def _table(
@@ -67,11 +90,11 @@ def _table(
     for line, (label, planes, window) in zip(axes, rows, strict=True):
         for each, plane in zip(line, planes, strict=True):
             shown = each.imshow(plane, cmap=colours, vmin=window[0], vmax=window[1])
-        line[0].set_ylabel(label)
+        verbatim(line[0].yaxis.label, label)
         scale_bar(line[0], planes[0].shape, pixel, "white" if colours == "gray" else "black")
-        figure.colorbar(shown, ax=line, label=unit, shrink=0.85)
+        colour_bar(shown, line, unit, 0.85)
     for each, title in zip(axes[0], titles, strict=True):
-        each.set_title(title)
+        set_title(each, title)
     return figure
 
 
@@ -95,14 +118,14 @@ def channels(
     unit: "1/mm" or "1/cm" converts from 1/mm; any other only labels the scale.
     """
     values, pixel = _labelled(image, pixel, unit if unit in _PER_MM else "1/mm")
-    planes = next(iter(values.values()))
+    planes, unit = next(iter(values.values())), shown_unit(image, unit)
     columns = math.ceil(len(planes) / math.ceil(len(planes) / 4))
     figure, axes = panels(math.ceil(len(planes) / columns), columns)
     figure.set_figwidth((_INCHES + 0.8) * columns)
     for index, (each, plane) in enumerate(zip(axes.flat, planes, strict=False)):
         low, high = window or own_window(plane)
-        figure.colorbar(each.imshow(plane, cmap="gray", vmin=low, vmax=high), ax=each, label=unit, shrink=0.8)
-        each.set_title(names[index] if names else f"channel {index}", fontsize=9, wrap=True)
+        colour_bar(each.imshow(plane, cmap="gray", vmin=low, vmax=high), each, unit)
+        set_title(each, names[index] if names else f"channel {index}", 9)
     for each in axes.flat[len(planes) :]:
         each.set_axis_off()
     scale_bar(axes[0, 0], planes[0].shape, pixel)
@@ -119,7 +142,7 @@ def compare(
     """
     values, pixel = _labelled(images, pixel, unit)
     rows = [(label, planes, window or own_window(planes[0])) for label, planes in _rows(values, channels)]
-    return _table(rows, list(values), pixel, unit)
+    return _table(rows, list(values), pixel, shown_unit(images, unit))
 
 
 def zoom(
@@ -140,7 +163,7 @@ def zoom(
         rows.append(
             (chr(65 + index), [plane[top : top + height, left : left + width] for plane in planes], window)
         )
-    figure = _table(rows, list(values), pixel, unit)
+    figure = _table(rows, list(values), pixel, shown_unit(images, unit))
     for (name, _, _), (top, left, height, width) in zip(rows[1:], regions, strict=True):
         figure.axes[0].add_patch(Rectangle((left - 0.5, top - 0.5), width, height, fill=False, color="gold"))
         figure.axes[0].text(left, top - 2, name, color="gold")
@@ -159,7 +182,7 @@ def gradient(
             np.hypot(np.diff(p, axis=0, prepend=p[:1]), np.diff(p, axis=1, prepend=p[:, :1])) for p in planes
         ]
         rows.append((label, steps, window or (0, own_window(planes[0])[1] / 4)))
-    return _table(rows, list(values), pixel, f"gradient, {unit}")
+    return _table(rows, list(values), pixel, f"gradient, {shown_unit(images, unit)}")
 
 
 def difference(
@@ -173,7 +196,7 @@ def difference(
     for label, (*planes, right) in _rows(values, channels):
         extent = own_window(right)[1] / 5
         rows.append((label, [plane - right for plane in planes], window or (-extent, extent)))
-    return _table(rows, list(given), pixel, f"difference, {unit}", "RdBu_r")
+    return _table(rows, list(given), pixel, f"difference, {shown_unit(images, unit)}", "RdBu_r")
 
 
 def materials(
@@ -190,14 +213,12 @@ def materials(
     figure.set_figwidth((_INCHES + 0.7) * (len(values) + 1))
     peaks = [float(np.quantile(plane, 0.998)) or float(plane.max()) or 1.0 for plane in values]
     for each, plane, name, peak in zip(axes[0], values, names, peaks, strict=False):
-        figure.colorbar(each.imshow(plane, cmap="gray", vmin=0, vmax=peak), ax=each, label=unit, shrink=0.8)
-        each.set_title(name)
+        colour_bar(each.imshow(plane, cmap="gray", vmin=0, vmax=peak), each, unit)
+        set_title(each, name)
     colour = np.zeros((*values.shape[1:], 3))
     colour[..., : len(values)] = np.clip(values[:3].transpose(1, 2, 0) / peaks[:3], 0, 1)
     axes[0, -1].imshow(colour)
-    axes[0, -1].set_title(
-        ", ".join(f"{c}: {name}" for c, name in zip("RGB", names, strict=False)), fontsize=9
-    )
+    set_title(axes[0, -1], ", ".join(f"{c}: {name}" for c, name in zip("RGB", names, strict=False)), 9)
     scale_bar(axes[0, 0], values.shape[1:], pixel)
     return figure
 

@@ -1,8 +1,11 @@
 """Figures as PNG files."""
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from gpurecon.errors import InputError, one_line
 from gpurecon.plot import images
 from gpurecon.plot.volumes import cuts
 from gpurecon.storage.image import Image
@@ -11,12 +14,27 @@ from gpurecon.storage.writing import atomic_write
 _LEAST_SLICES_TO_CUT = 8
 
 
+@contextlib.contextmanager
+def _drawing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, OSError):
+        raise
+    except Exception as error:  # Matplotlib raises errors of many kinds
+        raise InputError(f"cannot draw {path}: {one_line(error)}") from error
+
+
 def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
-    with atomic_write(path, overwrite) as temporary:
+    with _drawing(path), atomic_write(path, overwrite) as temporary:
         figure.savefig(temporary, format="png", dpi=130)
 
 
 def write_png(image: Image, path: Path, overwrite: bool) -> None:
+    with _drawing(path):
+        write_figure(_figure(image), path, overwrite)
+
+
+def _figure(image: Image) -> Any:
     window = (-1000, 1500) if image.unit == "HU" else None
     if image.values.ndim == 4 and len(image.values) >= _LEAST_SLICES_TO_CUT:
         scale: dict[str, Any] = {
@@ -31,4 +49,4 @@ def write_png(image: Image, path: Path, overwrite: bool) -> None:
         figure = images.channels(
             image.middle, names=image.names, window=window, pixel=image.pixel, unit=image.unit
         )
-    write_figure(figure, path, overwrite)
+    return figure

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 from gpurecon.arrays import as_host_float32
 from gpurecon.errors import InputError
-from gpurecon.plot.images import Window, own_window, panels, scale_bar
+from gpurecon.plot.images import Window, colour_bar, own_window, panels, pixel_of, scale_bar, shown_unit
+from gpurecon.plot.lettering import verbatim
 from gpurecon.result import Result
 
 
@@ -52,7 +53,7 @@ def cuts(
         images.values() if isinstance(images, Mapping) else [images],
     )
     if result := next((each for each in given if isinstance(each, Result)), None):
-        pixel, slice_spacing = pixel or result.grid.pixel, slice_spacing or result.slice_spacing
+        pixel, slice_spacing = pixel or pixel_of(result), slice_spacing or result.slice_spacing
     aspect, first = (slice_spacing / pixel if pixel and slice_spacing else 1.0), next(iter(volumes.values()))
     z, y, x = at or tuple(size // 2 for size in first.shape)
     if any(
@@ -71,9 +72,9 @@ def cuts(
             shown = each.imshow(
                 plane, cmap="gray", vmin=low, vmax=high, aspect=1 if each is line[0] else aspect
             )
-        line[0].set_ylabel(label)
+        verbatim(line[0].yaxis.label, label)
         scale_bar(line[0], values.shape[1:], pixel)
-        figure.colorbar(shown, ax=line, label=unit, shrink=0.85)
+        colour_bar(shown, line, shown_unit(images, unit), 0.85)
     for each, title in zip(
         axes[0], (f"slice {z} (x, y)", f"row {y} (x, z)", f"column {x} (y, z)"), strict=True
     ):

@@ -1,4 +1,4 @@
-"""Angles from a range, a list or a file."""
+"""Angles, and a helix's heights, from a range, a list or a table."""
 
 import re
 from pathlib import Path
@@ -6,28 +6,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, brief
 from gpurecon.geometry import look_like_radians
-from gpurecon.readers import npy
 from gpurecon.readers.recording import MAX_SIZES
-from gpurecon.readers.text import counts_up, parse_number, read_table
+from gpurecon.readers.tables import Table, counts_up, names_an_index, read_table
+from gpurecon.readers.text import parse_number, words_of
+from gpurecon.readers.units import angle_unit_in, millimetres_in
 
-_NAMES = re.compile("angle|theta|phi|omega|rot|deg|rad|θ|°", re.IGNORECASE)
-_HEIGHTS = re.compile(r"height|\bz\b|lift|table|vertical", re.IGNORECASE)
+_NAMES = {
+    "angle": re.compile(r"(rot(ation)?|tilt)?angles?(deg|rad)?|theta|phi|omega|rot(ation|pos)?|winkel|θ|φ"),
+    "height": re.compile("heights?|z|lift|table|vertical"),
+}
+_NOT_ANGLES = re.compile("speed|velocity|step|error|time")
+_LEAST_ARC, _FEW_ROWS = 90, 20  # an unnamed column of less than so many degrees is doubted, in a longer table
 
 
 class Angles(NamedTuple):
     values: np.ndarray
-    unit: str | None = None  # "deg" or "rad", if their source says
+    unit: str | None = None  # if their source says
+    origin: str = ""  # the file, for messages
+    note: str = ""  # what had to be assumed
 
     def degrees(self, unit: str | None) -> np.ndarray:
         """`unit`, from the user, overrules the source's."""
-        unit = unit or self.unit
+        unit, which = unit or self.unit, f"the angles in {self.origin}" if self.origin else "the angles"
         if unit is None and look_like_radians(self.values):
             raise InputError(
-                f"the angles run from {self.values.min():.3g} to {self.values.max():.3g} and have no unit; "
+                f"{which} run from {self.values.min():.3g} to {self.values.max():.3g} and have no unit; "
                 "they look like radians. Settle it with --angle-unit rad or --angle-unit deg"
             )
+        if unit not in (None, "deg", "rad"):
+            raise InputError(f"{which} are in {unit}; convert them, or give --angle-unit deg or rad")
         return np.degrees(self.values) if unit == "rad" else self.values
 
 
@@ -42,44 +51,78 @@ class Span(NamedTuple):
         return Angles(np.linspace(self.start, self.stop, views, endpoint=self.inclusive))
 
 
-def unit_named_in(text: str) -> str | None:
-    words = set(re.findall("[a-z]+|°", text.lower()))
-    degrees, radians = words & {"deg", "degree", "degrees", "°"}, words & {"rad", "radian", "radians"}
-    return None if bool(degrees) == bool(radians) else "deg" if degrees else "rad"
-
-
 def parse_range(text: str) -> Span | Angles | None:
     """0:360 leaves its end out, 0..180 includes it, and 0:360:0.5 states the step."""
     parts = [parse_number(part) for part in re.split(r":|\.\.", text)]
     numbers = [part for part in parts if part is not None]
     if len(numbers) != len(parts) or len(parts) not in (2, 3):
         return None
+    if max(map(abs, numbers)) > 1e9:
+        raise InputError(f"the range {brief(text)} has a number of over 1e9")
     start, stop, *step = numbers
     if start != stop and not step:
         return Span(start, stop, ".." in text)
     if not (step and step[0] and 2 <= (stop - start) / step[0] <= MAX_SIZES["views"]):
-        raise InputError(f"angles {text!r} is not a usable range; write START:STOP or START:STOP:STEP")
+        raise InputError(f"angles {brief(text)} is not a usable range; write START:STOP or START:STOP:STEP")
     steps = round((stop - start) / step[0], 6)
     count = int(steps) + 1 if ".." in text else int(np.ceil(steps))
     return Angles(start + step[0] * np.arange(count))
 
 
-def read_angles(path: Path, what: str = "angle") -> Angles:
-    """`what` may be "height", for the views' heights, which are listed in the same ways."""
-    if path.suffix.lower() == ".npy":
-        return Angles(npy.open_array(path).whole().ravel().astype(float))
-    values, names, header = read_table(path)
-    if 1 in values.shape:
-        return Angles(values.ravel(), unit_named_in(header))
-    named = [
-        column for column, name in enumerate(names) if (_NAMES if what == "angle" else _HEIGHTS).search(name)
+def _named_columns(names: list[str], what: str) -> list[int]:
+    words = [words_of(name) for name in names]
+    possible = [at for at, own in enumerate(words) if not any(map(_NOT_ANGLES.fullmatch, own))]
+    named = [at for at in possible if any(map(_NAMES[what].fullmatch, words[at]))]
+    return named or [at for at in possible if what == "angle" and angle_unit_in(names[at])]
+
+
+def _beside_index(table: Table, what: str) -> list[int]:
+    """The columns that do not just number the rows. Whole degrees count up too, so this takes evidence."""
+    names = table.names or [""] * table.values.shape[1]
+    others = [
+        at for at, own in enumerate(table.values.T) if not (counts_up(own) and names_an_index(names[at]))
     ]
-    columns = named or [column for column in range(values.shape[1]) if not counts_up(values[:, column])]
-    if len(columns) != 1:
-        raise InputError(
-            f"{path} has {values.shape[1]} columns, and it is not clear which holds the {what}s; "
-            f"name one of them '{what}' in a header line"
-        )
-    return Angles(
-        values[:, columns[0]], (unit_named_in(names[columns[0]]) if named else None) or unit_named_in(header)
+    values = table.values[:, others[0] if others else 0]
+    plausible = np.ptp(values) >= _LEAST_ARC or look_like_radians(values) or len(values) < _FEW_ROWS
+    return others if plausible or what != "angle" else []
+
+
+def _given_column(path: Path, table: Table, column: str) -> int:
+    names = [name.lower() for name in table.names]
+    if column.lower() in names:
+        return names.index(column.lower())
+    if re.fullmatch(r"\d{1,6}", column) and int(column) < table.values.shape[1]:
+        return int(column)
+    raise InputError(
+        f"{path} has no column {brief(column)}; it has {', '.join(table.names) or table.values.shape[1]}, "
+        "counted from 0"
     )
+
+
+def angles_in(path: Path, table: Table, what: str = "angle", column: str | None = None) -> Angles:
+    """`what` may be "height", for the views' heights in mm, which are listed in the same ways."""
+    note = ""
+    if column is None and 1 in table.values.shape:
+        values, name = table.values.ravel(), ""
+    else:
+        found = _named_columns(table.names, what) if column is None else [_given_column(path, table, column)]
+        guessed, found = not found, found or _beside_index(table, what)
+        if len(found) != 1:
+            raise InputError(
+                f"{path} has {table.values.shape[1]} columns, and it is not clear which holds the {what}s; "
+                + "give --angle-column with its name or its number from 0, or " * (what == "angle")
+                + f"name one of them '{what}' in a header line"
+            )
+        values, name = table.values[:, found[0]], table.names[found[0]] if table.names else ""
+        if guessed and name:
+            note = f"{path.name}: the column {name!r} is taken as the {what}s"
+    others = " ".join(each for each in table.names if each != name and name)
+    if what == "angle":  # a unit in the header counts unless it is another column's
+        unit = angle_unit_in(name) or (None if angle_unit_in(others) else angle_unit_in(table.header))
+        return Angles(values, unit, path.name, note)
+    scales = filter(None, map(millimetres_in, words_of(name or table.header)))
+    return Angles(values * next(scales, 1.0), None, path.name, note)
+
+
+def read_angles(path: Path, what: str = "angle", column: str | None = None) -> Angles:
+    return angles_in(path, read_table(path), what, column)

@@ -2,36 +2,20 @@
 
 import math
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpurecon.errors import InputError, InputWarning
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
-from gpurecon.readers.angles import Angles, Span, read_angles
+from gpurecon.readers.angles import Angles, Span
 from gpurecon.readers.description import Description
+from gpurecon.readers.layout import Block
+from gpurecon.readers.listed import stated_heights
+from gpurecon.readers.recording import Recording
 
 _DISTANCES = ("source_to_axis", "source_to_detector")
 _OF_A_CONE = ("row_pitch", "row_offset", "roll", "heights")
-
-
-def selected(name: str, choice: slice | int | None, count: int) -> range:
-    if isinstance(choice, int):
-        choice = slice(choice, choice + 1 or None) if -count <= choice < count else slice(0)
-    if not (chosen := range(count)[choice or slice(None)]):
-        raise InputError(f"{name} selects none of the {count} that there are; they count from 0")
-    return chosen
-
-
-def stated_angles(description: Description, in_files: Angles | None) -> Angles | Span | None:
-    angles = in_files if description.angles is None else description.angles
-    if isinstance(angles, Path):
-        angles = read_angles(angles)
-    if isinstance(angles, Angles):
-        lines = selected("angle_lines", description.angle_lines, len(angles.values))
-        return angles._replace(values=angles.values[lines])
-    return angles
 
 
 def angles_deg(description: Description, angles: Angles | Span | None, views: int) -> np.ndarray:
@@ -49,13 +33,11 @@ def angles_deg(description: Description, angles: Angles | Span | None, views: in
     return angles.degrees(description.angle_unit) * (-1 if description.reverse else 1)
 
 
-def _heights(heights: Any, views: int) -> np.ndarray | None:
-    if isinstance(heights, Path):
-        heights = read_angles(heights, "height")
-    heights = heights.over(views) if isinstance(heights, Span) else heights
-    if heights is not None and len(heights.values) != views:
-        raise InputError(f"there are {len(heights.values)} heights for {views} views; check --heights")
-    return None if heights is None else heights.values
+def _heights(heights: Angles | Span | None, views: int) -> np.ndarray | None:
+    listed = heights.over(views) if isinstance(heights, Span) else heights
+    if listed is not None and len(listed.values) != views:
+        raise InputError(f"there are {len(listed.values)} heights for {views} views; check --heights")
+    return None if listed is None else listed.values
 
 
 def _beam_name(description: Description, stated: dict[str, Any], has_distances: bool) -> str:
@@ -66,15 +48,29 @@ def _beam_name(description: Description, stated: dict[str, Any], has_distances: 
     return beam
 
 
+def _parallel_pitch(description: Description, stated: dict[str, Any], first: Recording) -> float | None:
+    if not (description.beam or stated.get("beam")):
+        first.note(
+            "no distances are stated, so the rays are taken as parallel; confirm with --beam parallel, "
+            "or give --source-to-axis and --source-to-detector"
+        )
+    pitch = description.pitch or stated.get("parallel_pitch") or stated.get("pitch")
+    if pitch is None:
+        first.note("no pixel size is stated, so lengths are in detector cells, not in mm; --pitch sets it")
+    elif not (description.pitch or "pitch" in stated):
+        first.note(f"the pitch is taken as its pictures' scale, {pitch:g} mm; --pitch gives another")
+    return pitch
+
+
+def length_unit(description: Description, stated: dict[str, Any]) -> str:
+    in_files = stated.get("length_unit", "mm" if stated.keys() & {"pitch", "parallel_pitch"} else "cell")
+    return "mm" if description.pitch else in_files
+
+
 def geometry_of(
-    description: Description,
-    stated: dict[str, Any],
-    angles: np.ndarray,
-    rows: int,
-    detectors: int,
-    notes: list[str],
+    description: Description, stated: dict[str, Any], angles: np.ndarray, data: Block, first: Recording
 ) -> Geometry:
-    """Of all the views and rows that were recorded."""
+    """Of all the views and rows that were recorded. What is assumed is noted in `first`."""
 
     def value(name: str) -> Any:
         return stated.get(name) if getattr(description, name) is None else getattr(description, name)
@@ -85,20 +81,19 @@ def geometry_of(
     distances = {name: value(name) for name in _DISTANCES if value(name) is not None}
     beam, pitch = _beam_name(description, stated, bool(distances)), value("pitch")
     if beam == "parallel":
-        if not value("beam"):
-            notes.append(
-                "no distances are stated, so the rays are taken as parallel; confirm with --beam parallel, "
-                "or give --source-to-axis and --source-to-detector"
-            )
-        if pitch is None:
-            notes.append("no pixel size is stated, so a detector cell counts as 1 mm; --pitch sets it")
+        pitch = _parallel_pitch(description, stated, first) or 1.0
     elif missing := [name for name in ("pitch", *_DISTANCES) if value(name) is None]:
         flags = " and ".join("--" + name.replace("_", "-") for name in missing)
         raise InputError(f"a {'cone' if 'cone' in beam else 'fan'} beam needs {flags}, in mm")
-    pitch = 1.0 if pitch is None else pitch
-    offset = (
-        number("offset") if description.centre is None else ((detectors - 1) / 2 - description.centre) * pitch
-    )
+    # What a file states in cells follows the pitch, which the user may have overruled.
+    rows, detectors = data.size("rows"), data.size("detectors")
+    centre = description.centre if description.offset is not None else value("centre")
+    offset = number("offset") if centre is None else ((detectors - 1) / 2 - centre) * pitch
+    row_pitch, row_offset = value("row_pitch"), number("row_offset")
+    if description.pitch and description.row_pitch is None and row_pitch == stated.get("pitch"):
+        row_pitch = None
+    if "central_row" in stated and description.row_offset is None:
+        row_offset = ((rows - 1) / 2 - stated["central_row"]) * (row_pitch or pitch)
     values: dict[str, Any] = {"angles_deg": angles, "detectors": detectors, "pitch": pitch, "offset": offset}
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # the angles' unit has been settled
         if beam == "parallel":
@@ -106,12 +101,9 @@ def geometry_of(
         values |= distances | {"curved": "curved" in beam}
         if "cone" not in beam:
             return FanBeam(**values)
-        values |= {
-            "row_pitch": value("row_pitch"),
-            "row_offset": number("row_offset"),
-            "roll_deg": number("roll"),
-        }
-        return ConeBeam(**values, rows=rows, heights=_heights(value("heights"), len(angles)))
+        values |= {"row_pitch": row_pitch, "row_offset": row_offset, "roll_deg": number("roll")}
+        heights = stated_heights(description, first, stated.get("heights"))
+        return ConeBeam(**values, rows=rows, heights=_heights(heights, len(angles)))
 
 
 def cone_note(geometry: Geometry, rows: range, of: int, spacing: float, told: bool) -> list[str]:

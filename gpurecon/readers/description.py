@@ -1,11 +1,9 @@
 """What a user adds to a scanner's files: arguments of `gr.load`, flags, or a TOML file. All share names."""
 
 import difflib
-import glob
 import numbers
 import os
 import re
-import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -13,19 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.errors import InputError, check_choice, check_count, check_flag, check_number, check_type
+from gpurecon.errors import InputError, brief, check_choice, check_count, check_flag, check_number, check_type
 from gpurecon.readers.angles import Angles, Span, parse_range
-from gpurecon.readers.pictures import natural_order
 from gpurecon.readers.recording import AXES
-from gpurecon.readers.text import parse_number, read_text
+from gpurecon.readers.text import check_not_grouped, parse_number
 from gpurecon.scan import check_bin_edges
 
 _ALIASES = {"slices": "rows", "angles": "views", "columns": "detectors", "energies": "channels"}
 
 
 def _number(name: str, value: Any, **limits: float) -> float:
-    parsed = parse_number(value) if isinstance(value, str) else None
-    return check_number(name, value if parsed is None else parsed, **limits)
+    if isinstance(value, str) and (parsed := parse_number(value)) is not None:
+        check_not_grouped(name, value)
+        value = parsed
+    return check_number(name, value, **{"most": 1e9} | limits)
 
 
 def _offset(name: str, value: Any) -> float | str:
@@ -41,9 +40,15 @@ def _text(name: str, value: Any) -> str:
     return value
 
 
+def _column(name: str, value: Any) -> str:
+    return value if isinstance(value, str) else str(check_count(name, value, least=0, most=10**6))
+
+
 def _items(value: Any) -> list[Any]:
     """A list, or text with semicolons, spaces or commas between its items."""
     if isinstance(value, str):
+        if re.fullmatch(r"\s*[1-9]\d{0,2}(,0\d\d)(,\d{3})*\s*", value):
+            check_not_grouped("a value", value)
         return [part for part in re.split(r"[;\s]+" if ";" in value else r"[,\s]+", value) if part]
     return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
 
@@ -57,7 +62,7 @@ def _axes(name: str, value: Any) -> tuple[str, ...]:
     axes = tuple(_ALIASES.get(axis, axis) for axis in plural)
     if len(set(axes)) != len(axes) or not {"views", "detectors"} <= set(axes) <= set(AXES):
         raise InputError(
-            f"{name} must list views, detectors and any of rows and channels, in order; got {value!r}"
+            f"{name} must list views, detectors and any of rows and channels, in order; got {brief(value)}"
         )
     return axes
 
@@ -69,11 +74,11 @@ def parse_selection(name: str, value: Any) -> slice | int:
     if isinstance(value, slice):
         value = ":".join("" if part is None else str(part) for part in (value.start, value.stop, value.step))
     if isinstance(value, str):
-        if re.fullmatch(r"-?\d+", text := value.strip("[] ")):
+        if re.fullmatch(r"-?\d{1,18}", text := value.strip("[] ")):
             return int(text)
-        if re.fullmatch(r"(-?\d+)?:(-?\d+)?(:([1-9]\d*)?)?", text):
+        if re.fullmatch(r"(-?\d{1,18})?:(-?\d{1,18})?(:([1-9]\d{0,17})?)?", text):
             return slice(*(int(part) if part else None for part in text.split(":")))
-    raise InputError(f"{name} must be a number or START:STOP[:STEP], counted from 0; got {value!r}")
+    raise InputError(f"{name} must be a number or START:STOP[:STEP], counted from 0; got {brief(value)}")
 
 
 def _angles(name: str, value: Any) -> Angles | Span | Path:
@@ -85,8 +90,8 @@ def _angles(name: str, value: Any) -> Angles | Span | Path:
     if isinstance(value, os.PathLike) or (isinstance(value, str) and parse_number((*items, "")[0]) is None):
         return Path(value)
     if len(items) < 2 and not isinstance(value, list | tuple | np.ndarray):
-        raise InputError(f"{name} must be a range such as 0:360, a list or a file; got {value!r}")
-    return Angles(np.array([_number(name, item) for item in items]))
+        raise InputError(f"{name} must be a range such as 0:360, a list or a file; got {brief(value)}")
+    return Angles(np.array([_number(name, parse_number(i) if isinstance(i, str) else i) for i in items]))
 
 
 def _frames(name: str, value: Any) -> np.ndarray | tuple[str, ...]:
@@ -100,7 +105,7 @@ def _frames(name: str, value: Any) -> np.ndarray | tuple[str, ...]:
     try:
         return np.array(value, float)
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{name} must be numbers, or the names of files; got {value!r}") from error
+        raise InputError(f"{name} must be numbers, or the names of files; got {brief(value)}") from error
 
 
 def _entry(check: Callable[..., Any], **limits: Any) -> Any:
@@ -123,6 +128,7 @@ class Description:
     heights: Angles | Span | Path | None = _entry(_angles)
     angles: Angles | Span | Path | None = _entry(_angles)
     angle_lines: slice | int | None = _entry(parse_selection)
+    angle_column: str | None = _entry(_column)
     angle_unit: str | None = _entry(check_choice, choices=("deg", "rad"))
     reverse: bool | None = _entry(check_flag)
     dataset: str | None = _entry(_text)
@@ -149,51 +155,7 @@ class Description:
     def of(cls, settings: dict[str, Any]) -> "Description":
         known = [each.name for each in fields(cls)]
         for name in (name for name in settings if name not in known):
-            close = difflib.get_close_matches(name, known, 1)
+            close = difflib.get_close_matches(name[:50], known, 1)
             advice = f"did you mean {close[0]}?" if close else f"there are {', '.join(known)}"
-            raise InputError(f"{name!r} is not a setting of a scan; {advice}")
+            raise InputError(f"{brief(name)} is not a setting of a scan; {advice}")
         return cls(**settings)
-
-
-def expand(pattern: str | os.PathLike[str]) -> list[Path]:
-    """The files that a name with wildcards means, for shells and callers that do not expand it."""
-    path = Path(pattern).expanduser().absolute()
-    found = [] if path.exists() else glob.glob(str(path))  # noqa: PTH207  (the pattern is absolute)
-    return natural_order([Path(name) for name in found]) or [path]
-
-
-def read_description(path: Path) -> tuple[list[Path], dict[str, Any]]:
-    """The files that a TOML description lists, and its settings. Names are relative to its folder."""
-    text = re.sub(
-        r"(?m)^([\w\s-]+=\s*[+-]?\d+),(\d+(?:[eE][+-]?\d+)?[ \t]*(?:#.*)?)$", r"\1.\2", read_text(path)
-    )
-    try:
-        document = tomllib.loads(re.sub("[“”]", '"', text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from error
-    settings = {}
-    for key, value in document.items():  # tables only group the settings
-        for name, each in value.items() if isinstance(value, dict) else [(key, value)]:
-            settings[name.lower().replace("-", "_")] = each
-    if settings.pop("format_version", 1) != 1:
-        raise InputError(f"{path} has a format_version other than 1; upgrade gpurecon")
-    files = settings.pop("files", [])
-    files = [files] if isinstance(files, str) else files
-    try:
-        if not isinstance(files, list) or not all(isinstance(name, str) for name in files):
-            raise InputError(f"files must be a list of names, got {files!r}")
-        checked = Description.of(settings)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
-
-    def beside(name: str) -> str:
-        found = expand(path.parent / name)[0].exists()
-        return str(path.parent / name) if found else name  # otherwise it may name a dataset
-
-    for part in ("angles", "heights"):
-        if isinstance(listed := getattr(checked, part), Path):
-            settings[part] = path.parent / listed
-    for part in ("flat", "dark"):
-        if isinstance(names := getattr(checked, part), tuple):
-            settings[part] = tuple(map(beside, names))
-    return [found for name in files for found in expand(path.parent / name)], settings

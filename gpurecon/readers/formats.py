@@ -1,10 +1,24 @@
-"""Telling formats apart, by their content and not their name."""
+"""Telling formats apart, by their content where it tells."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from gpurecon.errors import InputError
-from gpurecon.readers import exchange, hdf, matlab, named, nexus, npy, own_scan, pictures
-from gpurecon.readers.recording import Lazy, Recording, Tree
+from gpurecon.readers import (
+    exchange,
+    folders,
+    hdf,
+    matlab,
+    named,
+    nexus,
+    npy,
+    own_scan,
+    pictures,
+    tables,
+    vendors,
+)
+from gpurecon.readers.patterns import natural_order
+from gpurecon.readers.recording import Lazy, Recording, Tree, leaf
 from gpurecon.storage import hdf5
 from gpurecon.storage.reading import check_readable, reading
 
@@ -25,8 +39,13 @@ def format_of(path: Path) -> str:
     if found := next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), None):
         return found
     if not h5py.is_hdf5(path):
+        if vendors.is_header(path):
+            return "header"
+        if path.suffix.lower() in tables.SUFFIXES:
+            return "text"
         raise InputError(
-            f"{path} is not a MATLAB, HDF5, TIFF, PNG, .npy or .npz file; it begins with {start[:8]!r}"
+            f"{path} is not a MATLAB, HDF5, TIFF, PNG, .npy or .npz file, or a known scanner's header; "
+            f"it begins with {start[:8]!r}"
         )
     with reading(path, "an HDF5 file"), h5py.File(path, "r") as file:
         kind = hdf5.kind_of(file)
@@ -36,11 +55,17 @@ def format_of(path: Path) -> str:
 def open_tree(path: Path) -> Tree:
     kind = format_of(path)
     if kind in ("folder", "Zarr"):
-        if not (files := pictures.files_in(path)):
+        if not (files := folders.pictures_in(path, folders.suffixes_in(path))):
             raise InputError(f"{path} holds no TIFF or PNG files")
-        return {path.name: pictures.open_array(*files)}
+        return {path.name: pictures.open_stack(natural_order(files))}
     if kind in ("npy", "TIFF", "PNG"):
-        return {path.stem: (npy if kind == "npy" else pictures).open_array(path)}
+        return {path.stem: npy.open_array(path) if kind == "npy" else pictures.open_one(path)}
+    if kind in ("text", "header"):
+        return (
+            {path.stem: Lazy.of(path, tables.read_table(path).without_channel_labels().values)}
+            if kind == "text"
+            else {}
+        )
     openers = {"npz": npy.open_archive, "MATLAB v5": matlab.open_v5, "MATLAB v7.3": matlab.open_v73}
     return openers[kind](path) if kind in openers else hdf.open_tree(path)[0]
 
@@ -54,30 +79,61 @@ def open_array(path: Path, dataset: str | None = None, usual: tuple[str, ...] = 
     return tree[found[0] if found else named.main_array(path, tree, dataset, usual)]
 
 
-def open_recording(path: Path, dataset: str | None) -> Recording:
-    kind = format_of(path)
-    if kind == "folder":
-        return pictures.read_folder(path)
-    if kind in ("TIFF", "PNG"):
-        return pictures.read_files([path])
-    if kind == "npy":
-        return Recording(path, kind, npy.open_array(path))
-    if kind == "gpurecon scan":
-        return own_scan.read(path, open_tree(path))
-    if kind.startswith("gpurecon") or kind == "Zarr":
-        raise InputError(f"{path} is a {kind} file, not a scan")
-    if kind != "HDF5":
-        return (named if kind == "npz" else matlab).read(path, kind, open_tree(path), dataset)
+def _note_broken_links(recording: Recording, broken: dict[str, str], entry: str) -> None:
+    """Only those that the scan needs matter, and only if the user does not give their values."""
+    for name, cause in broken.items():
+        for setting, leaves in (*named.FIELDS.items(), ("angles", (*named.ANGLES, "rotation_angle"))):
+            if (
+                name.startswith(entry)
+                and leaf(name) in leaves
+                and setting not in (*recording.stated, *recording.fields)
+            ):
+                recording.lost[setting] = cause
+        if name.startswith(entry) and leaf(name) == "image_key" and not recording.frames:
+            raise InputError(cause)
 
+
+def _read_hdf5(path: Path, dataset: str | None) -> Recording:
     tree, broken = hdf.open_tree(path)
-    if lost := [link for link in broken if link.partition(" ")[0].endswith(dataset or "data")]:
-        raise InputError(f"{path}: {lost[0]}")
-    if exchange.DATA in tree and (dataset or exchange.DATA).strip("/") == exchange.DATA:
-        recording = exchange.read(path, tree)
-    else:
-        recording = (
-            nexus.read(path, tree, dataset) if nexus.is_nexus(tree) else named.read(path, kind, tree, dataset)
-        )
-    recording.notes += broken[:3]
+    for name, cause in broken.items():
+        frames = leaf(name) == "data" and name.removesuffix("data") + "image_key" in tree
+        if name == dataset.strip("/") if dataset else frames or name == exchange.DATA or name in named.DATA:
+            raise InputError(cause)
+    try:
+        if exchange.DATA in tree and (dataset or exchange.DATA).strip("/") == exchange.DATA:
+            recording = exchange.read(path, tree)
+        elif nexus.is_nexus(tree):
+            recording = nexus.read(path, tree, dataset)
+        else:
+            recording = named.read(path, "HDF5", tree, dataset)
+    except InputError as error:
+        raise InputError("; ".join([str(error), *list(broken.values())[:2]])) from error
+    name = next(name for name, array in tree.items() if array is recording.data)
+    _note_broken_links(recording, broken, name.partition("/")[0] if "/" in name else "")
     recording.linked_files = {file for array in tree.values() for file in array.files}
     return recording
+
+
+def open_recordings(
+    path: Path, dataset: str | None, given: Collection[str] = (), left_out: Collection[Path] = ()
+) -> list[Recording]:
+    """One, or one for each channel. `left_out` are the files that the user has named as the `given` parts."""
+    kind = format_of(path)
+    if header := path if kind == "header" else vendors.header_in(path) if kind == "folder" else None:
+        return [vendors.read(header)]
+    if kind == "folder":
+        return [folders.read_folder(path, given, left_out)]
+    if kind in ("TIFF", "PNG"):
+        return [pictures.read_views([path])]
+    if kind in ("npy", "text"):
+        return [Recording(path, kind, open_array(path))]
+    if kind == "gpurecon scan":
+        return [own_scan.read(path, open_tree(path))]
+    if kind.startswith("gpurecon") or kind == "Zarr":
+        raise InputError(f"{path} is a {kind} file, not a scan")
+    if kind == "HDF5":
+        return [_read_hdf5(path, dataset)]
+    tree = open_tree(path)
+    return (
+        [named.read(path, kind, tree, dataset)] if kind == "npz" else matlab.read(path, kind, tree, dataset)
+    )

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,13 @@ def image_files(path: Path) -> tuple[Path, ...]:
     return path, *(file for array in arrays for file in array.files)
 
 
+def _slices_first(values: np.ndarray, axes: str) -> np.ndarray:
+    """`axes` are a TIFF file's."""
+    if axes == "CZYX":
+        return values.swapaxes(0, 1)
+    return values[:, None] if axes == "ZYX" else values[None] if values.ndim == 2 else values
+
+
 def load_image(path: str | os.PathLike[str], dataset: str | None = None) -> Image:
     """The image in a file that `gr.save` wrote, or a plain array in any format that `gr.load` reads.
 
@@ -29,26 +37,16 @@ def load_image(path: str | os.PathLike[str], dataset: str | None = None) -> Imag
         with hdf5.open_stored(path, "image", "result") as file:
             return Image.read_from(file)
     array = formats.open_array(path, dataset, ("image", "truth", "reference"))
-    values = as_host_float32(str(path), array.whole())
-    values = (
-        values[:, None]
-        if array.attributes.get("axes") == "ZYX"
-        else values[None]
-        if values.ndim == 2
-        else values
-    )
+    values = _slices_first(as_host_float32(str(path), array.whole()), array.attributes.get("axes", ""))
     count = values.shape[-3] if values.ndim > 2 else 0
-    names, unit, pixel, spacing = [f"channel {channel}" for channel in range(count)], "1/mm", None, None
+    names, scale = [f"channel {channel}" for channel in range(count)], array.attributes.get("scale_mm", {})
+    stated: dict[str, Any] = {}
     if kind == "TIFF":
         with tiff.open_file(path) as file:
             stated = file.imagej_metadata or {}
-            if stated.get("unit") == "mm":
-                pixel, spacing = (
-                    1 / file.pages[0].resolution[0],
-                    stated.get("spacing") if values.ndim == 4 else None,
-                )
-        names, unit = (
-            np.ravel(stated.get("Labels", names))[:count].tolist(),
-            stated.get("Properties", {}).get("value_unit", unit),
-        )
-    return Image(values, tuple(names), unit, pixel, spacing)
+    labels, properties = np.ravel(stated.get("Labels", names))[:count].tolist(), stated.get("Properties", {})
+    return Image(
+        values, tuple(labels if len(labels) == count else names), properties.get("value_unit", "1/mm"),
+        scale.get("x"), scale.get("z") if values.ndim == 4 else None,
+        tuple(stated.get("Info", "").splitlines()) if "value_unit" in properties else (),
+    )  # fmt: skip

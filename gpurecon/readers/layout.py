@@ -1,6 +1,7 @@
 """Which axis of an array is which, and reading it in a scan's order."""
 
 import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from gpurecon.storage.reading import check_size
 
 _OWN = {2: AXES[2:], 3: AXES[1:], 4: AXES}
 _MOST_USUAL_CHANNELS = 64
+_FEW_ROWS, _VALUES_IN_GROUP = 16, 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +22,45 @@ class Block:
     array: Lazy
     axes: tuple[str, ...]
     frames: np.ndarray | None = None  # rising indices of the views that count, if not all
+    flipped: frozenset[str] = frozenset()  # axes that are stored backwards
 
     def size(self, axis: str) -> int:
         if axis == "views" and self.frames is not None:
             return len(self.frames)
         return self.array.shape[self.axes.index(axis)] if axis in self.axes else 1
+
+    def _piece(self, axis: str) -> int:
+        return self.array.piece[self.axes.index(axis)] if self.array.piece and axis in self.axes else 1
+
+    @property
+    def decodes_many_rows(self) -> bool:
+        """Whether reading one row costs as much as reading many."""
+        return self._piece("rows") > _FEW_ROWS
+
+    def check_present(self) -> None:
+        by_view = self.axes[:1] == ("views",) and self.frames is not None
+        self.array.check_present(self.frames if by_view else None, "; --views picks the others" * by_view)
+
+    def in_groups(self, rows: range) -> Iterator[np.ndarray]:
+        """What `read` gives, a few views at a time."""
+        frames = np.arange(self.size("views")) if self.frames is None else self.frames
+        values, piece = len(rows) * self.size("channels") * self.size("detectors"), self._piece("views")
+        count = max(1, _VALUES_IN_GROUP // (values * piece)) * piece
+        for group in np.split(frames, np.flatnonzero(np.diff(frames // count)) + 1):
+            yield replace(self, frames=group).read(rows)
+
+    def pick(self, rows: Sequence[int]) -> np.ndarray:
+        """As `read`, for any rising rows."""
+        if isinstance(rows, range):
+            return self.read(rows)
+        if not self.decodes_many_rows:
+            return np.concatenate(
+                [self.read(range(row, row + 1)) for row in rows if "rows" in self.axes or row == rows[0]]
+            )
+        places = np.subtract(rows, rows[0])
+        return np.concatenate(
+            [group[places] for group in self.in_groups(range(rows[0], rows[-1] + 1))], axis=2
+        )
 
     def read(self, rows: range) -> np.ndarray:
         """(rows, channels, views, detectors), where an axis that the array lacks has size 1."""
@@ -34,13 +70,16 @@ class Block:
             even = len(steps) and not np.ptp(steps)
             groups = [self.frames] if even else np.split(self.frames, np.flatnonzero(steps != 1) + 1)
             runs = [slice(int(run[0]), int(run[-1]) + 1, int(steps[0]) if even else 1) for run in groups]
+        if "rows" in self.flipped:
+            rows = range(self.size("rows") - 1 - rows[-1], self.size("rows") - rows[0], rows.step)
         missing = tuple(axis for axis in AXES if axis not in self.axes)
         parts = []
         for run in runs:
             key = {"rows": slice(rows.start, rows.stop, rows.step), "views": run}
             values = self.array.read(tuple(key.get(axis, slice(None)) for axis in self.axes))
             values = values.reshape(values.shape + (1,) * len(missing))
-            parts.append(values.transpose([(self.axes + missing).index(axis) for axis in AXES]))
+            values = values.transpose([(self.axes + missing).index(axis) for axis in AXES])
+            parts.append(np.flip(values, tuple(map(AXES.index, self.flipped))))
         with np.errstate(over="ignore"):
             return np.concatenate(parts, axis=2, dtype=np.float32)
 
@@ -63,16 +102,17 @@ def _inferred(recording: Recording, sizes: dict[str, int]) -> tuple[str, ...]:
     if len(fitting) == 1:
         return next(iter(fitting.values()))
     own = _OWN[len(shape)]
-    for usual in (recording.usual_axes or own, own):
+    for usual in () if recording.usual_axes == () else (recording.usual_axes or own, own):
         found = dict(zip(usual, shape, strict=False))
         plausible = found.get("channels", 0) <= min(_MOST_USUAL_CHANNELS, found.get("detectors", 0) - 1)
         if len(usual) == len(shape) and plausible and _fits(usual, shape, sizes):
             if "views" in sizes and shape.count(sizes["views"]) > 1:
                 break
+            said = f"its axes {shape} are taken as {','.join(usual)}"
             if usual == own or "views" not in sizes:
-                recording.notes.append(
-                    f"{name.name}: its axes {shape} are taken as {','.join(usual)}; --axes changes that"
-                )
+                recording.note(said + "; --axes changes that")
+            else:
+                recording.remark(said)
             return usual
     known = " and ".join(f"{size} {axis}" for axis, size in sizes.items())
     if not fitting:
@@ -100,7 +140,7 @@ def data_block(recording: Recording, axes: tuple[str, ...] | None, sizes: dict[s
     for axis, size in zip(axes, array.shape, strict=True):
         if size > MAX_SIZES[axis]:
             raise InputError(f"{recording.path} has {size:,} {axis}, over the limit of {MAX_SIZES[axis]:,}")
-    block = Block(array, axes, recording.frames.get("data"))
+    block = Block(array, axes, recording.frames.get("data"), recording.flipped)
     check_size(f"one slice of {recording.path}", tuple(block.size(axis) for axis in AXES[1:]))
     return block
 
@@ -123,7 +163,7 @@ def field_block(name: str, array: Lazy, data: Block, frames: np.ndarray | None =
     for axes in layouts if array.numeric and array.size else ():
         sizes = {axis: data.size(axis) for axis in axes if axis != "views"}
         if len(axes) == len(array.shape) and _fits(axes, array.shape, sizes):
-            return Block(array, axes, frames)
+            return Block(array, axes, frames, data.flipped & set(axes))
     raise InputError(
         f"{name} in {array.path} has shape {array.shape}, which does not fit views of "
         f"{tuple(map(data.size, one_view))} ({', '.join(one_view)})"

@@ -1,4 +1,4 @@
-"""MATLAB files, and the CtData struct of the Finnish Inverse Problems Society."""
+"""MATLAB files, and the CtData struct of HelTomo and the Finnish Inverse Problems Society."""
 
 import functools
 import operator
@@ -12,6 +12,7 @@ import numpy as np
 from gpurecon.readers import hdf, named
 from gpurecon.readers.angles import Angles
 from gpurecon.readers.recording import Key, Lazy, Recording, Tree, leaf
+from gpurecon.readers.units import millimetres_in
 from gpurecon.storage.reading import check_size, reading
 
 _KEPT = 2**16  # values; a larger array is read again when it is needed
@@ -20,8 +21,9 @@ _FIELDS = {
     "pitch": ("pixelSizePost", "pixelSize"),
     "source_to_axis": ("distanceSourceOrigin",),
     "source_to_detector": ("distanceSourceDetector",),
-    "detectors": ("numDetectorsPost", "numDetectors"),
 }
+_SIZES = {"detectors": ("numDetectorsPost", "projectionCols", "numDetectors"), "rows": ("projectionRows",)}
+_BINS = ("sinogramLow", "sinogramHigh")  # of a photon-counting detector; sinogramTotal is their sum
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -52,7 +54,9 @@ def open_v5(path: Path) -> Tree:
             array = Lazy.of(path, values)
             large = array.size > _KEPT
             tree["/".join(names)] = (
-                replace(array, fetch=functools.partial(_fetch, path, names)) if large else array
+                replace(array, fetch=functools.partial(_fetch, path, names), piece=array.shape)
+                if large
+                else array
             )
     return tree
 
@@ -69,28 +73,55 @@ def open_v73(path: Path) -> Tree:
     return tree
 
 
-def read(path: Path, kind: str, tree: Tree, dataset: str | None) -> Recording:
-    if dataset is not None and f"{dataset}/sinogram" in tree:
-        dataset = f"{dataset}/sinogram"
-    name = named.main_array(path, tree, dataset)
-    prefix = name.removesuffix(leaf(name)) + "parameters/"
-    fields = {leaf(each): array for each, array in tree.items() if each.startswith(prefix)}
-    if leaf(name) != "sinogram" or not fields:
-        return named.read(path, kind, tree, name)
+def _text(array: Lazy | None) -> str:
+    return hdf.text_of(array.whole()) if array and array.size else ""
 
-    recording = Recording(path, f"{kind}, CtData struct", tree[name], stated={"values": "line-integrals"})
+
+def _lengths(fields: Tree) -> dict[str, float]:
+    scale, lengths = millimetres_in(_text(fields.get("distanceUnit"))) or 1.0, {}
     for setting, options in _FIELDS.items():
-        if found := next((option for option in options if option in fields), None):
-            recording.stated[setting] = float(fields[found].vector(found)[0])
-    if (detectors := recording.stated.pop("detectors", None)) in recording.data.shape:
-        recording.sizes["detectors"] = int(detectors)
+        if found := next((option for option in options if hdf.first_number(fields.get(option))), None):
+            binning = hdf.first_number(fields.get("binningPost")) if found == "pixelSize" else None
+            lengths[setting] = scale * float(fields[found].vector(found)[0]) * (binning or 1)
+    return lengths
+
+
+def _read_struct(path: Path, kind: str, tree: Tree, name: str, fields: Tree) -> Recording:
+    data, stated = tree[name], _lengths(fields) | {"values": "line-integrals"}
+    recording = Recording(path, f"{kind}, CtData struct", data, stated=stated)
+    for axis, options in _SIZES.items():
+        size = next(filter(None, (hdf.first_number(fields.get(option)) for option in options)), None)
+        recording.sizes |= {axis: int(size)} if size and size in data.shape else {}
     if "angles" in fields:
-        recording.stated["angles"] = Angles(fields["angles"].vector("angles"))
-    form = tree.get(prefix.replace("parameters/", "type"))
-    if form and hdf.text_of(form.whole()).upper() == "3D":
-        recording.sizes["channels"] = 1
-    if "voltage" in fields:
-        recording.label = (
-            hdf.text_of(fields["voltage"].whole()).removesuffix(".0").removesuffix("kV").strip() + " kV"
-        )
+        recording.stated["angles"] = Angles(fields["angles"].vector("angles"), origin=path.name)
+    # HelTomo's own orders. The Society's older files, which lack its binning fields, have others.
+    order: tuple[str, ...] = ("views", "detectors") if "numDetectorsPost" in fields else ()
+    if _text(tree.get(name.removesuffix(leaf(name)) + "type")).upper() == "3D":
+        order, recording.sizes["channels"] = ("detectors", "views", "rows"), 1
+    sizes = recording.sizes | ({"views": fields["angles"].size} if "angles" in fields else {})
+    if len(order) == len(data.shape) and all(
+        sizes.get(a, n) == n for a, n in zip(order, data.shape, strict=True)
+    ):
+        recording.axes = order
+    voltage = _text(fields.get("voltage")).removesuffix(".0").removesuffix("kV").strip()
+    recording.label = leaf(name).removeprefix("sinogram").lower() or (voltage and f"{voltage} kV")
     return recording
+
+
+def read(path: Path, kind: str, tree: Tree, dataset: str | None) -> list[Recording]:
+    """A photon-counting struct gives a recording for each bin."""
+    struct = dataset.strip("/").replace(".", "/") + "/" if dataset else ""
+    bins = [name for name in tree if leaf(name) in _BINS and name.startswith(struct)]
+    if len(bins) == len(_BINS) and len({name.removesuffix(leaf(name)) for name in bins}) == 1:
+        names = sorted(bins, key=lambda name: _BINS.index(leaf(name)))
+    else:
+        names = [
+            named.main_array(
+                path, tree, f"{struct}sinogram" if struct and f"{struct}sinogram" in tree else dataset
+            )
+        ]
+    prefix = names[0].removesuffix(leaf(names[0])) + "parameters/"
+    fields = {leaf(each): array for each, array in tree.items() if each.startswith(prefix)}
+    if leaf(names[0]).startswith("sinogram") and fields:
+        return [_read_struct(path, kind, tree, name, fields) for name in names]
+    return [named.read(path, kind, tree, name) for name in names]

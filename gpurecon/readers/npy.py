@@ -49,5 +49,7 @@ def open_archive(path: Path) -> Tree:
             with archive.open(member) as file:
                 shape, dtype = _header(file)
             name = member.removesuffix(".npy")
-            tree[name] = Lazy(path, shape, dtype, functools.partial(_fetch_member, path, name, shape))
+            tree[name] = Lazy(
+                path, shape, dtype, functools.partial(_fetch_member, path, name, shape), piece=shape
+            )
     return tree

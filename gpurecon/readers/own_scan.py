@@ -20,7 +20,8 @@ def read(path: Path, tree: Tree) -> Recording:
         "beam": _CURVED[stated["beam"]] if stated.get("curved") else stated["beam"],
         "roll": stated.get("roll_deg"),
         "heights": Angles(np.array(stated["heights"])) if "heights" in stated else None,
-        "bins": stated["bin_edges_kev"],
+        "bins": stated.get("bin_edges_kev"),
+        "channel_names": stated.get("channel_names"),
         "values": "line-integrals",
         "earlier_repairs": repairs,
     }

@@ -1,11 +1,12 @@
 """What each format's reader gives: arrays that are not yet read, and what the file says about them."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ PROJECTIONS = ("views", "rows", "detectors")
 Key = tuple[slice, ...]
 
 
+class Holes(NamedTuple):
+    """Where an array has no values, and its library would give zeros."""
+
+    indices: np.ndarray  # along the first axis
+    cause: str
+
+
 @dataclass(frozen=True, eq=False)
 class Lazy:
     """An array in a file. It holds nothing open, so it can be sent to a worker."""
@@ -29,6 +37,8 @@ class Lazy:
     fetch: Callable[[Key], Any]
     attributes: Mapping[str, Any] = field(default_factory=dict)
     other_files: tuple[Path, ...] = ()  # beside `path`, those that hold its values
+    piece: tuple[int, ...] | None = None  # the least that can be decoded, if it is compressed
+    holes: Callable[[], "Holes | None"] | None = None
 
     @classmethod
     def of(cls, path: Path, values: Any) -> "Lazy":
@@ -54,7 +64,16 @@ class Lazy:
             return np.asarray(self.fetch(key)).reshape(wanted)
 
     def whole(self) -> np.ndarray:
-        return self.read((slice(None),) * len(self.shape))
+        values = self.read((slice(None),) * len(self.shape))
+        self.check_present()
+        return values
+
+    def check_present(self, indices: np.ndarray | None = None, advice: str = "") -> None:
+        """Of all, or of some indices along the first axis."""
+        with reading(self.path, "an array"):
+            found = self.holes() if self.holes else None
+        if found and (indices is None or np.isin(indices, found.indices).any()):
+            raise InputError(found.cause + advice)
 
     def vector(self, what: str) -> np.ndarray:
         if not self.numeric or not 0 < self.size <= MAX_SIZES["views"]:
@@ -65,11 +84,42 @@ class Lazy:
 
     def transposed(self) -> "Lazy":
         fetch = functools.partial(_fetch_transposed, self.fetch)
-        return replace(self, shape=self.shape[::-1], fetch=fetch)
+        return replace(
+            self, shape=self.shape[::-1], fetch=fetch, piece=self.piece and self.piece[::-1], holes=None
+        )
 
 
 def _fetch_transposed(fetch: Callable[[Key], Any], key: Key) -> np.ndarray:
     return np.asarray(fetch(key[::-1])).T
+
+
+def _fetch_joined(arrays: Sequence[Lazy], axes: int, key: Key) -> np.ndarray:
+    places = [
+        (array, at) for array in arrays for at in range(array.shape[0] if len(array.shape) > axes else 1)
+    ]
+    frames = []
+    for array, run in itertools.groupby(places[key[0]], lambda place: place[0]):
+        first, *others = (at for _, at in run)
+        own = slice(first, (others or [first])[-1] + 1, key[0].step)
+        frames.append(array.read((own, *key[1:])) if len(array.shape) > axes else array.read(key[1:])[None])
+    return np.concatenate(frames)
+
+
+def joined(arrays: Sequence[Lazy], axes: int) -> Lazy:
+    """One stack of frames. Each array is a frame of so many axes, or a stack of them."""
+    first, *others = arrays
+    if not others:
+        return first
+    axes = axes if max(len(array.shape) for array in arrays) == axes + 1 else len(first.shape)
+    shape = first.shape[max(0, len(first.shape) - axes) :]
+    for array in (array for array in others if shape not in (array.shape, array.shape[1:])):
+        raise InputError(f"{array.path} has shape {array.shape}, but {first.path} has {first.shape}")
+    count = sum(array.shape[0] if len(array.shape) > axes else 1 for array in arrays)
+    return Lazy(
+        first.path.parent, (count, *shape), first.dtype, functools.partial(_fetch_joined, arrays, axes),
+        other_files=tuple(file for array in arrays for file in array.files),
+        piece=first.piece and (1, *first.piece[max(0, len(first.shape) - axes) :]),
+    )  # fmt: skip
 
 
 Tree = dict[str, Lazy]
@@ -84,17 +134,27 @@ class Recording:
     kind: str  # the format, for people
     data: Lazy
     axes: tuple[str, ...] | None = None  # if the file states them
-    usual_axes: tuple[str, ...] | None = None  # what files of this format mostly have
+    usual_axes: tuple[str, ...] | None = None  # what files of this format mostly have; () if none is likely
     sizes: dict[str, int] = field(default_factory=dict)  # of axes, where the file states them
-    flat: Lazy | None = None
-    dark: Lazy | None = None
+    fields: dict[str, list[Lazy]] = field(default_factory=dict)  # "flat" and "dark"
+    flipped: frozenset[str] = frozenset()  # axes that were stored backwards
     weights: Lazy | None = None
     frames: dict[str, np.ndarray] = field(default_factory=dict)
     """Where `data` mixes them: which of its frames are "data", "flat" and "dark"."""
     stated: dict[str, Any] = field(default_factory=dict)  # by the names of `Description` and `Preprocessing`
     label: str = ""  # what sets this file apart from those of other channels
-    notes: list[str] = field(default_factory=list)
-    linked_files: set[Path] = field(default_factory=set)  # that its HDF5 links lead to
+    doubted: frozenset[str] = frozenset()  # of offset, direction and roll: stated, but to be checked
+    lost: dict[str, str] = field(default_factory=dict)  # settings that the user must give, each with why
+    uneven: str = ""  # why the views cannot be taken as evenly spaced
+    notes: list[str] = field(default_factory=list)  # assumptions that may well be wrong
+    remarks: list[str] = field(default_factory=list)  # ordinary ones, which are stored but draw no warning
+    linked_files: set[Path] = field(default_factory=set)  # headers and tables, and where HDF5 links lead
+
+    def note(self, text: str) -> None:
+        self.notes.append(f"{self.path.name}: {text}")
+
+    def remark(self, text: str) -> None:
+        self.remarks.append(f"{self.path.name}: {text}")
 
 
 def leaf(name: str) -> str:

@@ -1,5 +1,6 @@
 """A scan that is still in its files."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Collection
@@ -17,6 +18,7 @@ from gpurecon.prep.counts import mean_of_frames
 from gpurecon.prep.report import Repairs
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.layout import Block
+from gpurecon.readers.unpacking import unpacked
 from gpurecon.scan import Scan, sample_slices
 from gpurecon.storage.reading import check_size
 
@@ -48,9 +50,10 @@ class Source:
     stacked: bool
     preprocessing: Preprocessing
     kinds: tuple[str, ...]  # each file's format, for people
-    notes: tuple[str, ...]  # what was assumed
+    notes: tuple[str, ...]  # what was assumed and may well be wrong
     untold: frozenset[str]  # of offset, direction and roll
     asked_for: frozenset[str]  # those of them that were given as "auto"
+    doubted: frozenset[str]  # those of them that a scanner's header gives, with signs that are not sure
     files: frozenset[Path]  # all that it reads, however they were named
 
     @property
@@ -62,26 +65,44 @@ class Source:
         )
         return len(self.rows), channels, geometry.views, geometry.detectors
 
-    def read(self, slices: slice = slice(None)) -> Readings:
-        rows = self.rows[slices]
+    def read(self, slices: slice | list[int] = slice(None)) -> Readings:
+        rows = self.rows[slices] if isinstance(slices, slice) else [self.rows[index] for index in slices]
         _check_fits((len(rows), *self.shape[1:]))
 
         def field(part: Part, block: Block | None) -> np.ndarray:
-            values = np.zeros(1) if block is None else mean_of_frames(block.read(rows))
+            values = np.zeros(1) if block is None else mean_of_frames(block.pick(rows))
             return np.broadcast_to(values, (len(rows), part.data.size("channels"), 1, self.shape[3]))
 
         def joined(arrays: list[np.ndarray]) -> np.ndarray:
             return np.concatenate(arrays, axis=1, dtype=np.float32)
 
-        values = joined([part.data.read(rows) for part in self.parts])
+        values = joined([part.data.pick(rows) for part in self.parts])
         if self.parts[0].flat is not None:
             flat, dark = (
                 joined([field(p, p.flat) for p in self.parts]),
                 joined([field(p, p.dark) for p in self.parts]),
             )
             return Readings(values, flat, dark)
-        weights = [part.weights.read(rows) for part in self.parts if part.weights is not None]
+        weights = [part.weights.pick(rows) for part in self.parts if part.weights is not None]
         return Readings(values, weights=joined(weights) if len(weights) == len(self.parts) else None)
+
+    @property
+    def decodes_many_rows(self) -> bool:
+        return any(block.decodes_many_rows for part in self.parts for block in part if block)
+
+    def unpacked(self, folder: Path) -> "Source":
+        """With each array that is slow to read by rows decoded into a file in `folder`."""
+        names = (folder / f"{count}.raw" for count in itertools.count())
+
+        def quick(block: Any) -> Any:
+            return unpacked(block, self.rows, next(names)) if block and block.decodes_many_rows else block
+
+        return replace(self, parts=tuple(Part(*map(quick, part)) for part in self.parts))
+
+    def noting(self, *notes: str) -> "Source":
+        """With more that was assumed, for its scans to carry."""
+        steps = self.preprocessing
+        return replace(self, preprocessing=replace(steps, notes=(*steps.notes, *notes)))
 
     def warn_of_assumptions(self) -> None:
         """On behalf of the function that opened the files."""
@@ -96,10 +117,13 @@ class Source:
         """Slices that cannot be used are left out. A cone's rows belong together, so its sample is all."""
         if isinstance(self.preprocessing.geometry, ConeBeam):
             return Sample(self.scan(), list(range(len(self.rows))))
-        scans, slices, faults = [], [], []
-        for index in sample_slices(len(self.rows)):
+        scans, slices, faults, indices = [], [], [], sample_slices(len(self.rows))
+        together = self.read(indices) if self.decodes_many_rows else None
+        for place, index in enumerate(indices):
             try:
-                scans.append(self.preprocessing.prepare(self.read(slice(index, index + 1))))
+                scans.append(
+                    self.preprocessing.prepare(together.select([place]) if together else self.read([index]))
+                )
                 slices.append(index)
             except InputError as error:
                 faults.append(error)
@@ -125,7 +149,11 @@ class Source:
             values["roll_deg"] = axis.roll_deg
         preprocessing = replace(self.preprocessing, recorded_geometry=changed(recorded, **values))
         return replace(
-            self, preprocessing=preprocessing, untold=self.untold - set(names), asked_for=frozenset()
+            self,
+            preprocessing=preprocessing,
+            untold=self.untold - set(names),
+            asked_for=frozenset(),
+            doubted=frozenset(),
         )
 
 

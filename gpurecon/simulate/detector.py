@@ -39,6 +39,11 @@ def _model(
     return model
 
 
+def check_photons_and_seed(photons: float, seed: int) -> None:
+    check_number("photons", photons, above=0, most=1e15)
+    check_count("seed", seed, least=0)
+
+
 def measure(
     phantom: Phantom,
     geometry: Geometry,
@@ -60,6 +65,7 @@ def measure(
 
     Returns a `Simulation`, whose truth lies on `grid`.
     """
+    check_photons_and_seed(photons, seed)
     model, grid = _model(spectrum, bin_edges_kev, model), fitted_grid(grid, geometry)
     size, columns = grid.shape
     if size != columns or phantom.size % size:
@@ -75,7 +81,7 @@ def measure(
             f"the grid's {grid.slices} slices must be cubic voxels in the middle of the phantom's "
             f"{phantom.slices}, which are {fine} times finer"
         )
-    rng = np.random.default_rng(check_count("seed", seed, least=0))
+    rng = np.random.default_rng(seed)
     fractions = np.stack(list(phantom.fractions.values()), axis=-3)
     paths = Projector(geometry, Grid(phantom.size, grid.spacing / fine, phantom.slices, height=grid.height))(
         fractions
@@ -85,7 +91,7 @@ def measure(
     materials = tuple(material(name) for name in phantom.fractions)
     attenuation = model.attenuation(materials)
     basis = Basis(model.shares @ attenuation.T, tuple(each.name for each in materials), materials)
-    scale = check_number("photons", photons, above=0) / model.spectra.sum()
+    scale = photons / model.spectra.sum()
     counts = np.zeros((model.channels, *paths.shape[1:]), np.float32)
     for energy in progress_over("energies", np.flatnonzero(model.spectra.any(axis=0))):
         passed = np.exp(-np.einsum("m,m...->...", attenuation[:, energy].astype(np.float32), paths))

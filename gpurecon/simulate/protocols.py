@@ -5,26 +5,42 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.errors import check_count
+from gpurecon.arrays import host_memory
+from gpurecon.errors import InputError, brief, check_count
 from gpurecon.geometry import ConeBeam, FanBeam, Grid
 from gpurecon.materials import Spectrum
 from gpurecon.simulate import bodies, phantoms
-from gpurecon.simulate.detector import Simulation, measure
+from gpurecon.simulate.detector import Simulation, check_photons_and_seed, measure
 
 THORAX_BINS_KEV = (16, 22, 25, 28, 31, 34, 37, 41, 50)
 # The paper gives neither bins nor spectrum for its mouse. These put an edge at gold's K-edge, 80.7 keV.
 GOLD_BINS_KEV = (22, 28, 33, 38, 43, 48, 53, 58, 63, 70, 80.7, 88, 98, 120)
 CONE_BINS_KEV = (22, 28, 33.2, 40, 48, 58, 80)
+MAX_VIEWS = 10**6
+_BYTES_FOR_VOXEL, _BYTES_FOR_RAY = 500, 500  # over all materials and channels
 
 
 def full_turn(views: int) -> np.ndarray:
     """So many evenly spread angles, in degrees from 0 up to 360."""
-    return np.linspace(0, 360, check_count("views", views), endpoint=False)
+    return np.linspace(0, 360, check_count("views", views, most=MAX_VIEWS), endpoint=False)
 
 
 def evenly(views: int, out_of: int) -> np.ndarray:
     """Indices for `Scan.select_views` that keep `views` of `out_of`, as evenly spread as they can be."""
     return np.arange(check_count("views", views, most=out_of)) * out_of // views
+
+
+def _check_protocol(size: int, views: int, photons: float, seed: int, *, sides: int) -> None:
+    """Before the phantom is painted. `sides` is 2 for a slice and 3 for a volume."""
+    check_photons_and_seed(photons, seed)
+    size, views = check_count("size", size, least=16), check_count("views", views, most=MAX_VIEWS)
+    if (
+        needed := _BYTES_FOR_VOXEL * size**sides + _BYTES_FOR_RAY * views * size ** (sides - 1)
+    ) > host_memory():
+        raise InputError(
+            f"a simulation of size {brief(size)} with {views} views needs {brief(needed)} bytes, and this "
+            f"machine has {host_memory():,}; use a smaller size or fewer views"
+        )
 
 
 def mouse_thorax(
@@ -35,7 +51,7 @@ def mouse_thorax(
     Another `size` changes pixels and cells together, and keeps the field of view. The other arguments are
     those of `measure`. Returns a `Simulation`.
     """
-    size = check_count("size", size, least=16)
+    _check_protocol(size, views, photons, seed, sides=2)
     geometry = FanBeam(
         angles_deg=full_turn(views), detectors=2 * size, pitch=25.6 / size,
         source_to_axis=132, source_to_detector=180,
@@ -54,7 +70,7 @@ def gold_mouse(
     Gold nanoparticles in the blood, 13 bins, 512² pixels over 18.41 mm, a 1.0 mm detector offset, and
     uneven cell gains that make rings. The arguments and the result are those of `mouse_thorax`.
     """
-    size = check_count("size", size, least=16)
+    _check_protocol(size, views, photons, seed, sides=2)
     geometry = FanBeam(
         angles_deg=full_turn(views), detectors=size, pitch=0.11 * 512 / size, offset=1.0,
         source_to_axis=158, source_to_detector=255,
@@ -89,7 +105,7 @@ def mouse_cone(
 
     The arguments and the result are those of `mouse_thorax`.
     """
-    size = check_count("size", size, least=16)
+    _check_protocol(size, views, photons, seed, sides=3)
     geometry = _cone(size, angles_deg=full_turn(views), rows=round(0.8 * size))
     return _cone_scan(geometry, size // 2, size, seed, photons=photons, noise=noise)
 
@@ -98,8 +114,8 @@ def mouse_helix(
     *, views: int = 210, photons: float = 4000, size: int = 96, seed: int = 0, noise: bool = True
 ) -> Simulation:
     """As `mouse_cone`, with a third of its rows, on three and a half turns of a helix of pitch 1."""
-    size, along = check_count("size", size, least=16), np.arange(check_count("views", views)) / views
-    rows = round(0.8 * size / 3)
+    _check_protocol(size, views, photons, seed, sides=3)
+    along, rows = np.arange(views) / views, round(0.8 * size / 3)
     heights = 3.5 * (along - along.mean()) * np.ptp(_cone(size, angles_deg=[0], rows=rows).beam_limits)
     geometry = _cone(size, angles_deg=3.5 * 360 * along, rows=rows, heights=heights)
     return _cone_scan(geometry, size // 2, size, seed, photons=photons, noise=noise)

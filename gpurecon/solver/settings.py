@@ -8,9 +8,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gpurecon.errors import InputError, check_count, check_flag, check_number
+from gpurecon.errors import InputError, brief, check_count, check_flag, check_number
 from gpurecon.solver.filtering import views_at_once
 from gpurecon.solver.loop import Solver
+
+MAX_ITERATIONS = 10**9
 
 
 def setting(check: Callable[..., Any], default: Any = None, *, earlier: Any = MISSING, **limits: Any) -> Any:
@@ -23,8 +25,8 @@ def setting(check: Callable[..., Any], default: Any = None, *, earlier: Any = MI
 
 
 def _check_noise(name: str, values: Any) -> tuple[float, ...]:
-    if np.ndim(values) != 1:
-        raise InputError(f"{name} must have one number for each channel, got {values!r}")
+    if not isinstance(values, list | tuple) and np.ndim(values) != 1:
+        raise InputError(f"{name} must have one number for each channel, got {brief(values)}")
     return tuple(check_number(name, value, above=0) for value in values)
 
 
@@ -59,7 +61,7 @@ class Method:
 class Iterative(Method, ABC):
     """`iterations` of None stop once the image has settled. Each visits all `subsets` of the views."""
 
-    iterations: int | None = setting(check_count)
+    iterations: int | None = setting(check_count, most=MAX_ITERATIONS)
     subsets: int | None = setting(check_count)
 
     @abstractmethod

@@ -15,7 +15,7 @@ from gpurecon.storage.reading import read_whole
 
 _FOR_EACH_VIEW = ("angles_deg", "heights")
 _HISTORY = ("iteration", "change", "seconds")
-_LABELS = ("bin_edges_kev", "channel_names", "slice_spacing")
+_LABELS = ("bin_edges_kev", "channel_names", "slice_spacing", "notes", "length_unit")
 _BEAMS = {"cone": ConeBeam, "fan": FanBeam, "parallel": ParallelBeam}
 
 
@@ -46,11 +46,11 @@ def read_method(file: Any) -> dict[str, Any]:
     return json.loads(group.attrs["settings"]) | factors
 
 
-def write_geometry(file: Any, geometry: Geometry) -> None:
+def write_geometry(file: Any, geometry: Geometry, length_unit: str) -> None:
     values, group = geometry_as_json(geometry), file.create_group("geometry")
     for name in set(_FOR_EACH_VIEW) & set(values):
         group[name] = values.pop(name)
-    group.attrs.update(values, length_unit="mm")
+    group.attrs.update(values, length_unit=length_unit)
 
 
 def read_geometry(file: Any) -> Geometry:
@@ -63,11 +63,13 @@ def read_geometry(file: Any) -> Geometry:
 
 def labels_of(labelled: Any) -> dict[str, Any]:
     """Those that a scan or a result has."""
-    return {name: value for name in _LABELS if (value := getattr(labelled, name)) is not None}
+    return {name: value for name in _LABELS if (value := getattr(labelled, name))}
 
 
 def read_labels(file: Any) -> dict[str, Any]:
-    return with_tuples({name: np.asarray(file.attrs.get(name)).tolist() for name in _LABELS})
+    return with_tuples(
+        {name: np.asarray(file.attrs[name]).tolist() for name in _LABELS if name in file.attrs}
+    )
 
 
 def with_tuples(values: dict[str, Any]) -> dict[str, Any]:

@@ -1,14 +1,14 @@
 """Images with what is needed to show them, as HDF5 or ImageJ TIFF."""
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpurecon.arrays import as_host_float32
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, plain_text
 from gpurecon.storage import hdf5
 from gpurecon.storage.reading import read_whole
 from gpurecon.storage.writing import atomic_write
@@ -28,6 +28,7 @@ class Image:
     values: ([slices,] planes, rows, columns). A plane is a channel or a material.
     names, unit: one name for each plane, and the values' unit.
     pixel, slice_spacing: in mm, or None where they are not known.
+    notes: what was assumed about the scan that it came from.
     """
 
     values: np.ndarray = field(repr=False)
@@ -35,6 +36,7 @@ class Image:
     unit: str = "1/mm"
     pixel: float | None = None  # mm
     slice_spacing: float | None = None
+    notes: tuple[str, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         values = as_host_float32("image", self.values)
@@ -43,13 +45,16 @@ class Image:
                 f"image must be ({len(self.names)} named planes, rows, columns), got {values.shape}"
             )
         object.__setattr__(self, "values", values)
-        object.__setattr__(self, "names", tuple(self.names))
+        for texts in ("names", "notes"):
+            object.__setattr__(self, texts, tuple(map(plain_text, getattr(self, texts))))
 
     @classmethod
     def of(cls, result: Any) -> "Image":
         """A `Result`'s image, with its channels' names and its scale."""
         names = channel_labels(result, result.image.shape[-3])
-        return cls(result.image, names, "1/mm", result.grid.pixel, result.slice_spacing)
+        image = cls(result.image, names, f"1/{result.length_unit}", notes=result.notes)
+        known = result.length_unit == "mm"
+        return replace(image, pixel=result.grid.pixel, slice_spacing=result.slice_spacing) if known else image
 
     @property
     def middle(self) -> np.ndarray:
@@ -65,15 +70,17 @@ class Image:
             units=self.unit, names=self.names,
             axes=("slices", "channels", "rows", "columns")[-self.values.ndim :],
         )  # fmt: skip
+        if self.notes:
+            file.attrs["notes"] = self.notes
 
     @classmethod
     def read_from(cls, file: Any) -> "Image":
         """The image in an open HDF5 file."""
-        stated = file["image"].attrs
-        lengths = (
+        stated, notes = file["image"].attrs, tuple(file.attrs.get("notes", ()))
+        pixel, spacing = (
             float(stated[name]) if name in stated else None for name in ("pixel_mm", "slice_spacing_mm")
         )
-        return cls(read_whole(file["image"]), tuple(stated["names"]), stated["units"], *lengths)
+        return cls(read_whole(file["image"]), tuple(stated["names"]), stated["units"], pixel, spacing, notes)
 
 
 def write_hdf5(image: Image, path: Path, overwrite: bool) -> None:
@@ -81,15 +88,23 @@ def write_hdf5(image: Image, path: Path, overwrite: bool) -> None:
         image.write_to(file)
 
 
+def display_range(slices: np.ndarray) -> np.ndarray:
+    """Black and white for (slices, rows, columns), from a few of the slices."""
+    return np.quantile(slices[len(slices) // 18 :: max(1, len(slices) // 9)], (0.001, 0.999))
+
+
 def write_tiff(image: Image, path: Path, overwrite: bool) -> None:
     import tifffile
 
     stack = image.values.reshape(-1, *image.values.shape[-3:])
+    ranges = [float(end) for plane in range(stack.shape[1]) for end in display_range(stack[:, plane])]
     metadata: dict[str, Any] = {
-        "axes": "ZCYX", "mode": "grayscale", "Labels": list(image.names) * len(stack),
-        "Ranges": [float(end) for plane in image.middle for end in np.quantile(plane, (0.001, 0.999))],
+        "axes": "ZCYX", "mode": "grayscale", "Labels": list(image.names) * len(stack), "Ranges": ranges,
+        "min": ranges[0], "max": ranges[1],  # ImageJ takes Ranges only for several channels
         "Properties": {"value_unit": image.unit},
     }  # fmt: skip
+    if image.notes:
+        metadata["Info"] = "\n".join(image.notes)
     if image.pixel:
         metadata |= {"unit": "mm", "spacing": image.slice_spacing or image.pixel}
     with atomic_write(path, overwrite) as temporary:

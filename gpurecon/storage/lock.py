@@ -25,13 +25,20 @@ def _try_to_lock(descriptor: int) -> bool:
     return True
 
 
+def _opened(marker: Path) -> int:
+    try:
+        return os.open(marker, os.O_RDWR | os.O_CREAT, 0o666)
+    except PermissionError:  # left by another user's killed run
+        return os.open(marker, os.O_RDONLY | os.O_CREAT, 0o666)
+
+
 @contextlib.contextmanager
 def sole_writer(path: Path) -> Iterator[None]:
     """Refuse to enter while another run, in any process, is inside for the same output."""
     target = path.resolve()
     marker = target.with_name(f".{target.name[:200]}.lock")
     while True:
-        with os.fdopen(os.open(marker, os.O_RDWR | os.O_CREAT, 0o666), "rb") as file:
+        with os.fdopen(_opened(marker), "rb") as file:
             if not _try_to_lock(file.fileno()):
                 raise InputError(f"another run is writing {path}; wait for it, stop it, or use another name")
             try:

@@ -13,8 +13,10 @@ MAX_VALUES_IN_MEMORY = 2**32  # 16 GiB as float32
 
 
 def check_readable(path: Path) -> Path:
-    if not path.exists():
+    if not os.path.exists(path):  # noqa: PTH110  (which also takes a name that the system refuses)
         raise InputError(f"{path} does not exist")
+    if not (path.is_file() or path.is_dir()):
+        raise InputError(f"{path} is neither a file nor a folder")
     if path.is_file() and path.stat().st_size == 0:
         raise InputError(f"{path} is empty")
     return path

@@ -26,9 +26,9 @@ def write(result: StoredResult, path: str | os.PathLike[str], overwrite: bool) -
     with hdf5.create(path, "result", overwrite) as file:
         result.image.write_to(file)
         file.attrs.update(result.labels, backend=result.backend)
-        if result.grid.slices:
+        if result.grid.slices or not result.image.pixel:
             file.attrs["grid"] = json.dumps(asdict(result.grid))
-        fields.write_geometry(file, result.geometry)
+        fields.write_geometry(file, result.geometry, result.labels["length_unit"])
         fields.write_method(file, result.method)
         fields.write_history(file, result.history)
 

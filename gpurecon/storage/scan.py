@@ -19,7 +19,7 @@ def write(scan: Scan, path: str | os.PathLike[str], overwrite: bool) -> None:
         if scan.weights is not None:
             file["weights"] = to_host(scan.weights)
         file.attrs.update(fields.labels_of(scan), repairs=json.dumps(asdict(scan.repairs)))
-        fields.write_geometry(file, scan.geometry)
+        fields.write_geometry(file, scan.geometry, scan.length_unit)
 
 
 def read_header(path: str | os.PathLike[str]) -> tuple[Geometry, dict[str, Any], Repairs]:

@@ -3,12 +3,15 @@
 import contextlib
 import errno
 import os
+import stat
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from gpurecon.errors import InputError, one_line
+
+_ACCESS_LIST = "system.posix_acl_access"
 
 
 def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
@@ -68,15 +71,33 @@ def flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def copy_permissions(earlier: Path, new: Path) -> None:
+    """Give `new` the owner, group, mode and access list of `earlier`, as far as this user may."""
+    if not earlier.exists():
+        return
+    status = earlier.stat()
+    for owner in ((-1, status.st_gid), (status.st_uid, -1)):
+        with contextlib.suppress(OSError, AttributeError):
+            os.chown(new, *owner)
+    with contextlib.suppress(OSError):
+        new.chmod(stat.S_IMODE(status.st_mode))
+    with contextlib.suppress(OSError, AttributeError):
+        os.setxattr(new, _ACCESS_LIST, os.getxattr(earlier, _ACCESS_LIST))
+
+
 @contextlib.contextmanager
 def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     """A temporary name to write to. It takes the place of `path` only if the block succeeds."""
     path = check_writable(path, overwrite)
-    temporary = temporary_beside(path)
+    target = path.resolve()  # a link stays a link
+    temporary = temporary_beside(target.with_name(path.name))
     try:
+        if target.exists():  # which may be private
+            temporary.touch(0o600)
         yield temporary
         flush(temporary)
-        temporary.replace(path)
+        copy_permissions(target, temporary)
+        temporary.replace(target)
     except OSError as error:  # which names the temporary file, or none
         cause = os.strerror(error.errno) if error.errno else f"the disk may be full ({one_line(error)})"
         raise OSError(error.errno or errno.EIO, f"cannot write {path}: {cause}") from error

@@ -9,16 +9,18 @@ import importlib
 import itertools
 import os
 import shutil
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpurecon.errors import InputError, VolumeError
+from gpurecon.errors import InputError, InputWarning, VolumeError
+from gpurecon.storage import foreign
 from gpurecon.storage.fingerprint import digest
 from gpurecon.storage.image import Image
 from gpurecon.storage.reading import check_format_version, check_readable, check_size, reading
-from gpurecon.storage.writing import check_folder_writable, flush, temporary_beside
+from gpurecon.storage.writing import check_folder_writable, copy_permissions, flush, temporary_beside
 from gpurecon.version import __version__
 
 FORMAT_VERSION = 2
@@ -34,10 +36,10 @@ def cluster_module(name: str) -> Any:
 
 
 def _ome_metadata(first: Image) -> dict[str, Any]:
-    axes = [{"name": "c", "type": "channel"}] + [
-        {"name": n, "type": "space", "unit": "millimeter"} for n in "zyx"
-    ]
-    scale = {"type": "scale", "scale": [1.0, first.slice_spacing or first.pixel, first.pixel, first.pixel]}
+    unit, pixel = {"unit": "millimeter"} if first.pixel else {}, first.pixel or 1.0
+    axes = [{"name": "c", "type": "channel"}] + [{"name": n, "type": "space"} | unit for n in "zyx"]
+    scale = {"type": "scale", "scale": [1.0, first.slice_spacing or pixel, pixel, pixel]}
+    title = "gpurecon, " + first.unit.replace("1/", "per ").replace("/", " per ")  # napari cuts at a slash
     channels = []
     for name, plane, colour in zip(first.names, first.middle, itertools.cycle(_COLOURS)):
         low, start, end, high = np.quantile(plane, (0, 0.001, 0.999, 1)).tolist()
@@ -45,9 +47,7 @@ def _ome_metadata(first: Image) -> dict[str, Any]:
         channels.append({"label": name, "color": colour, "active": True, "window": window})
     datasets = [{"path": "0", "coordinateTransformations": [scale]}]
     return {
-        "multiscales": [
-            {"version": "0.4", "name": f"gpurecon, {first.unit}", "axes": axes, "datasets": datasets}
-        ],
+        "multiscales": [{"version": "0.4", "name": title, "axes": axes, "datasets": datasets}],
         "omero": {"channels": channels},
     }
 
@@ -71,22 +71,29 @@ class Volume:
             self.plan = dict(root["gpurecon"].attrs)
             check_format_version(path, "volume", self.plan["format_version"], FORMAT_VERSION)
             self.names = tuple(channel["label"] for channel in root.attrs["omero"]["channels"])
-            scale = root.attrs["multiscales"][0]["datasets"][0]["coordinateTransformations"][0]["scale"]
-            self.unit, self.slice_spacing, self.pixel = self.plan["unit"], scale[1], scale[2]
+            scales = root.attrs["multiscales"][0]
+            scale = scales["datasets"][0]["coordinateTransformations"][0]["scale"]
+            in_mm = "unit" in scales["axes"][-1]
+            self.slice_spacing, self.pixel = scale[1] if in_mm else None, scale[2] if in_mm else None
+            self.unit, self.notes = self.plan["unit"], tuple(self.plan.get("notes", ()))
 
     @classmethod
     def create(cls, path: Path, slices: int, first: Image, plan: dict[str, Any]) -> "Volume":
         """Appear whole or not at all, in place of any earlier volume. `first` is a typical slice."""
-        zarr, temporary, earlier = cluster_module("zarr"), temporary_beside(path), temporary_beside(path)
-        planes, *shape = first.middle.shape
+        zarr, given, path = cluster_module("zarr"), path, path.resolve()
+        temporary, earlier = temporary_beside(path), temporary_beside(path)
+        (planes, *shape), added = first.middle.shape, foreign.foreign_files(path)
         try:
-            root = zarr.create_group(temporary, zarr_format=2, attributes=_ome_metadata(first))
+            temporary.mkdir()
+            copy_permissions(path, temporary)
+            attributes = foreign.stored_attributes(path) | _ome_metadata(first)
+            root = zarr.create_group(temporary, zarr_format=2, attributes=attributes)
             root.create_array(
                 "0", shape=(planes, slices, *shape), chunks=(1, 1, *shape), dtype="<f4", fill_value=np.nan,
                 chunk_key_encoding={"name": "v2", "separator": "/"},
             )  # fmt: skip
             envelope = {"format_version": FORMAT_VERSION, "gpurecon_version": __version__, "unit": first.unit}
-            root.create_group("gpurecon", attributes=plan | envelope).create_array(
+            root.create_group("gpurecon", attributes=plan | envelope | {"notes": first.notes}).create_array(
                 "records",
                 shape=(slices, 2, 32),
                 chunks=(1, 2, 32),
@@ -96,13 +103,31 @@ class Volume:
             )
             for file in filter(Path.is_file, temporary.rglob("*")):
                 flush(file)
+            foreign.carry_over(added, path, temporary)
             if path.exists():
                 path.rename(earlier)
             temporary.rename(path)
             shutil.rmtree(earlier, ignore_errors=True)
         finally:
             shutil.rmtree(temporary, ignore_errors=True)
-        return cls(path)
+        if names := sorted({file.parts[0] for file in added if not file.parts[0].startswith(".")}):
+            warnings.warn(
+                f"{given} held {', '.join(names[:5])}, which gpurecon did not write; that is kept, but was "
+                "made for the earlier volume",
+                InputWarning,
+                stacklevel=2,
+            )
+        return cls(given)
+
+    def remove(self) -> None:
+        """Unless others have added to it."""
+        if not foreign.foreign_files(self.path):
+            shutil.rmtree(self.path)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether this release made it."""
+        return (self.plan["format_version"], self.plan["gpurecon_version"]) == (FORMAT_VERSION, __version__)
 
     def __len__(self) -> int:
         return self.array.shape[1]
@@ -116,7 +141,7 @@ class Volume:
         return f"Volume({str(self.path)!r}, slices={len(self)}, unit={self.unit!r})"
 
     def image(self, index: int | slice = slice(None)) -> Image:
-        return Image(self[index], self.names, self.unit, self.pixel, self.slice_spacing)
+        return Image(self[index], self.names, self.unit, self.pixel, self.slice_spacing, self.notes)
 
     def typical_image(self) -> Image:
         """The finished slice nearest the middle."""

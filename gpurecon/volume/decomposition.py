@@ -40,6 +40,9 @@ class _Decomposition:
             "decomposition": settings.as_json(),
         }
 
+    def unpack(self, folder: Path) -> None:
+        """A volume is stored slice by slice."""
+
     def reader(self, batch: range) -> Reader:
         return functools.partial(_read, self._volume.path, batch)
 

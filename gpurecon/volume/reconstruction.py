@@ -29,6 +29,8 @@ from gpurecon.storage.zarr import Volume, check_volume_output
 from gpurecon.volume.run import Reader, run
 from gpurecon.volume.workers import Workers, start
 
+_FEW_SLICES = 4
+
 
 def _each_slice(read: Callable[[slice], Readings], slices: slice) -> list[Readings]:
     readings = read(slices)
@@ -90,6 +92,11 @@ class _Reconstruction:
             "method": (method_digest(method), projector),
         }
 
+    def unpack(self, folder: Path) -> None:
+        if isinstance(self._source, Source) and self._source.decodes_many_rows and self.slices > _FEW_SLICES:
+            folder.mkdir(0o750)
+            self._source = self._source.unpacked(folder)
+
     def reader(self, batch: range) -> Reader:
         part, source = slice(batch.start, batch.stop), self._source
         if isinstance(source, Source):
@@ -111,6 +118,7 @@ class _Reconstruction:
             {
                 "method": method_as_json(result.method),
                 "geometry": self.identity["geometry"],
+                "pixel": result.grid.pixel,
                 "bin_edges_kev": result.bin_edges_kev,
                 "backend": result.backend,
                 "history": result.history,
@@ -128,11 +136,18 @@ def gathered(volume: Volume, source: Source) -> Result:
     """A finished volume as the result that `gr.reconstruct` would have given in memory."""
     plan, preprocessing = volume.plan, source.preprocessing
     return Result(
-        volume[:] if source.stacked else volume[0], method_from_json(plan["method"]),
-        [Record(*row) for row in plan["history"]], Grid(volume.array.shape[2:], volume.pixel),
-        preprocessing.geometry, plan["backend"], preprocessing.bin_edges_kev,
-        preprocessing.channel_names, preprocessing.slice_spacing,
-    )  # fmt: skip
+        volume[:] if source.stacked else volume[0],
+        method_from_json(plan["method"]),
+        [Record(*row) for row in plan["history"]],
+        Grid(volume.array.shape[2:], plan.get("pixel", volume.pixel)),
+        preprocessing.geometry,
+        plan["backend"],
+        preprocessing.bin_edges_kev,
+        preprocessing.channel_names,
+        preprocessing.slice_spacing,
+        preprocessing.notes,
+        preprocessing.length_unit,
+    )
 
 
 def reconstruct_volume(
@@ -155,7 +170,8 @@ def reconstruct_volume(
     workers: how many processes to start on this machine; at most one for each GPU, if there are GPUs.
     scheduler: the address of a Dask scheduler, or a Client. Its workers must see the same paths.
     output: the folder. method, grid, backend, threads, projector, progress: as for `gr.reconstruct`.
-    overwrite: start again. Otherwise only the slices that `output` lacks are made.
+    overwrite: replace a volume that is finished, or was begun with another input or other settings. An
+        unfinished one of the same run is always resumed.
 
     Returns the volume. If some slices fail, the rest are finished and `VolumeError` names them.
     """

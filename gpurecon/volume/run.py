@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -27,6 +28,9 @@ class Job(Protocol):
     bytes_per_slice: int
     identity: dict[str, Any]
     """All but the input's values that shapes the result."""
+
+    def unpack(self, folder: Path) -> None:
+        """Decode into `folder`, which does not exist yet, an input that is slow to read slice by slice."""
 
     def reader(self, batch: range) -> Reader: ...
 
@@ -107,15 +111,28 @@ def _refuse(path: Path, differing: str) -> InputError:
     )
 
 
-def _begin(
-    job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool
-) -> tuple[Volume, list[int]]:
-    """The volume, new or checked against the job, and the slices that it lacks."""
-    volume = Volume(path) if path.exists() and not overwrite else None
-    if volume is not None:
+def _earlier(job: Job, path: Path, overwrite: bool) -> Volume | None:
+    """The volume at `path`, if it was begun with the job's settings."""
+    try:
+        volume = Volume(path)
         earlier = volume.plan["identity"]
         if differing := [name for name, value in job.identity.items() if earlier.get(name) != digest(value)]:
             raise _refuse(path, "another " + " and ".join(differing))
+    except InputError:
+        if overwrite or not path.exists():
+            return None
+        raise
+    return None if overwrite and not volume.is_current else volume
+
+
+def _begin(
+    job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool
+) -> tuple[Volume, list[int]]:
+    """The volume, new or checked against the job, and the slices that it lacks.
+
+    `overwrite` spares an unfinished volume of the same job, so that repeating a command never loses work.
+    """
+    volume = _earlier(job, path, overwrite)
     found: dict[int, tuple[str | None, bool, bool]] = {}
     survey = functools.partial(_survey, None if volume is None else path)
     with progress_bar("checking", job.slices, show=progress) as bar:
@@ -123,7 +140,9 @@ def _begin(
             found |= result or dict.fromkeys(task.batch, (None, False, False))
             bar.update(len(task.batch))
     fingerprints, done, changed = zip(*(found[index] for index in range(job.slices)), strict=True)
-    if any(changed):
+    if overwrite and (any(changed) or all(done)):
+        volume, done = None, (False,) * job.slices
+    elif any(changed):
         raise _refuse(path, f"another input: slice {changed.index(True)} differs")
     if volume is None:
         guide, first, plan = job.plan(workers)
@@ -137,8 +156,15 @@ def _begin(
 
 
 def run(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool) -> Volume:
+    scratch = path.with_name(f".{path.name[:200]}.unpacked")
     with sole_writer(path):
-        return _run_alone(job, path, workers, overwrite, progress)
+        _earlier(job, path, overwrite)  # a refusal comes before the work
+        shutil.rmtree(scratch, ignore_errors=True)  # a killed run's
+        try:
+            job.unpack(scratch)
+            return _run_alone(job, path, workers, overwrite, progress)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _run_alone(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool) -> Volume:

@@ -96,7 +96,7 @@ def start(workers: int | None, scheduler: Any, backend: str, threads: int | None
         with client:
             yield Workers(client, threads or 1)
     else:
-        gpus, count = _usable_gpus(backend), check_count("workers", workers)
+        gpus, count = _usable_gpus(backend), check_count("workers", workers, most=max(64, 4 * _cores()))
         count = min(count, gpus or count)
         cluster = distributed.LocalCluster(
             n_workers=count, threads_per_worker=1, processes=True, host="127.0.0.1", scheduler_port=0,

@@ -204,7 +204,7 @@ def test_npz_with_threshold_counters(tmp_path):
         (LINES, {"angles": np.arange(20.0) * 9}, "--angle-lines"),
         (LINES.transpose(1, 2, 0), {}, "--axes views,detectors,"),
         (LINES.transpose(1, 2, 0), {"angles": "0:360"}, "--axes"),
-        (1000 * np.exp(-LINES), {}, "--flat"),
+        (1000 * np.exp(-9 * LINES[..., 6:17]), {}, "no air.*--flat"),
         (np.exp(-LINES), {}, "--values transmission"),
         (LINES, {"source_to_axis": 60}, "--pitch and --source-to-detector"),
         (LINES, {"flat": [1, 2]}, "flat"),

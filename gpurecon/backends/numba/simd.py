@@ -14,16 +14,22 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from gpurecon.backends.numba.cache import cached
+
 LANES = 8
 WIDE = 32
 
 # Kernels allocate nothing, so reference counting is off. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-kernel = njit(cache=True, **_OPTIONS)
-"""A function that Python calls."""
 helper = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 """A function that only kernels call."""
 inlined = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that Python calls."""
+    return cached(njit(**_OPTIONS)(function))
+
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 

@@ -1,0 +1,54 @@
+"""Taking from a scan what its files leave open or doubtful about the axis."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import NamedTuple
+
+from gpurecon.align import Axis, find_axis
+from gpurecon.errors import InputError
+from gpurecon.geometry import ConeBeam
+from gpurecon.readers.source import Source
+from gpurecon.scan import Scan
+
+
+class Aligned(NamedTuple):
+    source: Source
+    scan: Scan
+    axis: Axis | None  # as the scan shows it
+    failure: str = ""  # why it shows none
+
+
+def _found(source: Source, axis: Axis, names: Collection[str]) -> str:
+    geometry = source.preprocessing.recorded_geometry
+    parts = [f"its axis at column {geometry.axis_cell:.2f}"] * ("offset" in names)
+    parts += ["a turn against the stated angles"] * ("direction" in names and axis.is_reversed)
+    parts += [f"a roll of {axis.roll_deg:.2f}°"] * ("roll" in names and isinstance(geometry, ConeBeam))
+    return ", ".join(parts)
+
+
+def settled(source: Source, scan: Scan, names: Collection[str] | None = None) -> Aligned:
+    """Both with the named ones of offset, direction and roll as `scan`, all or a sample of `source`, shows.
+
+    By default those are named that were given as "auto", or that a header gives with a doubtful sign.
+    """
+    names, axis, failure = source.asked_for | source.doubted if names is None else names, None, ""
+    try:
+        axis = find_axis(
+            scan, keep_offset="offset" not in source.untold, keep_roll="roll" not in source.untold
+        )
+        source = source.with_axis(axis, names)
+        if found := _found(source, axis, names):
+            source = source.noting(f"found from the scan itself: {found}")
+    except InputError as error:
+        if source.asked_for:
+            raise
+        axis, failure = None, str(error)
+        if source.doubted:
+            note = f"the header's {' and '.join(sorted(source.doubted))} could not be checked, since {error}"
+            source = replace(source.noting(note), notes=(*source.notes, note))
+        elif "offset" in names:
+            source = source.noting(
+                "the axis is taken to lie at the detector's middle, since the scan shows none"
+            )
+    steps = source.preprocessing
+    return Aligned(source, scan.replace(geometry=steps.geometry, notes=steps.notes), axis, failure)

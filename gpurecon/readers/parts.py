@@ -1,0 +1,127 @@
+"""What one recording's values are, with its flat and its dark."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpurecon.errors import InputError
+from gpurecon.prep.air import open_beam_in_air
+from gpurecon.prep.counts import mean_of_frames
+from gpurecon.prep.kinds import likely_kind
+from gpurecon.readers import formats, named, tables
+from gpurecon.readers.description import Description
+from gpurecon.readers.layout import Block, field_block
+from gpurecon.readers.patterns import exists, expand
+from gpurecon.readers.recording import Lazy, Recording, joined
+from gpurecon.readers.source import Part
+from gpurecon.readers.text import check_not_grouped, read_text
+from gpurecon.scan import sample_slices
+
+_VIEWS_FOR_AIR = 64
+
+
+def _from_file(name: str, path: Path) -> Lazy:
+    if path.suffix.lower() in tables.SUFFIXES:
+        for value in read_text(path).split()[-1:]:
+            check_not_grouped(f"the {name} in {path}", value)
+    return formats.open_array(path, usual=(*named.FIELDS[name], f"exchange/{named.FIELDS[name][-1]}"))
+
+
+def _given_field(name: str, given: Any, recordings: list[Recording], index: int) -> list[Lazy]:
+    """The user's flat or dark for one recording: numbers, files, or a dataset in that file."""
+    path, each = recordings[index].path, len(recordings) > 1
+    if isinstance(given, np.ndarray):
+        return [Lazy.of(path, given[index] if each and given.shape[:1] == (len(recordings),) else given)]
+    names = [given[index]] if each and len(given) == len(recordings) else given
+    files = [found for pattern in names for found in expand(pattern)]
+    if (
+        not exists(files[0])
+        and path.is_file()
+        and (array := formats.open_tree(path).get(names[0].strip("/")))
+    ):
+        return [array]
+    if each and len(names) == len(given) and len(files) == len(recordings):
+        raise InputError(
+            f"give --{name} once for each of the {len(files)} channels, in their order, not as a pattern"
+        )
+    arrays = [_from_file(name, file) for file in files]
+    if each and len(names) == len(given) == 1 and arrays[0].size == len(recordings):  # a number for each
+        return [replace(Lazy.of(files[0], arrays[0].whole().ravel()[index]), other_files=arrays[0].files)]
+    return arrays
+
+
+def _fields(
+    recordings: list[Recording], index: int, data: Block, description: Description
+) -> dict[str, Block]:
+    recording, fields = recordings[index], {}
+    for name in ("flat", "dark"):
+        given, frames = getattr(description, name), None
+        if isinstance(given, tuple) and (name, given) == ("flat", ("air",)):
+            continue
+        if given is not None:
+            arrays = _given_field(name, given, recordings, index)
+        elif description.values in (None, "counts"):
+            arrays, frames = (
+                [each for each in recording.fields.get(name, ()) if each.size],
+                recording.frames.get(name),
+            )
+        else:
+            continue
+        if arrays:
+            fields[name] = field_block(name, joined(arrays, len(data.axes) - 1), data, frames)
+            fields[name].check_present()
+    return fields
+
+
+def _flat_from_air(recording: Recording, data: Block, dark: Block | None, rows: range) -> Block:
+    assert data.frames is not None
+    some = [rows[index] for index in sample_slices(len(rows))]
+    counts = replace(data, frames=data.frames[:: -(-len(data.frames) // _VIEWS_FOR_AIR)]).pick(some)
+    level = open_beam_in_air(counts - (0 if dark is None else mean_of_frames(dark.pick(some))))
+    if level is None:
+        raise InputError(
+            f"{recording.path} has no flat field, and no air beside the object to take one from; give the "
+            "open beam with --flat, or say what its values are with --values"
+        )
+    floor = 0 if dark is None else np.nanmedian(mean_of_frames(dark.pick(some)), axis=(0, 2, 3))
+    recording.note(
+        f"there is no flat field, so its values are taken as counts, and the open beam as the air beside the "
+        f"object ({', '.join(f'{each:.5g}' for each in level[:8])}); --flat gives another"
+    )
+    return Block(Lazy.of(recording.path, level + floor), ("channels",))
+
+
+def _guessed_values(recording: Recording, data: Block, row: int) -> str:
+    kind = likely_kind(data.read(range(row, row + 1)))
+    if kind == "transmission":
+        raise InputError(
+            f"{recording.path} has no flat field, and its values look like transmission; say so with "
+            "--values "
+            "transmission, or else pass --values line-integrals"
+        )
+    if kind == "line-integrals":
+        recording.remark("there is no flat field, so its values are taken as line integrals")
+    return kind
+
+
+def part_of(
+    recordings: list[Recording], index: int, data: Block, description: Description, rows: range
+) -> Part:
+    recording, fields = recordings[index], _fields(recordings, index, data, description)
+    data.check_present()
+    counted = "flat" in fields or description.flat is not None
+    values = description.values or ("counts" if counted else recording.stated.get("values"))
+    if values is None:
+        counted = description.dark is not None or bool(description.thresholds)
+        values = "counts" if counted else _guessed_values(recording, data, rows[len(rows) // 2])
+        fields = fields if values == "counts" else {}
+    if values == "transmission":
+        fields["flat"] = Block(Lazy.of(recording.path, 1.0), ())
+    elif values == "line-integrals" and (fields or description.thresholds):
+        raise InputError(f"{recording.path} holds line integrals, so flat, dark and thresholds do not apply")
+    elif values == "counts" and "flat" not in fields:
+        fields["flat"] = _flat_from_air(recording, data, fields.get("dark"), rows)
+    weights = None if recording.weights is None else replace(data, array=recording.weights)
+    return Part(data, fields.get("flat"), fields.get("dark"), weights)
