@@ -101,7 +101,13 @@ def _given_column(path: Path, table: Table, column: str) -> int:
 
 def angles_in(path: Path, table: Table, what: str = "angle", column: str | None = None) -> Angles:
     """`what` may be "height", for the views' heights in mm, which are listed in the same ways."""
-    note = ""
+    note, other = "", "height" if what == "angle" else "angle"
+    if column is None and not _named_columns(table.names, what):
+        for at in _named_columns(table.text_names, what):
+            raise InputError(f"{path}: the column {table.text_names[at]} holds text, and not plain numbers")
+        name = " ".join(table.names) or table.header * (what == "height")
+        if table.values.shape[1] == 1 and any(map(_NAMES[other].fullmatch, words_of(name))):
+            raise InputError(f"{path} has {other}s, but no column of {what}s")
     if column is None and 1 in table.values.shape:
         values, name = table.values.ravel(), ""
     else:

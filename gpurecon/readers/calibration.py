@@ -29,11 +29,13 @@ def read_basis(path: Path) -> Basis | np.ndarray:
     """From `Basis.save`, or a (channels, materials) matrix in 1/mm, which a table's header may name."""
     if path.suffix.lower() not in tables.SUFFIXES:
         return Basis.load(path) if formats.format_of(path) == "gpurecon basis" else read_matrix(path, "basis")
-    table = tables.read_table(path).without_channel_labels()
+    table = tables.read_table(path).without_channel_labels(path)
     if any(len(label) > 2 and label.isalpha() and not _why_no_material(label) for label in table.labels[:16]):
         raise InputError(f"{path} has a row for each material; give it a row for each channel instead")
-    first = table.values[:, 0]
-    if not table.names and len(first) > 1 and first[0] >= _LEAST_KEV and (np.diff(first) >= 1).all():
+    for name in (name for name in table.text_names if len(name) > 2 and not _why_no_material(name)):
+        raise InputError(f"{path}: the column {name} holds text, and not plain numbers")
+    first, unknown = table.values[:, 0], not table.names or _why_no_material(table.names[0])
+    if unknown and len(first) > 1 and first[0] >= _LEAST_KEV and (np.diff(first) >= 1).all():
         raise InputError(
             f"the first column of {path} may be energies or a material; name the columns in a header line, "
             "such as keV,water,iodine"

@@ -258,4 +258,8 @@ def read_folder(folder: Path, given: Collection[str] = (), left_out: Collection[
         for part in wanted:
             if found := [each for each in nearby if _field(each, home, inside) == part]:
                 _take(recording, part, found, inside)
+            elif alike := [each.name for each in nearby if each.part == part]:
+                recording.remark(
+                    f"{alike[0]} is taken as another scan, not as its {part}; --{part} can name it"
+                )
     return recording

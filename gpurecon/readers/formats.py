@@ -62,7 +62,7 @@ def open_tree(path: Path) -> Tree:
         return {path.stem: npy.open_array(path) if kind == "npy" else pictures.open_one(path)}
     if kind in ("text", "header"):
         return (
-            {path.stem: Lazy.of(path, tables.read_table(path).without_channel_labels().values)}
+            {path.stem: Lazy.of(path, tables.read_table(path).without_channel_labels(path).values)}
             if kind == "text"
             else {}
         )

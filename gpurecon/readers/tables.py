@@ -14,6 +14,7 @@ from gpurecon.readers.text import parse_number, read_text, words_of
 
 SUFFIXES = (".txt", ".csv", ".tsv")
 _UNIT_ONLY = re.compile(r"\W*+(in )?(deg|degrees?|rad|radians?)?\W*+", re.IGNORECASE)
+_COMMENT = "(?:%|#(?![A-Z/0]{1,9}[!?]|N/A))"  # a spreadsheet's error is none
 _LIKE_A_VALUE = re.compile(r"[+-]?[.,]?\d\S*|[+-]?(nan|inf)|#?n/?a|#\w+[!?]|[?-]+", re.IGNORECASE)
 _INDEX = re.compile(
     r"(index|idx|id|i|n|no|nr|num|number|unnamed|step|frame|file|image|img|view|proj|projection|radiograph)s?"
@@ -35,16 +36,22 @@ class Table(NamedTuple):
     names: list[str]  # of the columns, if the header has one for each
     header: str  # all that stands before the numbers
     labels: list[str]  # of the rows, from the first column of text
+    text_names: list[str]  # of the columns that are left out
 
-    def without_channel_labels(self) -> "Table":
+    def without_channel_labels(self, path: Path) -> "Table":
         """For a table with a row for each channel: without the columns that number or name the rows."""
         rows, columns = self.values.shape
         if self.names:
-            kept = [bool(name) and not any(map(_CHANNEL.fullmatch, words_of(name))) for name in self.names]
+            kept = [
+                bool(name) and not any(map(_CHANNEL.fullmatch, words_of(re.sub("(?i)ke[ _]?v", "kev", name))))
+                for name in self.names
+            ]
         else:
             kept = [not (at == 0 and rows > 2 and counts_up(self.values[:, 0])) for at in range(columns)]
-        if not any(kept):
+        if not any(kept) and not self.names:
             return self
+        if not any(kept):
+            raise InputError(f"{path} has no column of plain numbers beside {', '.join(self.names)}")
         return self._replace(values=self.values[:, kept], names=list(itertools.compress(self.names, kept)))
 
 
@@ -94,6 +101,13 @@ def _names(header: list[str], columns: int) -> list[str]:
     return []
 
 
+def _is_spoiled_row(line: str, row: str) -> bool:
+    """Whether `line` has the cells of `row`, and a number as one of them."""
+    mark = next((mark for mark in "\t;|," if mark in row), "\n")
+    cells = line.split(mark)
+    return len(cells) == len(row.split(mark)) > 1 and any(parse_number(cell) is not None for cell in cells)
+
+
 def read_table(path: Path) -> Table:
     return parse_table(path, read_text(path))
 
@@ -101,7 +115,7 @@ def read_table(path: Path) -> Table:
 def parse_table(path: Path, text: str) -> Table:
     """Rows of numbers, below any title and header. `#` and `%` begin comments. Text columns are left out."""
     raw = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(",; \t")]
-    lines = [(number, re.split(r"(?:^|\s)[#%]", line)[0].strip().strip("[]")) for number, line in raw]
+    lines = [(number, re.split(rf"(?:^|\s){_COMMENT}", line)[0].strip().strip("[]")) for number, line in raw]
     words = [_words(line) for _, line in lines]
     if not (counts := [count for count in words if count is not None]):
         raise InputError(f"{path} has no numbers")
@@ -112,9 +126,10 @@ def parse_table(path: Path, text: str) -> Table:
     separator = _separator(path, [line for _, line in body], header[-1] if header else "")
     # A first row with a bad value must not pass for a header.
     above, width = lines[start - 1] if start else (0, ""), len(_fields(body[0][1], separator))
-    if len(_fields(above[1], separator)) == width and (
-        words[start - 1] is not None if width > 1 else _LIKE_A_VALUE.fullmatch(above[1])
-    ):
+    if (
+        len(_fields(above[1], separator)) == width
+        and (words[start - 1] is not None if width > 1 else _LIKE_A_VALUE.fullmatch(above[1]))
+    ) or _is_spoiled_row(above[1], body[0][1]):
         body.insert(0, above)
     cells = [_fields(line, separator) for _, line in body]
     rows = [list(map(parse_number, own)) for own in cells]
@@ -124,9 +139,12 @@ def parse_table(path: Path, text: str) -> Table:
             raise InputError(
                 f"{path}, line {number}: expected {sum(usual) or 1} number(s), found {line[:60]!r}"
             )
-    names = list(itertools.compress(_names(header, len(usual)), usual))
+    every = _names(header, len(usual))
+    names, others = (
+        [name for name, own in zip(every, usual, strict=False) if own is kind] for kind in (True, False)
+    )
     labels = [] if all(usual) else [own[usual.index(False)].strip(' "') for own in cells]
-    return Table(_finite(path, np.array(rows, float)[:, usual]), names, " ".join(header), labels)
+    return Table(_finite(path, np.array(rows, float)[:, usual]), names, " ".join(header), labels, others)
 
 
 def _finite(path: Path, values: np.ndarray) -> np.ndarray:
@@ -146,9 +164,7 @@ def read_columns(path: Path) -> dict[str, np.ndarray]:
     """The columns of numbers in a table that has a header, by name. A name may hold digits and spaces."""
     raw = enumerate(read_text(path).split("\n"), 1)
     lines = [(number, line) for number, line in raw if line.strip(",; \t") and line != "sep=" + line[-1]]
-    data = {
-        at: line for at, (_, line) in enumerate(lines) if not re.match(r"\s*(%|#(?![A-Z/0]+[!?]|N/A))", line)
-    }
+    data = {at: line for at, (_, line) in enumerate(lines) if not re.match(rf"\s*{_COMMENT}", line)}
     if not data:
         raise InputError(f"{path} has no numbers")
     mark = next(

@@ -29,7 +29,7 @@ def read_text(path: Path) -> str:
             text = data.decode(encoding or "utf-8")
         except UnicodeDecodeError:
             text = data.decode(encoding) if encoding else data.decode("cp1252", "replace")
-    if "\0" in text:
+    if "\0" in (text := re.sub("(?m)(?<!\0)\0++(?=\r?$)", "", text)):  # fixed-width exports pad lines so
         raise InputError(f"{path} is not a text file")
     return re.sub("\r{1,2}\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text)).replace("\u00a0", " ")
 

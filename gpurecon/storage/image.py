@@ -99,10 +99,14 @@ def write_tiff(image: Image, path: Path, overwrite: bool) -> None:
     stack = image.values.reshape(-1, *image.values.shape[-3:])
     ranges = [float(end) for plane in range(stack.shape[1]) for end in display_range(stack[:, plane])]
     metadata: dict[str, Any] = {
-        "axes": "ZCYX", "mode": "grayscale", "Labels": list(image.names) * len(stack), "Ranges": ranges,
-        "min": ranges[0], "max": ranges[1],  # ImageJ takes Ranges only for several channels
+        "axes": "ZCYX",
+        "mode": "grayscale",
+        "Labels": list(image.names) * len(stack),
+        "Ranges": tuple(ranges),
+        "min": ranges[0],
+        "max": ranges[1],  # ImageJ takes Ranges only for several channels
         "Properties": {"value_unit": image.unit},
-    }  # fmt: skip
+    }
     if image.notes:
         metadata["Info"] = "\n".join(image.notes)
     if image.pixel:

@@ -37,7 +37,9 @@ def test_angle_files_as_people_write_them(tmp_path, text):
     [
         ("0\n10\nten\n30", "line 3.*ten"), ("0,0\n1,20\n2,40", "two columns or one number"),
         ("5 7\n9 3\n4 4", "which holds the angles"), ("angles", "no numbers"), ("0\n1 2\n3", "line 2"),
-        ("0\nnan\n4", "line 2"), ("0.O\n2\n4", "line 1"), ("n,angle\n1,n/a\n2,7.5\n3,15", "line 2"),
+        ("0\nnan\n4", "line 2"), ("0.O\n2\n4", "line 1"),
+        ("n,angle\n1,ca. 0.0\n2,7.5\n3,15", "line 2"), ("n,angle\n#REF!,0.0\n2,7.5\n3,15", "line 2"),
+        ("n,angle\n1,0deg\n2,7deg", "angle holds text"), ("n,angle\n1,n/a\n2,7.5\n3,15", "line 2"),
     ],
 )  # fmt: skip
 def test_doubtful_angle_files_name_the_cause(tmp_path, text, cause):
