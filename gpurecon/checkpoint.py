@@ -50,7 +50,9 @@ def resumed(
             )
         chosen: Any = method_from_json(stored.method)
         state = {name: backend.asarray(values) for name, values in stored.state.items()}
-        run = Run(method.name, state, [Record(*row) for row in stored.history], stored.settled)
+        run = Run(
+            method.name, state, [Record(*row) for row in stored.history], stored.settled, stored.screened
+        )
         return replace(chosen, iterations=method.iterations), run
 
 
@@ -68,7 +70,7 @@ class Checkpoint:
         began = time.monotonic()
         state = {name: to_host(values) for name, values in run.state.items()}
         stored = storage.StoredRun(
-            self.identity, method_as_json(self.method), run.history, state, run.settled
+            self.identity, method_as_json(self.method), run.history, state, run.settled, run.screened
         )
         storage.write(stored, self.path)
         self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - began)

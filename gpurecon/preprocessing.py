@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpurecon.align.upright import shifted
 from gpurecon.arrays import hand_back, to_host
 from gpurecon.errors import check_count, check_type
 from gpurecon.geometry import ConeBeam, Geometry, changed
-from gpurecon.prep.bad_cells import fill_from_all_sides, fill_masked
 from gpurecon.prep.binning import binned, counters_to_bins
+from gpurecon.prep.filling import fill_from_all_sides, fill_masked
 from gpurecon.prep.report import Repairs
 from gpurecon.prep.rings import without_stripes
 from gpurecon.scan import Scan
@@ -61,9 +62,18 @@ class Readings(NamedTuple):
     flat: np.ndarray | None = None
     dark: np.ndarray | None = None
     weights: np.ndarray | None = None
+    changing_flat: np.ndarray | None = None  # for each view, if the flat's frames differ
+    rows: np.ndarray | None = None  # (slices,): of the detector
 
     def select(self, slices: int | slice | list[int]) -> "Readings":
         return Readings(*(None if part is None else part[slices] for part in self))  # type: ignore[arg-type]
+
+
+class Tilt(NamedTuple):
+    """In each detector row, a stack's axis lies `slope` cells further on than in the row before."""
+
+    slope: float
+    row: float  # where it lies as the geometry says
 
 
 @dataclass(frozen=True)
@@ -79,6 +89,7 @@ class Preprocessing:
     earlier_repairs: Repairs | None = None
     notes: tuple[str, ...] = ()
     length_unit: str = "mm"
+    tilt: Tilt | None = None
 
     @property
     def geometry(self) -> Geometry:
@@ -89,6 +100,8 @@ class Preprocessing:
         scan = self._from_line_integrals(readings) if readings.flat is None else self._from_counts(readings)
         if self.rings:
             scan = suppress_rings(scan)
+        if self.tilt and readings.rows is not None:
+            scan = shifted(scan, self.tilt.slope * (readings.rows - self.tilt.row))
         if self.binning > 1:
             scan = bin_detectors(scan, self.binning)
         return scan.replace(
@@ -100,7 +113,8 @@ class Preprocessing:
         )
 
     def _from_counts(self, readings: Readings) -> Scan:
-        counts, flat, dark, _ = readings
+        counts, dark = readings.values, readings.dark
+        flat = readings.flat if readings.changing_flat is None else readings.changing_flat
         assert flat is not None
         if self.thresholds:
             counts, flat = (

@@ -1,6 +1,7 @@
 """From a scan to an image."""
 
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,19 +12,22 @@ from gpurecon.arrays import Array, channels_first, device_of, hand_back, module_
 from gpurecon.backends import get_backend
 from gpurecon.backends.base import Backend
 from gpurecon.checkpoint import Checkpoint, identity_of, resumed
-from gpurecon.errors import InputError, check_type
+from gpurecon.errors import InputError, InputWarning, check_type
 from gpurecon.geometry import ConeBeam, Grid, fitted_grid
 from gpurecon.methods import FBP, L0TDL, Method
 from gpurecon.progress import progress_bar
 from gpurecon.result import Result
 from gpurecon.scan import Scan, sample_slices
 from gpurecon.solver.choose import choose_settings
+from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.extent import cropped, with_room_for_object
 from gpurecon.solver.filtering import filtered_back_projection
 from gpurecon.solver.hardening import with_hardening
 from gpurecon.solver.loop import Progress, Record, Run, iterate
-from gpurecon.solver.plausibility import warn_of_counts
+from gpurecon.solver.plausibility import doubts_about, is_signed
 from gpurecon.solver.problem import Polychromatic, Problem
+from gpurecon.solver.review import doubts_about_fit
+from gpurecon.solver.truncation import with_overhang
 from gpurecon.storage.writing import check_writable
 
 
@@ -34,9 +38,14 @@ def checked_method(method: Any) -> Method:
 
 
 def guide_slice(scan: Scan) -> int:
-    """The slice that chooses the settings for a stack: of a few evenly spread, the one with most in it."""
+    """The slice that chooses the settings for a stack: of a few that are not nearly empty, the median one."""
     with on_device_of(scan.sinogram):
-        return max(sample_slices(len(scan.sinogram)), key=lambda index: float(scan.sinogram[index].mean()))
+        amounts = {
+            index: abs(float(scan.sinogram[index].mean())) for index in sample_slices(len(scan.sinogram))
+        }
+    least = np.quantile(list(amounts.values()), 0.8, method="lower") / 4
+    filled = sorted((index for index in amounts if amounts[index] >= least), key=amounts.__getitem__)
+    return filled[len(filled) // 2]
 
 
 def reconstruct(
@@ -80,6 +89,15 @@ class Options(NamedTuple):
     projector: str = "native"
     progress: bool = True
     polychromatic: Polychromatic | None = None
+    checked: bool = True  # whether to look for what may be wrong
+
+
+class _Solved(NamedTuple):
+    image: Array
+    method: Method
+    history: list[Record]
+    doubts: dict[str, str]  # by their kinds
+    notes: tuple[str, ...] = ()
 
 
 def reconstructed(scan: Scan, method: Method | None, grid: Grid | None, options: Options) -> Result:
@@ -88,18 +106,20 @@ def reconstructed(scan: Scan, method: Method | None, grid: Grid | None, options:
     if options.callback is not None and not callable(options.callback):
         raise InputError(f"callback must be a function, got {options.callback!r}")
     whole = _whole_grid(scan, method, grid)
-    warn_of_counts(scan)
     if options.checkpoint is not None and whole is None:
         raise InputError("checkpoint is for one slice or a cone; gr.reconstruct_volume resumes a stack")
     backend = get_backend(
         options.backend, device=device_of(scan.sinogram), threads=options.threads, projector=options.projector
     )
     with backend.active():
-        image, method, history = (_solve if whole else _stack)(scan, method, whole or grid, backend, options)
-        image = hand_back(image, scan.sinogram, scan.from_torch)
+        solved = (_solve if whole else _stack)(scan, method, whole or grid, backend, options)
+        image = hand_back(solved.image, scan.sinogram, scan.from_torch)
+    for doubt in solved.doubts.values():
+        warnings.warn(doubt, InputWarning, stacklevel=3)
+    notes = (*scan.notes, *solved.notes, *solved.doubts.values())
     spacing = grid.slice_spacing if isinstance(scan.geometry, ConeBeam) else scan.slice_spacing
-    labels = scan.bin_edges_kev, scan.channel_names, spacing, scan.notes, scan.length_unit
-    return Result(image, method, history, grid, scan.geometry, backend.name, *labels)
+    labels = scan.bin_edges_kev, scan.channel_names, spacing, notes, scan.length_unit
+    return Result(image, solved.method, solved.history, grid, scan.geometry, backend.name, *labels)
 
 
 def check_slices(grid: Grid, rows: int) -> None:
@@ -122,50 +142,75 @@ def _whole_grid(scan: Scan, method: Method, grid: Grid) -> Grid | None:
     return Grid(grid.size, grid.pixel, scan.slices, spacing) if getattr(method, "volumetric", False) else None
 
 
-def _stack(
-    scan: Scan, method: Method, grid: Grid, backend: Backend, options: Options
-) -> tuple[Array, Method, list[Record]]:
+def _stack(scan: Scan, method: Method, grid: Grid, backend: Backend, options: Options) -> _Solved:
     slices, guide, grid = len(scan.sinogram), guide_slice(scan), Grid(grid.size, grid.pixel)
     # The images gather where the scan is, which for a host scan keeps the device's memory free.
     place = to_host if device_of(scan.sinogram) is None else lambda image: image
-    first, method, history = _solve(scan.select_slice(guide), method, grid, backend, options)
-    first, quietly = place(first), options._replace(callback=None, progress=False)
-    images = module_of(first).empty((slices, *first.shape), np.float32)
-    images[guide] = first
+    first = _solve(scan.select_slice(guide), method, grid, backend, options)
+    images, doubts = (
+        module_of(place(first.image)).empty((slices, *first.image.shape), np.float32),
+        first.doubts,
+    )
+    images[guide] = place(first.image)
     with progress_bar("slices", slices, 1, show=options.progress) as bar:
         for index in (index for index in range(slices) if index != guide):
-            images[index] = place(_solve(scan.select_slice(index), method, grid, backend, quietly)[0])
+            checked = options.checked and index in sample_slices(slices)
+            quietly = options._replace(callback=None, progress=False, checked=checked)
+            solved = _solve(scan.select_slice(index), first.method, grid, backend, quietly)
+            images[index] = place(solved.image)
+            doubts = {kind: f"in slice {index}, {doubt}" for kind, doubt in solved.doubts.items()} | doubts
             bar.update()
-    return images, method, history
+    return first._replace(image=images, doubts=doubts)
 
 
-def _solve(
-    scan: Scan, method: Any, grid: Grid, backend: Backend, options: Options
-) -> tuple[Array, Method, list[Record]]:
+def _doubts_about_run(asked: Any, method: Any, problem: Problem, data: Any, run: Run) -> dict[str, str]:
+    doubts = {}
+    if getattr(asked, "non_negative", False) is not False and is_signed(problem):
+        remedy = "they are cut off; set non_negative=False" if method.non_negative else "the image may be too"
+        doubts["sign"] = (
+            f"many line integrals are negative, and {remedy}. If that is not meant, check the flat"
+        )
+    elif isinstance(data, DataTerm) and method.weighted and method.strength <= 1.5:
+        # A run that was cut short, or made smooth on purpose, is not expected to fit.
+        converged = len(run.history) + (getattr(method, "start_iterations", 0) or 0) >= 15
+        doubts |= doubts_about_fit(data, run.state["image"]) if converged else {}
+    return doubts
+
+
+def _solve(scan: Scan, asked: Any, grid: Grid, backend: Backend, options: Options) -> _Solved:
     def laid_out(image: Array) -> Array:
         volume = channels_first(cropped(image, problem.grid, grid))
         return volume[0] if scan.slices is None else volume
 
-    backend.require_memory(method.bytes_needed((grid.slices or 1, *grid.shape), scan.sinogram.shape))
+    backend.require_memory(asked.bytes_needed((grid.slices or 1, *grid.shape), scan.sinogram.shape))
     problem = replace(Problem.of(scan, grid, backend, options.progress), polychromatic=options.polychromatic)
-    if isinstance(method, FBP):
-        return laid_out(filtered_back_projection(problem, method.window, method.cutoff)), method, []
+    problem = with_overhang(problem)
+    doubts = doubts_about(problem) if options.checked else {}
+    if isinstance(asked, FBP):
+        return _Solved(
+            laid_out(filtered_back_projection(problem, asked.window, asked.cutoff)), asked, [], doubts
+        )
 
-    run, path = None, options.checkpoint
+    method, run, path = asked, None, options.checkpoint
     if path is not None:
         path, identity = check_writable(path, overwrite=True), identity_of(scan, grid, method)
         method, run = resumed(path, identity, method, backend)
     problem = with_room_for_object(problem)
     if problem.grid != grid:
         backend.require_memory(method.bytes_needed(problem.image_shape[:3], scan.sinogram.shape))
-    method, data, start, stopping = choose_settings(method, problem, resuming=run is not None)
+    method, data, start, stopping, notes = choose_settings(
+        method, problem, resuming=run is not None and not run.screened
+    )
     solver = with_hardening(method.solver(data), data)
-    run = run or Run(method.name, solver.start(start))
+    run = run or Run(method.name, solver.start(start), screened=bool(notes))
+    readings = replace(data, stiffness=None) if isinstance(data, DataTerm) else None
     del data, start  # so that what the solver does not keep is freed
     iterate(
         solver, run, stopping, backend, progress=options.progress, callback=options.callback,
         present=lambda image: hand_back(laid_out(image), scan.sinogram, scan.from_torch),
         checkpoint=path and Checkpoint(path, identity, method),
     )  # fmt: skip
+    if options.checked and "values" not in doubts:
+        doubts |= _doubts_about_run(asked, method, problem, readings, run)
     image = laid_out(solver.attenuation(run.state["image"]))
-    return image, replace(method, iterations=len(run.history)), run.history
+    return _Solved(image, replace(method, iterations=len(run.history)), run.history, doubts, notes)

@@ -133,7 +133,7 @@ class Scan:
         cls,
         counts: Any,
         geometry: Geometry,
-        flat: Any,
+        flat: Any = None,
         dark: Any = None,
         *,
         repair: bool = True,
@@ -143,10 +143,14 @@ class Scan:
         """A scan from photon counts or intensities, shaped as a sinogram.
 
         `flat` and `dark` are each a number, (channels,), (channels, detectors), or a stack of frames laid
-        out like `counts`; for a cone also a picture, ([frames,] rows, [channels,] detectors).
+        out like `counts`; for a cone also a picture, ([frames,] rows, [channels,] detectors). As many flat
+        frames as
+        views are one for each, and two halves that differ are from before and after the scan. With no flat,
+        the open beam is that of the air beside the object.
 
-        Cells without a value get no weight and are filled in from their neighbours;
-        with `repair`, so are dead and hot ones. `scan.repairs` reports them.
+        Cells without a value get no weight and are filled in from their neighbours. With `repair`, so are
+        dead and hot ones, stray readings and blank views, and each view is scaled by its air if the beam
+        changed. `scan.repairs` reports them.
 
         Returns a scan of −log((counts − dark) / (flat − dark)), weighted by the counts.
         """

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurecon.align.opposites import LEAST_OVERLAP, UNLIKE, Axis
+from gpurecon.align.opposites import LEAST_OVERLAP, UNLIKE, Axis, masked_rays
 from gpurecon.arrays import on_device_of, to_host
 from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam
@@ -32,7 +32,7 @@ class _Views:
     @functools.cached_property
     def floor(self) -> float:
         """Added to squared differences, since air matches air and says nothing."""
-        return 0.01 * float(self.values.var()) + 1e-30
+        return 0.01 * float(np.nanvar(self.values)) + 1e-30
 
     def at(self, rays: tuple[np.ndarray, ...], offset: float, roll_deg: float) -> np.ndarray:
         """Each ray is a view, and its place across the beam and along z. Gives NaN off the detector."""
@@ -48,18 +48,28 @@ class _Views:
         return np.where((row >= 0) & (row <= rows) & (cell >= 0) & (cell <= cells), found, np.nan)
 
 
-def _views(scan: Scan, cone: ConeBeam) -> _Views:
-    from scipy.ndimage import gaussian_filter
+def _views(scan: Scan, cone: ConeBeam) -> tuple[_Views, _Views]:
+    """The views, and their edges. Both are NaN in and beside wide gaps."""
+    from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
     kept, factor = cone.path_order[:: -(-cone.views // _MOST_VIEWS)], -(-cone.detectors // _MOST_CELLS)
     high = min(factor, cone.rows)
-    rows, cells, pictures = cone.rows // high, cone.detectors // factor, []
+    rows, cells = cone.rows // high, cone.detectors // factor
+    pictures = np.zeros((2, len(kept), rows, cells), np.float32)
     with on_device_of(scan.sinogram):
-        for view in kept.tolist():
-            picture = to_host(scan.sinogram[: rows * high, :, view, : cells * factor].mean(axis=1))
-            pictures.append(picture.reshape(rows, high, cells, factor).mean(axis=(1, 3)))
-    values = gaussian_filter(np.array(pictures), (0, _BLUR, _BLUR), mode="nearest")
-    return _Views(values, cone.select_views(kept), factor)
+        for place, view in enumerate(kept.tolist()):
+            part = np.s_[: rows * high, :, view : view + 1, : cells * factor]
+            parts = [to_host(scan.sinogram[part].mean(axis=1))]
+            parts += [] if scan.weights is None else [masked_rays(scan.weights[part])]
+            for into, picture in zip(pictures, parts, strict=False):
+                into[place] = picture.reshape(rows, high, cells, factor).mean(axis=(1, 3))
+    values = gaussian_filter(pictures[0], (0, _BLUR, _BLUR), mode="nearest")
+    edges = values - gaussian_filter1d(values, _BACKGROUND, axis=2, mode="nearest")
+    if 0 < pictures[1].mean() < 0.9:
+        gaps = gaussian_filter(pictures[1], (0, _BLUR, _BLUR), mode="nearest") > 0.4
+        values[gaps] = edges[gaps] = np.nan
+    chosen = cone.select_views(kept)
+    return _Views(values, chosen, factor), _Views(edges, chosen, factor)
 
 
 def _path(cone: ConeBeam, sign: int) -> tuple[np.ndarray, np.ndarray]:
@@ -159,15 +169,11 @@ def _refined(
 
 def find_cone_axis(scan: Scan, offset: float | None, roll_deg: float | None) -> Axis:
     """Search for what is None, with the angles as stated and with their negatives."""
-    from scipy.ndimage import gaussian_filter1d
-
     cone = scan.geometry
     assert isinstance(cone, ConeBeam)
     if cone.views < 4 or cone.detectors < 8:
         raise InputError("finding the axis needs at least 4 views and 8 detectors; give the offset")
-    views = _views(scan, cone)
-    background = gaussian_filter1d(views.values, _BACKGROUND, axis=2, mode="nearest")
-    edges = _Views(views.values - background, views.cone, views.factor)
+    views, edges = _views(scan, cone)
     matches = [_refined(views, edges, sign, offset, roll_deg) for sign in (1, -1)]
     is_reversed = matches[-1][2] < 0.9 * matches[0][2] and matches[-1][3] < UNLIKE
     found, roll, _, mismatch = matches[-1 if is_reversed else 0]

@@ -1,11 +1,11 @@
 """Finding the detector's offset and the direction of rotation, from rays that were measured twice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpurecon.arrays import on_device_of, to_host
+from gpurecon.arrays import Array, as_volume, on_device_of, to_host
 from gpurecon.errors import InputError
 from gpurecon.geometry import Coverage, FanBeam, Geometry
 from gpurecon.scan import Scan, sample_slices
@@ -16,17 +16,30 @@ LEAST_OVERLAP = 0.06  # of the detector, on the axis's shorter side
 UNLIKE = 0.5  # a mismatch above this is no match at all
 
 
+def _variances(values: np.ndarray) -> np.ndarray:
+    """Of each row's finite values."""
+    finite = np.isfinite(values)
+    values, counts = np.where(finite, values, 0), np.maximum(finite.sum(axis=1), 1)
+    return (values**2).sum(axis=1) / counts - (values.sum(axis=1) / counts) ** 2
+
+
 class _Opposites:
     """How much each ray differs from the one that runs the other way, if the axis falls on a given cell."""
 
     def __init__(self, planes: np.ndarray, geometry: Geometry, sign: int = 1) -> None:
-        angles, index, self._gaps, self._step, self._open = Coverage.of(sign * geometry.angles_deg)
-        first = np.unique(index, return_index=True)[1]
-        self._angles, self._planes, self._geometry = angles, planes[:, first], geometry
+        shown = ~np.isnan(planes).all(axis=(0, 2))
+        shown |= ~shown.any()
+        angles, index, self._gaps, self._step, self._open = Coverage.of(sign * geometry.angles_deg[shown])
+        order, repeats = np.argsort(index, kind="stable"), np.bincount(index)
+        planes = (
+            np.add.reduceat(planes[:, shown][:, order], np.cumsum(repeats) - repeats, axis=1)
+            / repeats[:, None]
+        )
+        self._angles, self._planes, self._geometry = angles, planes, geometry
         # In a full turn every ray has an opposite, so some of the views will do.
         self._own = np.arange(0, len(angles), 1 if self._open.any() else max(1, len(angles) // 100))
         # Opposite rays that are both air would match perfectly, and say nothing.
-        self._floor = 0.01 * float(planes.var(axis=(1, 2)).sum()) + 1e-30
+        self._floor = 0.01 * float(_variances(planes.reshape(len(planes), -1)).sum()) + 1e-30
 
     def _bracket(self, wanted: np.ndarray, beyond: float) -> tuple[np.ndarray, ...]:
         """For each angle: a view, the next, the share of the next, and whether the scan covers it."""
@@ -58,8 +71,12 @@ class _Opposites:
         there = centre - side[column]
         one = self._at(self._own[row], centre + side[column])
         other = (1 - share) * self._at(view, there) + share * self._at(following, there)
-        spread = (one.var(axis=1) + other.var(axis=1)).sum()
-        return float((((one - other) ** 2).mean(axis=1).sum() + self._floor) / (spread + self._floor))
+        difference = one - other
+        if (both := np.isfinite(difference)).mean() < 0.2:
+            return np.inf
+        spread = sum(_variances(each + 0 * difference).sum() for each in (one, other))
+        squares = (np.where(both, difference, 0) ** 2).sum(axis=1) / np.maximum(both.sum(axis=1), 1)
+        return float((squares.sum() + self._floor) / (spread + self._floor))
 
     def _at(self, view: np.ndarray, cell: np.ndarray) -> np.ndarray:
         left = np.clip(cell.astype(int), 0, self._planes.shape[2] - 2)
@@ -83,16 +100,25 @@ def _lowest(cost: Callable[[float], float], low: float, high: float, count: int)
     return min(np.linspace(low, high, count).tolist(), key=cost)
 
 
-def _planes(scan: Scan) -> np.ndarray:
-    """A few slices, each averaged over its channels."""
+def masked_rays(weights: Array) -> np.ndarray:
+    """Of (…, channels, views, detectors) weights: the rays that most channels in use do not measure."""
+    measured = to_host((weights > 0).astype(np.float32).sum(axis=-3))
+    return measured <= measured.max() / 2
+
+
+def _planes(scan: Scan, slices: Sequence[int]) -> np.ndarray:
+    """Each averaged over its channels, and NaN in and beside wide gaps."""
     from scipy.ndimage import gaussian_filter1d
 
     if scan.geometry.views < 4 or scan.geometry.detectors < 8:
         raise InputError("finding the axis needs at least 4 views and 8 detectors; give the offset")
     with on_device_of(scan.sinogram):
-        stack = scan.sinogram.reshape(-1, *scan.sinogram.shape[-3:])
-        planes = np.stack([to_host(stack[index].mean(axis=0)) for index in sample_slices(len(stack))])
-    return gaussian_filter1d(planes, _BLUR, axis=2, mode="nearest")
+        planes = np.stack([to_host(as_volume(scan.sinogram)[index].mean(axis=0)) for index in slices])
+        planes = gaussian_filter1d(planes, _BLUR, axis=2, mode="nearest")
+        if scan.weights is not None:
+            masked = np.stack([masked_rays(as_volume(scan.weights)[index]) for index in slices])
+            planes[gaussian_filter1d(masked.astype(np.float32), _BLUR, axis=2) > 0.4] = np.nan
+    return planes
 
 
 class Axis(NamedTuple):
@@ -111,7 +137,7 @@ class Axis(NamedTuple):
 
 def find_fan_axis(scan: Scan) -> Axis:
     """One search for the angles as stated and, where that can differ, one for their negatives."""
-    planes, geometry = _planes(scan), scan.geometry
+    planes, geometry = _planes(scan, sample_slices(scan.slices or 1)), scan.geometry
     signs = (1, -1) if isinstance(geometry, FanBeam) else (1,)
     matches = [_Opposites(planes, geometry, sign).best() for sign in signs]
     centre, mismatch = min(matches, key=lambda match: match[1])
@@ -119,15 +145,27 @@ def find_fan_axis(scan: Scan) -> Axis:
     return Axis(offset, matches[-1][1] < min(0.9 * matches[0][1], UNLIKE))
 
 
-def axis_slope(scan: Scan) -> tuple[float, float] | None:
-    """Of a stack: the axis's cell in the middle row, and its change for each row; None if it is upright."""
+def axis_slope(scan: Scan, slices: Sequence[int], rows: Sequence[int]) -> tuple[float, float] | None:
+    """The axis's cell in row 0 and its change for each row, from a stack's `slices`, which are those `rows`.
+
+    None if it is upright, or if the slices do not tell.
+    """
     from scipy.stats import theilslopes
 
-    rows, geometry = np.array(sample_slices(len(scan.sinogram))), scan.geometry
-    cells, mismatches = np.array([_Opposites(plane[None], geometry).best() for plane in _planes(scan)]).T
-    rows, cells = (rows - (len(scan.sinogram) - 1) / 2)[mismatches < UNLIKE], cells[mismatches < UNLIKE]
-    if len(rows) < 4:
+    if len(slices) < 2 or min(scan.sinogram.shape[-2:]) < 8:
         return None
-    slope, middle, *_ = theilslopes(cells, rows, method="joint")
-    scatter = np.median(np.abs(cells - middle - slope * rows))
-    return (float(middle), float(slope)) if abs(slope) * np.ptp(rows) > max(0.5, 8 * scatter) else None
+    cells, mismatches = np.array(
+        [_Opposites(plane[None], scan.geometry).best() for plane in _planes(scan, slices)]
+    ).T
+    # Two or three rows cannot outvote one that is wrong, so they must be plain.
+    few = (mismatches < UNLIKE).sum() < 4
+    places, cells = (each[mismatches < (0.1 if few else UNLIKE)] for each in (np.array(rows), cells))
+    if len(places) < 2:
+        return None
+    slope, first, *_ = theilslopes(cells, places, method="joint")
+    scatter = (np.max if few else np.median)(np.abs(cells - first - slope * places))
+    return (
+        (float(first), float(slope))
+        if abs(slope) * np.ptp(places) > max(1.5 if few else 0.5, 8 * scatter)
+        else None
+    )

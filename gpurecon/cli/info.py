@@ -16,7 +16,22 @@ def info(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Draw the sinogram in this .png.")
     ] = None,
+    residual: Annotated[
+        Path | None,
+        typer.Option(help="Draw in this .png what an image of the middle slice leaves unexplained."),
+    ] = None,
+    sweep: Annotated[
+        Path | None, typer.Option(help="Draw the middle slice at nine offsets in this .png.")
+    ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Say what is in a scan's files, or in one that gpurecon made."""
-    jobs.info(files, picture=output, overwrite=overwrite, say=options.say, **scan_settings)
+    jobs.info(
+        files,
+        picture=output,
+        residual=residual,
+        sweep=sweep,
+        overwrite=overwrite,
+        say=options.say,
+        **scan_settings,
+    )

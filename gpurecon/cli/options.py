@@ -84,8 +84,11 @@ _SCAN_FLAGS: dict[str, tuple[Any, str]] = {
     "rows": (str, "The detector rows to use: 67, or START:STOP:STEP."),
     "views": (str, "The views to use, such as ::8."),
     "binning": (int, "Join this many detector cells; for a cone, rows too."),
-    "rings": (bool, "Suppress ring artefacts."),
-    "repair": (bool, "Find and mask dead and hot cells; on by default."),
+    "rings": (
+        bool,
+        "Filter stripes from the sinogram, as FBP needs. --no-rings also stops the default fitting them.",
+    ),
+    "repair": (bool, "Mask faulty readings and scale each view by its air; on by default."),
 }
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpurecon.errors import InputError, check_count, check_length, check_number
 from gpurecon.geometry.beams import MAX_CELLS, FanBeam
+from gpurecon.geometry.coverage import Coverage
 
 _MOST_ROLL_DEG = 30
 _ENOUGH_TURN_DEG = 200  # a height that is seen over so much of a turn counts as scanned
@@ -96,6 +97,8 @@ class ConeBeam(FanBeam):
     @property
     def angle_step_deg(self) -> float:
         """The usual angle from one view to the next on the source's path."""
+        if not self.is_helical:
+            return math.degrees(np.median(Coverage.of(self.angles_deg).gaps))
         steps = np.abs((np.diff(self.angles_deg[self.path_order]) + 180) % 360 - 180)
         return float(np.median(steps[steps > 1e-6])) if (steps > 1e-6).any() else 360.0
 

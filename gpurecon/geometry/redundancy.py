@@ -27,7 +27,8 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
     """(views, detectors), in radians. The weights of a ray and its opposite add up to one view's width.
 
     Any arcs that the angles leave out, and the overhang of an offset detector, are faded smoothly, so
-    that full, short, uneven and half-fan scans are all one case.
+    that full, short, uneven and half-fan scans are all one case. Where some lines were never measured,
+    the others count more, which keeps the image's level.
     """
     angles, index, gaps, _, missing = Coverage.of(geometry.angles_deg)
     spans = np.where(missing, np.median(gaps), gaps)
@@ -40,10 +41,27 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
             fade *= _rise(np.minimum(past - length, _TURN - past) / _TAPER)
         return fade * _overhang_fade(geometry, position)
 
-    view, position = np.radians(geometry.angles_deg)[:, None], geometry.cell_positions
+    view, position = np.radians(geometry.angles_deg)[:, None], np.append(geometry.cell_positions, 0)
     own = presence(view, position) + 1e-12
     opposite = presence(view + np.pi - 2 * geometry.fan_angles_rad(position), -position)
-    return widths[:, None] * own / (own + opposite)
+    weights = widths[:, None] * own / (own + opposite)
+    covered = weights[:, -1].sum() / np.pi  # of the lines through the axis
+    return weights[:, :-1] / (covered if covered < 0.98 else 1)
+
+
+def unmeasured_arc_deg(geometry: Geometry, shown: np.ndarray) -> float:
+    """The directions in which no view measures a line through the inner part of the field of view.
+
+    `shown` says which views count.
+    """
+    coverage, half = Coverage.of(geometry.angles_deg[shown]), geometry.detectors * geometry.pitch / 2
+    view, reach = np.linspace(0, _TURN, 1440, endpoint=False)[:, None], 0.6 * (half + abs(geometry.offset))
+    position = np.array([0, np.copysign(reach, geometry.offset)])
+    opposite = coverage.lacks(view + np.pi - 2 * geometry.fan_angles_rad(position))
+    return float(
+        180
+        * (coverage.lacks(view) & (opposite | (np.abs(position + geometry.offset) > half))).mean(axis=0).max()
+    )
 
 
 def _window(helix: ConeBeam, z: float, radius: float) -> np.ndarray:

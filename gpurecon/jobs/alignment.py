@@ -1,13 +1,16 @@
 """Finding what nothing states of a source's axis, and saying so."""
 
 import warnings
+from dataclasses import replace
 
 from gpurecon.align import Axis, upright
+from gpurecon.align.opposites import axis_slope
 from gpurecon.errors import InputWarning
 from gpurecon.geometry import ConeBeam
 from gpurecon.jobs.report import Say, length
+from gpurecon.preprocessing import Tilt
 from gpurecon.readers.alignment import settled
-from gpurecon.readers.source import Source
+from gpurecon.readers.source import Sample, Source
 from gpurecon.scan import Scan
 
 _DISAGREEING_CELLS = 2.0
@@ -46,15 +49,32 @@ def aligned(source: Source, scan: Scan, say: Say) -> tuple[Source, Scan]:
     return source, scan
 
 
+def _tilted(cells: float, source: Source, remedy: str, say: Say) -> str | None:
+    """Says that the axis is tilted. Returns the note for the scan, unless the user has fixed the axis."""
+    moves = f"the axis moves by {cells:.1f} cells from the first row to the last"
+    if not {"offset", "roll"} <= source.untold:
+        warnings.warn(f"{moves}; leave out --offset, and its tilt is corrected", InputWarning, stacklevel=1)
+        return None
+    say(f"tilt: {moves} (estimated), so {remedy}")
+    return f"found from the scan itself: {moves}"
+
+
 def turned_upright(source: Source, scan: Scan, say: Say) -> Scan:
-    """A whole stack, with its roll undone unless its axis was stated."""
-    if isinstance(scan.geometry, ConeBeam) or not {"offset", "roll"} <= source.untold:
+    """A whole stack, with its tilt undone unless its axis was stated. `source` is as it was opened."""
+    if isinstance(scan.geometry, ConeBeam):
         return scan
-    scan, roll = upright(scan)
-    if roll:
-        say(
-            f"roll: {roll:.2f}° (estimated), so the views were turned upright; offset "
-            f"{length(scan.geometry.offset, scan.length_unit)}"
-        )
-        scan = scan.replace(notes=(*scan.notes, f"found from the scan itself: a roll of {roll:.2f}°"))
-    return scan
+    straight, cells = upright(scan)
+    remedy = f"the views were set upright; offset {length(straight.geometry.offset, scan.length_unit)}"
+    note = cells and _tilted(cells, source, remedy, say)
+    return straight.replace(notes=(*scan.notes, note)) if note else scan
+
+
+def with_tilt(opened: Source, source: Source, sample: Sample, say: Say) -> Source:
+    """The aligned `source` with an offset for each row, unless the axis was stated when it was `opened`."""
+    rows, steps = [source.rows[index] for index in sample.slices], source.preprocessing
+    if (line := axis_slope(sample.scan, range(len(rows)), rows)) is None:
+        return source
+    (first, slope), cells = line, line[1] * steps.binning
+    note = _tilted(cells * (source.rows[-1] - source.rows[0]), opened, "each row gets its own offset", say)
+    tilt = Tilt(cells, (steps.geometry.axis_cell - first) / slope)
+    return replace(source, preprocessing=replace(steps, tilt=tilt)).noting(note) if note else source

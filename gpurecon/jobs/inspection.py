@@ -9,6 +9,7 @@ from gpurecon import io
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam
+from gpurecon.jobs import checks
 from gpurecon.jobs.alignment import aligned
 from gpurecon.jobs.files import Name, as_paths
 from gpurecon.jobs.report import Say, describe_geometry, describe_source, length, silently
@@ -67,31 +68,37 @@ def _list_arrays(files: list[Path], say: Say) -> None:
             say(f"{path.name}: {name} {tree[name].shape} {tree[name].dtype}")
 
 
-def _draw_sinogram(sample: Scan, picture: Path, overwrite: bool) -> None:
+def _sinogram_figure(scan: Scan) -> Any:
     from gpurecon.plot.images import sinogram
-    from gpurecon.plot.preview import write_figure
 
-    middle = sample.sinogram[len(sample.sinogram) // 2]
-    write_figure(sinogram(middle, channel_labels(sample, sample.channels)), picture, overwrite)
+    return sinogram(scan.sinogram, channel_labels(scan, scan.channels))
 
 
 def info(
-    files: Name | Sequence[Name], *, picture: Name | None = None, overwrite: bool = False,
+    files: Name | Sequence[Name], *, picture: Name | None = None, residual: Name | None = None,
+    sweep: Name | None = None, overwrite: bool = False,
     say: Say = silently, **scan_settings: Any,
 ) -> Scan | Image | None:  # fmt: skip
     """Describe a scan's files, or a file that gpurecon made, and draw it in the .png file `picture`.
 
     files, scan_settings: as for `gr.load`.
+    residual, sweep: .png files for what an image of the middle slice leaves unexplained, and for that slice
+        at nine offsets.
     Returns a sample of the scan's slices with its axis found, or the stored image, if there is one.
     """
     paths, pictures = (
         as_paths(files),
         [io.check_output(each, overwrite, (".png",)) for each in as_paths(picture)],
     )
-    check_distinct(pictures, paths)
+    drawings = [(path, _sinogram_figure) for path in pictures]
+    for name, draw in ((residual, checks.residual_figure), (sweep, checks.sweep_figure)):
+        drawings += [(io.check_output(path, overwrite, (".png",)), draw) for path in as_paths(name)]
+    check_distinct([path for path, _ in drawings], paths)
     first = paths[0] if paths else Path()
     kind = formats.format_of(first) if first.exists() and first.suffix.lower() != ".toml" else ""
     if kind != "gpurecon scan" and kind.startswith(("gpurecon", "Zarr")):
+        if residual or sweep:
+            raise InputError(f"--residual and --sweep need a scan, but {first} is a {kind} file")
         say(f"read: {kind}")
         if image := _stored(first, kind, say):
             for path in pictures:
@@ -103,13 +110,15 @@ def info(
     except InputError:
         _list_arrays(paths, say)  # to help with what the error asks for
         raise
-    check_distinct(pictures, source.files)
+    check_distinct([path for path, _ in drawings], source.files)
     describe_source(source, say)
     _, sample = aligned(source, source.sample().scan, say)
     where = "" if isinstance(sample.geometry, ConeBeam) else f" in {sample.slices} sampled slice(s)"
     say(f"repairs{where}: {sample.repairs}")
     say(f"line integrals: {sample.sinogram.min():.3g} to {sample.sinogram.max():.3g}")
-    for path in pictures:
-        _draw_sinogram(sample, path, overwrite)
+    for path, draw in drawings:
+        from gpurecon.plot.preview import write_figure
+
+        write_figure(draw(checks.middle_slice(sample)), path, overwrite)
         say(f"wrote {path}")
     return sample

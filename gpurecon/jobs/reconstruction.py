@@ -10,9 +10,9 @@ from gpurecon.backends import get_backend
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam, Grid, fitted_grid
-from gpurecon.jobs.alignment import aligned, turned_upright
+from gpurecon.jobs.alignment import aligned, turned_upright, with_tilt
 from gpurecon.jobs.files import Name, as_paths, check_outputs, write_outputs
-from gpurecon.jobs.report import Say, describe_source, silently
+from gpurecon.jobs.report import Say, describe_findings, describe_source, silently
 from gpurecon.methods import TDL, Method
 from gpurecon.readers.opening import open_as_stated
 from gpurecon.readers.source import Source
@@ -92,25 +92,31 @@ def reconstruct(
     if streamed and not outputs:
         raise InputError("a run on workers needs an output, beside which its slices gather")
     method = _with_dictionary(checked_method(method), dictionary)
+    if scan_settings.get("rings") is False and isinstance(method, TDL):
+        method = replace(method, fit_gains=False)
     running: dict[str, Any] = {"grid": grid, "backend": backend, "threads": threads}
     source = described_source(files, outputs, scan_settings, say)
     if not streamed:
         scan, began = whole_scan(source, method, grid, backend, say), time.perf_counter()
         result = reconstruct_scan(scan, method, checkpoint=checkpoint, **running)
         say(f"{method.name}: {result.image.shape} on {result.backend} in {time.perf_counter() - began:.1f} s")
+        describe_findings(result.notes[len(scan.notes) :], say)
         write_outputs(result, outputs, overwrite, say)
         return result
 
     check_streamable(source.preprocessing.geometry, method)
     path = volume or check_volume_output(outputs[0].with_suffix(".partial.zarr"))
     check_distinct([path], also_read)
-    sample = source.sample()
+    opened, sample = source, source.sample()
     source, scan = aligned(source if overwrite else _keeping_direction(source, path), sample.scan, say)
+    sample = sample._replace(scan=scan)
+    if (source := with_tilt(opened, source, sample, say)).preprocessing.tilt:
+        sample = source.sample()
     say(f"repairs in {scan.slices} sampled slice(s): {scan.repairs}")
     began = time.perf_counter()
     made = stream(
         source, path, method, workers=workers, scheduler=scheduler, overwrite=overwrite,
-        sample=sample._replace(scan=scan), **running,
+        sample=sample, **running,
     )  # fmt: skip
     say(f"{method.name}: {len(made)} slice(s) in {time.perf_counter() - began:.1f} s")
     if volume:

@@ -9,6 +9,7 @@ import numpy as np
 from gpurecon import metrics
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry
 from gpurecon.readers.source import Source
+from gpurecon.solver.screening import MENDED
 from gpurecon.storage.image import channel_labels
 
 Say: TypeAlias = Callable[[str], Any]
@@ -51,6 +52,13 @@ def describe_source(source: Source, say: Say) -> None:
         say(f"channel {channel}: {label}{origin}")
     for note in steps.notes:
         say(f"{'note' if note in source.notes else 'assumed'}: {note}")
+
+
+def describe_findings(notes: Sequence[str], say: Say) -> None:
+    """What a run mended. Its doubts have been given as warnings."""
+    for note in notes:
+        if note.startswith(MENDED):
+            say(note)
 
 
 def scores_of(image: np.ndarray, reference: np.ndarray) -> np.ndarray:

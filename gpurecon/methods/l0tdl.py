@@ -102,7 +102,7 @@ class L0TDLSolver(TDLSolver):
         )
         smooth = self.l0_smooth(image - dual)
         dual = dual + smooth - image  # Eq. 14
-        return {"image": data.backend.xp.maximum(image, 0), "smooth": smooth, "dual": dual}
+        return {"image": data.clipped(image), "smooth": smooth, "dual": dual}
 
 
 @dataclass(frozen=True)

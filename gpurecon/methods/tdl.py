@@ -32,6 +32,9 @@ class TDL(Regularised):
     stride: the distance between coded patches. Their origin moves with each iteration.
     robust: whether a patch that its atoms cannot explain pulls less.
     start_iterations: of principal-component TV, which makes the first image. 0 starts from FBP.
+    reject_outliers: whether readings that the first image cannot explain lose their weight.
+    fit_gains: whether a gain is fitted for each detector cell, which removes rings, and for each view. Both
+        need a TV start.
     """
 
     name: ClassVar[str] = "tdl"
@@ -42,6 +45,8 @@ class TDL(Regularised):
     stride: int | None = setting(check_count)
     robust: bool = setting(check_flag, True)
     start_iterations: int | None = setting(check_count, least=0, most=MAX_ITERATIONS)
+    reject_outliers: bool = setting(check_flag, True, earlier=False)
+    fit_gains: bool = setting(check_flag, True, earlier=False)
 
     @classmethod
     def paper(
@@ -55,7 +60,7 @@ class TDL(Regularised):
         return cls(
             dictionary=_check_dictionary("dictionary", dictionary), iterations=iterations, subsets=10,
             dictionary_weight=row.dictionary_weight, tolerance=row.tolerance, sparsity=row.sparsity,
-            stride=1, robust=False, start_iterations=0, weighted=False,
+            stride=1, robust=False, start_iterations=0, weighted=False, non_negative=True,
         )  # fmt: skip
 
     def bytes_needed(self, grid: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
@@ -82,7 +87,7 @@ class TDLSolver(Solver):
         backend = self.data.backend
         image, gradient = self.data.sweep(state["image"])
         image = backend.surrogate(image, gradient, self.data.curvature, [self.patches.pull(image, iteration)])
-        return {"image": backend.xp.maximum(image, 0)}
+        return {"image": self.data.clipped(image)}
 
     def attenuation(self, image: Array) -> Array:
         return self.data.attenuation(image)

@@ -42,4 +42,4 @@ class TVTDLSolver(TDLSolver):
         image = data.backend.surrogate(image, gradient, data.curvature, [patches])
         threshold = data.stiffness * self.tv_weights / (data.curvature + patches.weight)
         image = data.backend.tv_denoise(image, threshold, dual, tuning.TV_STEPS, data.problem.aspect)
-        return {"image": data.backend.xp.maximum(image, 0), "tv_dual": dual}
+        return {"image": data.clipped(image), "tv_dual": dual}

@@ -1,12 +1,15 @@
-"""Finding detector cells that are dead or hot, and filling in for them."""
+"""Finding detector cells that are dead or hot."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from gpurecon.arrays import Array, hand_back, module_of, to_host
+from gpurecon.prep.filling import fill_masked
 
 _RADIUS = 5  # columns on each side to compare with; runs of bad ones up to this long are found
 _LEAST_FAULT = 0.2  # in log units: smaller gain errors make rings, and are ring suppression's job
-_LEAST_OUTLIER = 0.7  # a factor of two in counts
+_CLIFF = 8  # times the steps beside it; the edge of a rod on the axis reaches 4
 
 
 def neighbours(values: Array, radius: int, axis: int = -1) -> Array:
@@ -49,6 +52,78 @@ def find_bad_columns(sinogram: Array, seen: Array, finite: Array, dead: np.ndarr
     return dead | (odd & (excess > 1.1)) | (stuck & (excess > 0)), (odd | stuck) & (excess < 0) & ~dead
 
 
+def _stuck_runs(profile: np.ndarray, changing: np.ndarray) -> Iterator[slice]:
+    """Of one detector row: cells that never change, beside cells that do and that read something else."""
+    steps = np.abs(np.diff(profile, prepend=profile[0], append=profile[-1]))  # into each cell
+    edges = np.flatnonzero(np.diff(changing == 0, prepend=False, append=False))
+    for first, end in zip(edges[::2], edges[1::2], strict=True):
+        sides = [(first - 1, first, first - 1)] * int(first > 0) + [(end, end, end + 1)] * int(
+            end < len(profile)
+        )
+        if not sides or min(changing[beside] for beside, _, _ in sides) < 0.5:
+            continue
+        sharp = [steps[at] > 3 * steps[beyond] for _, at, beyond in sides]
+        leap, level = max(steps[at] for _, at, _ in sides), np.median(profile[first:end])
+        if len(sides) == 1 and abs(level) < 0.05:  # air may be saturated or clipped
+            dead = leap > 0.3 and all(sharp)
+        else:  # metal on the axis may stop every photon, but it has flanks
+            dead = leap > 0.05 and (all(sharp) or level < max(profile[beside] for beside, _, _ in sides))
+        if dead:
+            yield slice(first, end)
+
+
+def _runs_between_cliffs(profile: np.ndarray, noise: float) -> Iterator[slice]:
+    steps, cells = np.diff(profile), len(profile)
+    sizes = np.pad(np.abs(steps), 1, mode="reflect")
+    cliffs = np.flatnonzero(
+        sizes[1:-1] > np.maximum(_LEAST_FAULT, _CLIFF * np.maximum(np.maximum(sizes[:-2], sizes[2:]), noise))
+    ).tolist()
+    while cliffs:
+        first = cliffs.pop(0)
+        if cliffs and steps[first] * steps[cliffs[0]] < 0 and cliffs[0] - first < cells / 3:
+            last, shadow = cliffs.pop(0), np.flatnonzero(profile > 0.05)
+            # Metal on the axis is as steep, where it stops every photon.
+            if not (steps[first] > 3 and abs(first + last + 1 - shadow[0] - shadow[-1]) <= 3):
+                yield slice(first + 1, last + 1)
+        elif min(first, cells - first) < cells / 4:
+            end = slice(first + 1) if first < cells / 2 else slice(first + 1, cells)
+            if abs(np.median(profile[end])) > _LEAST_FAULT:  # which is not air
+                yield end
+
+
+def find_bad_regions(sinogram: Array, signal: Array, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Dead and hot runs of columns of any width, each (…, channels, 1, detectors), beyond those `known`."""
+    dead, hot, (views, cells) = np.zeros_like(known), np.zeros_like(known), sinogram.shape[-2:]
+    if views < 8 or cells <= 2 * _RADIUS:
+        return dead, hot
+    profiles = to_host(sinogram.mean(axis=-2))
+    changing = to_host((signal[..., 1:, :] != signal[..., :-1, :]).astype(np.float32).mean(axis=-2))
+    steps = np.abs(np.diff(profiles))
+    suspect = (steps.max(axis=-1) > _LEAST_FAULT) | (changing == 0).any(axis=-1)
+    for row in zip(*np.nonzero(suspect), strict=True):
+        profile, noise = profiles[row], float(np.median(np.abs(np.diff(profiles[row], 2))))
+        for run in (*_stuck_runs(profile, changing[row]), *_runs_between_cliffs(profile, noise)):
+            (hot if np.median(profile[run]) < -_LEAST_FAULT else dead)[(*row, 0, run)] = True
+    return dead & ~known, hot & ~known & ~dead
+
+
+def without_false_gains(open_beam: np.ndarray, sinogram: Array) -> np.ndarray:
+    """What to multiply a flat by where it has a spike that the views lack: a stray hit in its only frame."""
+    mean = np.log(open_beam.mean(axis=-2, keepdims=True))
+    spike = mean - np.median(neighbours(mean, _RADIUS), axis=0)
+    if sinogram.shape[-1] <= 2 * _RADIUS or not (np.abs(spike) > 0.05).any():
+        return np.ones_like(mean)
+    around = neighbours(to_host(sinogram.mean(axis=-2, keepdims=True)), _RADIUS)
+    excess, slope = (
+        around[_RADIUS] - np.median(around, axis=0),
+        np.median(np.abs(np.diff(around, axis=0)), axis=0),
+    )
+    false = (np.abs(spike) > np.maximum(0.05, 3 * slope)) & (
+        np.abs(excess - spike) < 0.3 * np.abs(spike) + slope
+    )
+    return np.exp(-spike * false)
+
+
 def find_dead_among_rows(sinogram: Array, lit: Array) -> np.ndarray:
     """(rows, channels, 1, detectors): cells that read nothing, or never change, unlike those above and below.
 
@@ -62,64 +137,3 @@ def find_dead_among_rows(sinogram: Array, lit: Array) -> np.ndarray:
     moving = np.median(neighbours(high - low, _RADIUS, axis=0), axis=0) > 0
     apart = np.abs(high - np.median(neighbours((low + high) / 2, _RADIUS, axis=0), axis=0)) > 0.05
     return dead | ((high == low) & moving & apart)
-
-
-def find_outliers(sinogram: Array, seen: Array) -> Array:
-    """Readings far brighter than their neighbours and the open beam, or zero among bright ones."""
-    xp = module_of(sinogram)
-    if min(sinogram.shape[-2:]) < 5:
-        return xp.zeros_like(seen)
-    found = []
-    for values, lit in zip(*(a.reshape(-1, *a.shape[-2:]) for a in (sinogram, seen)), strict=True):
-        beside, in_time = neighbours(values, 2), neighbours(values, 1, axis=0)
-        around = xp.stack([beside[0], beside[1], beside[3], beside[4], in_time[0], in_time[2]])
-        low, high = around.min(axis=0), around.max(axis=0)
-        margin = xp.maximum(4 * (high - low), _LEAST_OUTLIER)
-        too_bright = values < xp.minimum(low - margin, -_LEAST_OUTLIER)
-        found.append(too_bright | (~lit & (values > high + 3 + margin)))
-    return xp.stack(found).reshape(sinogram.shape)
-
-
-def _interpolated(values: Array, masked: Array) -> tuple[Array, np.ndarray]:
-    """`values` with masked cells interpolated along the last axis, and the gap's width at each of those."""
-    mask = to_host(masked).reshape(-1, values.shape[-1])
-    cells, (line, cell) = np.arange(mask.shape[1], dtype=np.int32), np.nonzero(mask)
-    touched, within = np.unique(line, return_inverse=True)
-    left = np.maximum.accumulate(np.where(mask[touched], -1, cells), axis=1)[within, cell]
-    right = np.minimum.accumulate(np.where(mask[touched], len(cells), cells)[:, ::-1], axis=1)[:, ::-1][
-        within, cell
-    ]
-    gaps = (right - left) * np.where((left < 0) | (right == len(cells)), 2.0, 1.0)
-    left, right = np.where(left < 0, right, left), np.where(right == len(cells), left, right)
-    usable = left < len(cells)
-    share = np.where(right > left, (cell - left) / np.maximum(right - left, 1), 0)
-    line, cell, left, right, from_left, from_right = (
-        hand_back(part, values, torch=False)
-        for part in (
-            line, cell, left * usable, right * usable,
-            ((1 - share) * usable).astype(np.float32), (share * usable).astype(np.float32),
-        )
-    )  # fmt: skip
-    filled = module_of(values).where(masked, 0, values).reshape(mask.shape)
-    filled[line, cell] = from_left * filled[line, left] + from_right * filled[line, right]
-    return filled.reshape(values.shape), np.where(usable, gaps, np.inf)
-
-
-def fill_masked(values: Array, masked: Array) -> Array:
-    """`values` with masked cells interpolated along the detector; zero where a whole view is masked."""
-    return _interpolated(values, masked)[0] if bool(masked.any()) else values
-
-
-def fill_from_all_sides(values: Array, masked: Array) -> Array:
-    """As `fill_masked`, from the rows above and below too. The narrower gap counts more."""
-    if not bool(masked.any()):
-        return values
-    exchanged, at = (3, 1, 2, 0), np.nonzero(to_host(masked))
-    filled, across = _interpolated(values, masked)
-    other, gaps = _interpolated(values.transpose(exchanged).copy(), masked.transpose(exchanged).copy())
-    upward = np.empty_like(gaps)
-    upward[np.lexsort([at[axis] for axis in exchanged[::-1]])] = gaps
-    share = upward**-2 / np.maximum(upward**-2 + across**-2, 1e-30)
-    share, *index = (hand_back(part, values, torch=False) for part in (share.astype(np.float32), *at))
-    filled[tuple(index)] += share * (other.transpose(exchanged)[tuple(index)] - filled[tuple(index)])
-    return filled

@@ -1,81 +1,62 @@
-"""How much noise a detector's blur hides from differences between neighbouring cells.
+"""The noise at low frequencies, which is what reaches the image, and which a detector's blur does not lessen.
 
-Summing runs of cells gives the noise at lower frequencies, which is what reaches the image. For white noise
-the estimate does not depend on the run's length. For blurred noise it rises and then levels off. The object
-makes it rise too, but without end, and only where the object is.
+Blur hides noise from differences between neighbouring cells. But the broad waves in a view change slowly as
+the object turns, while their noise is new in each view. So a high difference along the views shows it.
 """
-
-import itertools
 
 import numpy as np
 
-from gpurecon.arrays import Array, module_of, to_host
+from gpurecon.arrays import Array, hand_back, to_host
+from gpurecon.geometry import ConeBeam, Coverage, Geometry
 
-_RUNS = (1, 2, 4, 8)
-_MOST_VALUES = 2**19
-_BANDS, _QUIET_BANDS = 12, 3  # of detector columns
-# On fewer cells, an object looks like blurred noise; most of all in one row and one channel.
-_LEAST_CELLS, _LEAST_CELLS_ALONE = 160, 256
-_LEVEL, _STILL_RISING = 1.12, 1.5  # the estimate's growth when the runs are doubled
-
-
-def _sample(values: Array) -> Array:
-    """A few views, the first channels and, unbroken, the middle rows."""
-    first = max(0, values.shape[2] // 2 - 32)
-    values = values[:, :, first : first + 64, :4]
-    return values[:: -(-values.size // _MOST_VALUES)].astype(np.float32)
+_ORDER = 6  # of the difference
+_DEGREES_FOR_WAVE = 36  # over the angular step, the waves across the detector that change slowly enough
+_MOST_VIEWS, _MOST_WAVES, _MOST_CHANNELS = 256, 24, 8
+_ROWS, _MOST_RUNS = 4, 4  # rows are summed in runs, since blur acts along z too
 
 
-def _without_object(lines: Array, counts: Array) -> tuple[Array, Array]:
-    """Each channel less its fit to the next, and the counts that would give that noise."""
-    if lines.shape[3] == 1:
-        return lines, counts
-    own, other, rays = lines[..., :-1], lines[..., 1:], (0, 1, 2)
-    share = (own * other).sum(axis=rays) / ((other * other).sum(axis=rays) + 1e-30)
-    spread = counts[..., 1:] + share * share * counts[..., :-1] + 1e-30
-    return own - share * other, counts[..., :-1] * (counts[..., 1:] / spread)
+def _waves(cells: int, count: int) -> np.ndarray:
+    """(cells, count). They fade towards the edges and have no mean, so a change of flux does not count."""
+    place = (np.arange(cells)[:, None] + 0.5) / cells
+    window = np.sin(np.pi * place) ** 2
+    waves = np.cos(np.pi * (np.arange(count) + 2) * place) * window
+    return (waves - window * waves.sum(axis=0) / window.sum()).astype(np.float32)
 
 
-def _running_mean(values: Array, run: int) -> Array:
-    """Along the cells, of which `run` − 1 are lost."""
-    return sum(values[:, shift : shift + values.shape[1] - run + 1] for shift in range(run)) / run
+def _differences(angles: np.ndarray) -> np.ndarray:
+    """(runs, _ORDER + 1): for each run of views, the weights that leave nothing of a polynomial."""
+    runs = np.lib.stride_tricks.sliding_window_view(angles + 1e-5 * np.arange(len(angles)), _ORDER + 1)
+    weights = 1 / (runs[:, :, None] - runs[:, None, :] + np.eye(_ORDER + 1)).prod(axis=2)
+    return weights / np.abs(weights).max(axis=1, keepdims=True)
 
 
-def _scatter(lines: Array, counts: Array, run: int, height: int) -> np.ndarray:
-    """(bands, channels): the median fourth difference of sums over run × height cells, for one count."""
-    xp, (views, cells, rows, channels) = module_of(lines), lines.shape
+def low_frequency_noise(sinogram: Array, variance: Array, geometry: Geometry) -> float:
+    """The noise of broad waves, over what each ray's `variance` would give; 1 unless it is clearly more.
 
-    def means(values: Array) -> Array:
-        values = values[:, :, : rows // height * height].reshape(views, cells, -1, height, channels)
-        return _running_mean(values.mean(axis=3), run)
-
-    difference = means(lines)
-    for _ in range(4):
-        difference = difference[:, run:] - difference[:, :-run]
-    level = _running_mean(means(counts), 5)[:, 2 * run - 2 :][:, : difference.shape[1]]
-    if height > 1 and difference.shape[2] > 1:  # a difference along z too removes most of the object
-        difference = (difference[:, :, 1:] - difference[:, :, :-1]) / 2**0.5
-        level = (level[:, :, 1:] + level[:, :, :-1]) / 2
-    scatter = xp.abs(difference) * xp.sqrt(xp.maximum(level, 0) * run * height)
-    edges = np.linspace(0, scatter.shape[1], _BANDS + 1).astype(int).tolist()
-    bands = (scatter[:, low:high].reshape(-1, channels) for low, high in itertools.pairwise(edges))
-    return np.array([to_host(xp.median(band, axis=0)) for band in bands])
-
-
-def hidden_noise(sinogram: Array, counts: Array, run: int) -> float:
-    """The noise at low frequencies, over what fourth differences of sums of `run` cells show. At least 1."""
-    if sinogram.shape[1] < (_LEAST_CELLS_ALONE if sinogram.shape[2:] == (1, 1) else _LEAST_CELLS):
+    Both are (views, detectors, rows, channels).
+    """
+    (views, cells, rows, _), order = sinogram.shape, geometry.path_order[:_MOST_VIEWS]
+    if views < 2 * _ORDER or cells < 16:
         return 1.0
-    lines, counts = _without_object(_sample(sinogram), _sample(counts))
-    seen = _scatter(lines, counts, run, 1)
-    if not (usable := (seen > 0).all(axis=0)).any():  # no noise in the air, or an empty channel
-        return 1.0
-    scatter = np.array([_scatter(lines, counts, each, min(each, lines.shape[2])) for each in _RUNS])
-    ratios = np.median(scatter[..., usable] / seen[:, usable], axis=2)
-    quiet = np.argsort(ratios[-2:].sum(axis=0))[:_QUIET_BANDS]
-    levels = np.maximum(ratios[:, quiet].mean(axis=1), 1e-30)
-    growth = levels[1:] / levels[:-1]
-    flattest = int(np.argmax(growth < _LEVEL) if (growth < _LEVEL).any() else np.argmin(growth))
-    if flattest == 0 or growth[flattest] > _STILL_RISING:
-        return 1.0
-    return max(1.0, float(levels[flattest] * np.clip(growth[flattest], 1, _LEVEL)))
+    step = (
+        geometry.angle_step_deg
+        if isinstance(geometry, ConeBeam)
+        else np.degrees(Coverage.of(geometry.angles_deg).step)
+    )
+    waves = _waves(cells, int(np.clip(_DEGREES_FOR_WAVE / step, 1, min(cells // 8, _MOST_WAVES))))
+    height = min(rows, _ROWS) if isinstance(geometry, ConeBeam) else 1
+    runs = min(rows // height, _MOST_RUNS)
+    middle = np.s_[:, :, (rows - runs * height) // 2 : (rows + runs * height) // 2, :_MOST_CHANNELS]
+
+    def amplitudes(values: Array, shapes: np.ndarray) -> np.ndarray:
+        lines = values[middle].transpose(0, 2, 3, 1).reshape(-1, cells)
+        found = to_host(lines @ hand_back(shapes, values, torch=False)).reshape(views, runs, height, -1)
+        return np.lib.stride_tricks.sliding_window_view(found.sum(axis=2)[order], _ORDER + 1, axis=0)
+
+    weights = _differences(np.unwrap(geometry.angles_deg[order] % 360, period=360))[:, None, None]
+    expected = (weights**2 * amplitudes(variance, waves**2)).sum(axis=3)
+    scores = np.abs((weights * amplitudes(sinogram, waves)).sum(axis=3))[expected > 0] / np.sqrt(
+        expected[expected > 0]
+    )
+    ratio = float(np.median(scores)) / 0.6745 if scores.size else 1.0
+    return ratio if ratio > 1.1 + 6 / np.sqrt(scores.size + 1) else 1.0

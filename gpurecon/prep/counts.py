@@ -1,69 +1,81 @@
-"""Flat and dark correction, and the logarithm."""
+"""From counts to line integrals: flat and dark correction, repairs, and the logarithm."""
 
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurecon.arrays import Array, as_float32, hand_back, module_of, to_host
-from gpurecon.errors import InputError
-from gpurecon.prep.bad_cells import (
-    fill_from_all_sides,
-    fill_masked,
-    find_bad_columns,
-    find_dead_among_rows,
-    find_outliers,
-)
+from gpurecon.arrays import Array, as_volume, hand_back, module_of, to_host
+from gpurecon.errors import InputError, InputWarning
+from gpurecon.prep import air, bad_cells, fields
+from gpurecon.prep.blank_views import find_blank_views
+from gpurecon.prep.few_counts import without_bias
+from gpurecon.prep.filling import fill_from_all_sides, fill_masked, fill_views
+from gpurecon.prep.kinds import unwrapped
 from gpurecon.prep.report import Repairs
+from gpurecon.prep.strays import find_strays
+
+_DIMMEST_CELL = 0.02  # of the usual open beam; what reads less is outside the beam, or dead
+_VIEWS_FOR_AIR = 64
 
 
-def mean_of_frames(frames: np.ndarray) -> np.ndarray:
-    """Over the last axis but one, of the values that are finite."""
-    finite = np.isfinite(frames)
-    total = np.where(finite, frames, 0).sum(axis=-2, keepdims=True, dtype=float)
-    with np.errstate(invalid="ignore"):
-        return total / finite.sum(axis=-2, keepdims=True)
+class _Fields(NamedTuple):
+    """Each is (…, channels, 1, detectors); the open beam may have a value for each view."""
+
+    floor: np.ndarray
+    beam: np.ndarray  # above the floor
+    blind: np.ndarray
 
 
-def _as_picture(field: np.ndarray, rows: int, channels: int, detectors: int) -> np.ndarray:
-    """A field that is one or more pictures of the detector, as (frames, rows, channels, detectors)."""
-    if field.shape == (rows, channels, detectors):
-        return field[None]
-    if field.shape == (rows, detectors):
-        return np.broadcast_to(field[None, :, None], (1, rows, channels, detectors))
-    if field.shape[1:] == (rows, detectors) and channels in (1, len(field)):
-        return field[:, :, None] if channels == 1 else field.swapaxes(0, 1)[None]
-    return field
+class _Faults(NamedTuple):
+    """On the host, each with size 1 along the axes that it covers."""
+
+    dead: np.ndarray
+    hot: np.ndarray
+    blank: np.ndarray
 
 
-def _per_cell(name: str, values: Any, shape: tuple[int, ...], picture: bool) -> np.ndarray:
-    """A flat or dark field, averaged over its frames, as (…, channels, 1, detectors)."""
-    field = to_host(as_float32(name, values, finite=False))
-    *leading, _, detectors = shape
-    channels = leading[-1]
-    if picture:
-        field = _as_picture(field, leading[0], channels, detectors)
-    if field.shape in ((), (channels,), (channels, 1, 1)):
-        frames = field.reshape(-1, 1, 1)
-    elif field.shape in ((detectors,), (channels, detectors)):
-        frames = field.reshape(-1, 1, detectors)
-    elif picture and field.shape == (1, *leading, detectors):
-        frames = field[0, :, :, None]
-    elif field.shape[-1] == detectors and field.shape[:-2] in (tuple(leading), (channels,)):
-        frames = field
-    elif field.shape[-1] == detectors and channels == 1 and field.ndim == 2:
-        frames = field[None]
-    elif field.shape[1:] == (*leading, detectors):
-        frames = np.moveaxis(field, 0, -2)
-    elif field.shape == (*leading, detectors):
-        frames = field[..., None, :]
-    else:
-        raise InputError(
-            f"{name} has shape {field.shape}; for counts of shape {shape} it must be a number, "
-            f"({channels},), ({channels}, {detectors}) or a stack of frames ({channels}, frames, {detectors})"
-            + f", or a picture of ({leading[0]} rows, [channels,] {detectors})"
-            * picture
+def _fields(counts: Array, flat: Any, dark: Any, picture: bool) -> _Fields:
+    views = counts.shape[-2]
+    floor = fields.mean_of_frames(
+        fields.frames_of("dark", 0 if dark is None else dark, counts.shape, picture)
+    )
+    floor = floor.astype(np.float32)
+    if flat is None:
+        level = air.open_beam_in_air(
+            as_volume(to_host(counts[..., :: -(-views // _VIEWS_FOR_AIR), :].copy()) - floor)
         )
-    return np.broadcast_to(mean_of_frames(frames), (*leading, 1, detectors)).astype(np.float32)
+        if level is None:
+            raise InputError("there is no flat, and no air beside the object to take the open beam from")
+        beam = np.broadcast_to(level[:, None, None], floor.shape).astype(np.float32)
+    else:
+        frames = fields.frames_of("flat", flat, counts.shape, picture)
+        beam = fields.flat_over_views(frames, np.arange(views), fields.likely_times(frames, views))
+        beam = beam.astype(np.float32) - floor
+    lit = np.nan_to_num(beam, posinf=0).min(axis=-2, keepdims=True)
+    if (blind := lit <= np.maximum(_DIMMEST_CELL * np.median(lit, axis=-1, keepdims=True), 0)).all():
+        raise InputError("flat − dark is nowhere positive; flat is the reading with nothing in the beam")
+    return _Fields(np.where(blind, 0, floor), np.where(blind, 1, beam), blind)
+
+
+def _find_faults(
+    sinogram: Array, signal: Array, seen: Array, finite: Array, dead: np.ndarray, picture: bool
+) -> _Faults:
+    xp, known = module_of(sinogram), hand_back(dead, sinogram, torch=False)
+    sinogram = fill_masked(sinogram, ~finite | known)
+    blank = find_blank_views(sinogram, xp.where(seen & ~known, signal, 0), picture)
+    if len(shown := np.flatnonzero(~blank.any(axis=(*range(blank.ndim - 2), -1)))) < blank.shape[-2] and len(
+        shown
+    ):
+        index = hand_back(shown, sinogram, torch=False)
+        sinogram, signal, seen, finite = (
+            xp.take(each, index, axis=-2) for each in (sinogram, signal, seen, finite)
+        )
+    wide_dead, wide_hot = bad_cells.find_bad_regions(sinogram, signal, dead)
+    dead, hot = bad_cells.find_bad_columns(sinogram, seen, finite, dead | wide_dead | wide_hot)
+    if picture:
+        dead = dead | bad_cells.find_dead_among_rows(sinogram, seen | ~finite)
+    return _Faults(dead & ~wide_hot, hot | wide_hot, blank)
 
 
 def _indices(found: np.ndarray, axis: int) -> tuple[int, ...]:
@@ -77,50 +89,66 @@ def line_integrals(
 
     With `picture`, the first axis is a detector's rows, whose neighbours may stand in for each other.
     """
-    xp = module_of(counts)
-    floor = _per_cell("dark", 0 if dark is None else dark, counts.shape, picture)
-    open_beam = _per_cell("flat", flat, counts.shape, picture) - floor
-    blind = ~(open_beam > 0) | np.isinf(open_beam)
-    if blind.all():
-        raise InputError("flat − dark is nowhere positive; flat is the reading with nothing in the beam")
+    xp, (counts, wrapped) = module_of(counts), unwrapped(counts)
+    if wrapped:
+        warnings.warn(
+            "many counts are far below zero, so they are taken as unsigned 16-bit values "
+            "that were read as signed",
+            InputWarning,
+            stacklevel=3,
+        )
+    floor, beam, blind = _fields(counts, flat, dark, picture)
 
     def beside_counts(values: np.ndarray) -> Array:
         return hand_back(values, counts, torch=False)
 
     finite = xp.isfinite(counts)
-    signal = xp.where(finite, counts - beside_counts(np.where(blind, 0, floor)), 0)
-    seen = signal > 0
+    raw = xp.where(finite, counts - beside_counts(floor), 0)
+    seen = raw > 0
     empty = to_host(~seen.any(axis=(-2, -1), keepdims=True)) | blind.all(axis=-1, keepdims=True)
-    dead_rows = empty & ~empty.all(axis=0) if picture else np.zeros_like(empty)
     if empty.all():
         raise InputError("counts − dark is nowhere positive, so the scan holds no signal")
     # A reading of nothing is taken as half of the least that its channel did see.
-    least = xp.where(seen, signal, np.float32("inf")).min(axis=(-2, -1), keepdims=True)
-    signal = xp.where(seen, signal, xp.minimum(least / 2, 0.5))
-    sinogram = xp.log(beside_counts(np.where(blind, 1, open_beam)) / signal)
+    least = xp.where(seen, raw, np.float32("inf")).min(axis=(-2, -1), keepdims=True)
+    signal = xp.where(seen, raw, xp.minimum(least / 2, 0.5))
+    sinogram = xp.log(beside_counts(beam) / signal)
 
     dead = blind | to_host(~finite.any(axis=-2, keepdims=True))
-    hot = np.zeros_like(dead)
+    faults = _Faults(dead, np.zeros_like(dead), np.zeros((*dead.shape[:-2], counts.shape[-2], 1), bool))
     if repair:
-        dead, hot = find_bad_columns(sinogram, seen, finite, dead)
-        if picture:
-            dead = dead | find_dead_among_rows(sinogram, seen | ~finite)
-            dead_rows = dead_rows | (dead.all(axis=-1, keepdims=True) & ~empty)
-    fill = fill_from_all_sides if picture else fill_masked
-    masked = ~finite | beside_counts(dead | hot | empty)
-    sinogram = fill(sinogram, masked)
-    outliers = find_outliers(sinogram, seen) & ~masked if repair else xp.zeros_like(masked)
-    masked = masked | outliers
+        if ((mended := bad_cells.without_false_gains(beam, sinogram)) != 1).any():
+            beam, sinogram = beam * mended, sinogram + beside_counts(np.log(mended))
+        faults = _find_faults(sinogram, signal, seen, finite, dead, picture)
+    fill, blank = fill_from_all_sides if picture else fill_masked, faults.blank & ~empty
+    masked = ~finite | beside_counts(faults.dead | faults.hot | empty)
+    sinogram = fill_views(fill(sinogram, masked), blank)
+    strays, scales = 0, np.ones((*blank.shape[:-1], 1), np.float32)
+    if repair:
+        found = find_strays(sinogram, signal, seen) & ~masked & ~beside_counts(blank)
+        if strays := int(found.sum()):
+            masked = masked | found
+            sinogram = fill(sinogram, masked)
+        photons = np.where(empty, 0, beam).mean(axis=(-2, -1)).reshape(-1, counts.shape[-3])
+        scales = air.flux_in_air(as_volume(xp.exp(-sinogram)), photons, picture).reshape(scales.shape)
+        sinogram += beside_counts(np.log(scales))
+    masked = masked | beside_counts(blank)
+    beam = beam * scales if (scales != 1).any() else beam
+    sinogram, signal = without_bias(sinogram, signal, raw, beside_counts(beam), masked)
+    dead_rows = (
+        (empty & ~empty.all(axis=0)) | (faults.dead.all(axis=-1, keepdims=True) & ~empty)
+        if picture
+        else np.zeros_like(empty)
+    )
     repairs = Repairs(
-        dead_columns=_indices(dead & ~empty & ~dead_rows, -1),
-        hot_columns=_indices(hot & ~empty, -1),
+        dead_columns=_indices(faults.dead & ~empty & ~dead_rows, -1),
+        hot_columns=_indices(faults.hot & ~empty, -1),
         empty_channels=_indices(empty & ~dead_rows, -3),
         dead_rows=_indices(dead_rows, 0),
         non_finite=int((~finite).sum()),
-        outliers=int(outliers.sum()),
+        outliers=strays,
         zero_counts=int((~seen & ~masked).sum()),
         masked=int(masked.sum()),
+        blank_views=_indices(blank, -2),
+        rescaled_views=_indices((scales != 1) & ~empty, -2),
     )
-    if repairs.outliers:
-        sinogram = fill(sinogram, masked)
     return sinogram, xp.where(masked, 0, signal), repairs

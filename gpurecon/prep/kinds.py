@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from gpurecon.arrays import Array, module_of
+
 DARKEST = 30  # no measured line integral is larger
 
 
@@ -19,3 +21,18 @@ def likely_kind(sinogram: np.ndarray) -> str:
         if not (values % 1).any():
             return "counts"
     return "line-integrals"
+
+
+def unwrapped(counts: Array) -> tuple[Array, int]:
+    """16-bit counts that were read as signed, put right; and how many had been negative."""
+    xp, far_below = module_of(counts), counts < -1000
+    if not bool(far_below.any()) or float(far_below.astype(np.float32).mean()) < 0.01:
+        return counts, 0
+    finite = xp.where(xp.isfinite(counts), counts, 0)
+    if float(xp.abs(finite).max()) > 2**15 or not is_whole(finite):
+        return counts, 0
+    return xp.where(counts < 0, counts + 2**16, counts), int((counts < 0).sum())
+
+
+def is_whole(values: Array) -> bool:
+    return bool((values == module_of(values).floor(values)).all())

@@ -8,9 +8,11 @@ import math
 import numpy as np
 
 from gpurecon.arrays import Array, hand_back, module_of, to_host
-from gpurecon.prep.correlation import hidden_noise
+from gpurecon.geometry import Geometry
+from gpurecon.prep.correlation import low_frequency_noise
 
 _MOST_VIEWS, _MOST_ROWS = 128, 16  # are enough for a median
+_LEAST_BLUR = 1.15
 _MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
 
 
@@ -57,13 +59,48 @@ def _counts_or_transmission(sinogram: Array, counts: Array | None) -> Array:
     return xp.exp(-xp.clip(sinogram - smoothed(sinogram).min(), -12, 12))
 
 
+def _hidden_by_blur(sinogram: Array, counts: Array, geometry: Geometry, seen: np.ndarray, lag: int) -> float:
+    """The noise at low frequencies over that which was `seen` at this `lag`. At least 1."""
+    near, far = (seen if own == lag else _unit_variance(sinogram, counts, own) for own in (1, 2))
+    if not (usable := near > 0).any():
+        return 1.0
+    # Blur shows between cells too. Without it, what changes between views is motion, and not noise.
+    most = np.median(
+        (far[usable] / near[usable]) ** 1.1 * np.sqrt(near[usable] / np.maximum(seen[usable], 1e-30))
+    )
+    if most < _LEAST_BLUR:
+        return 1.0
+    rows = slice(max(0, sinogram.shape[2] // 2 - _MOST_ROWS // 2), sinogram.shape[2] // 2 + _MOST_ROWS // 2)
+    xp, counts = module_of(counts), counts[:, :, rows]
+    # A gap was filled from the cells beside it, so their noise counts many times.
+    level = xp.where(counts > 0, smoothed(counts), counts.mean(axis=1, keepdims=True) / 16) + 1e-20
+    variance = hand_back(seen.astype(np.float32), counts, torch=False) / level
+    return min(float(most), low_frequency_noise(sinogram[:, :, rows], variance, geometry))
+
+
+def _not_above_neighbours(counts: Array, unit_variance: np.ndarray) -> Array:
+    """A stray hit must not be trusted for its own photons, or the image would follow it unnoticed."""
+    xp = module_of(counts)
+    padded = xp.concatenate([counts[2:3], counts[1:2], counts, counts[-2:-1], counts[-3:-2]])
+    lesser = xp.minimum(padded[1:], padded[:-1])
+    usual = xp.maximum(lesser[:-3], lesser[3:])
+    margin = hand_back((20 * unit_variance).astype(np.float32), counts, torch=False)
+    return xp.where(usual > 0, xp.minimum(counts, 2.5 * usual + margin), counts)
+
+
 def noise_model(
-    sinogram: Array, counts: Array | None, cells_per_pixel: float, model_error: float
+    sinogram: Array,
+    counts: Array | None,
+    geometry: Geometry,
+    cells_per_pixel: float,
+    model_error: float,
+    wary: bool,
 ) -> tuple[np.ndarray, Array]:
     """Each channel's noise in a typical ray through the object, and weights that are 1 for such a ray.
 
     Without `counts`, the photons behind each ray are taken to follow its transmission. The noise estimate
-    is at least `model_error` times the signal, which is the error of the pixel model.
+    is at least `model_error` times the signal, which is the error of the pixel model. If `wary`, no ray
+    weighs far more than those in the views beside it.
     """
     xp, rays = module_of(sinogram), (0, 1, 2)
     counts, lag = _counts_or_transmission(sinogram, counts), 2 if cells_per_pixel > 1.75 else 1
@@ -71,6 +108,7 @@ def noise_model(
     signal = np.where(signal > 0, signal, signal.max() or 1.0)
     floor, unit_variance = (model_error * signal) ** 2, _unit_variance(sinogram, counts, lag)
 
+    counts = _not_above_neighbours(counts, unit_variance) if wary and len(counts) > 4 else counts
     # Weighting by a ray's own counts biases its logarithm down, and by its neighbours' up, equally.
     precision = xp.sqrt(counts) * xp.sqrt(smoothed(counts))
     excess = hand_back(np.maximum(unit_variance / floor, 1e-20).astype(np.float32), sinogram, torch=False)
@@ -82,4 +120,5 @@ def noise_model(
     typical = np.where(typical > 0, typical, 1.0)
     precision /= hand_back(typical.astype(np.float32), sinogram, torch=False)
     variance = floor / typical
-    return np.sqrt(variance + (hidden_noise(sinogram, counts, lag) ** 2 - 1) * (variance - floor)), precision
+    hidden = _hidden_by_blur(sinogram, counts, geometry, unit_variance, lag)
+    return np.sqrt(variance + (hidden**2 - 1) * (variance - floor)), precision

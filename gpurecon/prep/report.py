@@ -6,7 +6,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Repairs:
-    """Columns and channels count from 0. A column is listed if it is bad in any channel or slice."""
+    """Columns, views and channels count from 0. A column is listed if it is bad in any channel or slice."""
 
     dead_columns: tuple[int, ...] = ()
     hot_columns: tuple[int, ...] = ()
@@ -16,6 +16,8 @@ class Repairs:
     zero_counts: int = 0  # readings with no photons, kept with little weight
     masked: int = 0  # all readings that were given no weight and filled in
     dead_rows: tuple[int, ...] = ()  # of a cone's detector
+    blank_views: tuple[int, ...] = ()
+    rescaled_views: tuple[int, ...] = ()  # whose open beam, as the air shows it, is not the flat's
 
     def __bool__(self) -> bool:
         return self != Repairs()
@@ -31,6 +33,8 @@ class Repairs:
             "dead rows": self.dead_rows,
             "hot columns": self.hot_columns,
             "empty channels": self.empty_channels,
+            "blank views": self.blank_views,
+            "views scaled by their air": self.rescaled_views,
         }
         counted = {
             "non-finite readings": self.non_finite,

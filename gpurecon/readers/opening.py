@@ -138,7 +138,7 @@ def open_as_stated(paths: Sequence[Any], settings: dict[str, Any]) -> Source:
         tuple(dict.fromkeys((*remarks, *notes))), beam.length_unit(description, stated),
     )  # fmt: skip
     read = {*files, *described, *(file for recording in recordings for file in recording.linked_files)}
-    read |= {file for part in parts for block in part if block for file in block.array.files}
+    read |= {file for part in parts for block in part.blocks.values() for file in block.array.files}
     kinds, (untold, asked_for, doubted) = (
         tuple(r.kind for r in recordings),
         _left_open(description, stated, recordings[0]),

@@ -8,18 +8,19 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.prep.air import open_beam_in_air
-from gpurecon.prep.counts import mean_of_frames
-from gpurecon.prep.kinds import likely_kind
+from gpurecon.prep.fields import mean_of_frames
+from gpurecon.prep.kinds import likely_kind, unwrapped
 from gpurecon.readers import formats, named, tables
 from gpurecon.readers.description import Description
 from gpurecon.readers.layout import Block, field_block
 from gpurecon.readers.patterns import exists, expand
 from gpurecon.readers.recording import Lazy, Recording, joined
 from gpurecon.readers.source import Part
-from gpurecon.readers.text import check_not_grouped, read_text
+from gpurecon.readers.text import check_not_grouped, read_text, words_of
 from gpurecon.scan import sample_slices
 
 _VIEWS_FOR_AIR = 64
+_AFTER = {"after", "post", "end", "final"}
 
 
 def _from_file(name: str, path: Path) -> Lazy:
@@ -79,7 +80,7 @@ def _flat_from_air(recording: Recording, data: Block, dark: Block | None, rows: 
     assert data.frames is not None
     some = [rows[index] for index in sample_slices(len(rows))]
     counts = replace(data, frames=data.frames[:: -(-len(data.frames) // _VIEWS_FOR_AIR)]).pick(some)
-    level = open_beam_in_air(counts - (0 if dark is None else mean_of_frames(dark.pick(some))))
+    level = open_beam_in_air(unwrapped(counts)[0] - (0 if dark is None else mean_of_frames(dark.pick(some))))
     if level is None:
         raise InputError(
             f"{recording.path} has no flat field, and no air beside the object to take one from; give the "
@@ -106,6 +107,16 @@ def _guessed_values(recording: Recording, data: Block, row: int) -> str:
     return kind
 
 
+def _flat_times(recording: Recording, frames: int, recorded: np.ndarray) -> np.ndarray | None:
+    """The view at which each of the file's own flats was taken, by its place among the frames or its name."""
+    if "flat" in recording.frames:
+        return np.searchsorted(recorded, recording.frames["flat"]) - 0.5
+    arrays = recording.fields.get("flat", [])
+    late = [bool(_AFTER & {*words_of(each.path.stem), *words_of(each.path.parent.name)}) for each in arrays]
+    counts = [each.size * frames // sum(other.size for other in arrays) for each in arrays]
+    return np.repeat(late, counts) * (len(recorded) - 1.0) if any(late) and not all(late) else None
+
+
 def part_of(
     recordings: list[Recording], index: int, data: Block, description: Description, rows: range
 ) -> Part:
@@ -124,4 +135,9 @@ def part_of(
     elif values == "counts" and "flat" not in fields:
         fields["flat"] = _flat_from_air(recording, data, fields.get("dark"), rows)
     weights = None if recording.weights is None else replace(data, array=recording.weights)
-    return Part(data, fields.get("flat"), fields.get("dark"), weights)
+    assert data.frames is not None
+    recorded = recording.frames.get("data", np.arange(replace(data, frames=None).size("views")))
+    own_flat = description.flat is None and fields.get("flat")
+    times = _flat_times(recording, own_flat.size("views"), recorded) if own_flat else None
+    views = np.searchsorted(recorded, data.frames)
+    return Part(data, fields.get("flat"), fields.get("dark"), weights, views, len(recorded), times)

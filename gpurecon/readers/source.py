@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from gpurecon.align import Axis
 from gpurecon.arrays import host_memory
 from gpurecon.errors import InputError, InputWarning
 from gpurecon.geometry import ConeBeam, changed
-from gpurecon.prep.counts import mean_of_frames
+from gpurecon.prep.fields import flat_over_views, likely_times, mean_of_frames
 from gpurecon.prep.report import Repairs
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.layout import Block
@@ -32,6 +32,27 @@ class Part(NamedTuple):
     flat: Block | None
     dark: Block | None
     weights: Block | None
+    views: np.ndarray  # the numbers of the chosen views, among those that were recorded
+    recorded_views: int
+    flat_times: np.ndarray | None  # the view at which each of the flat's frames was taken, if that is known
+
+    @property
+    def blocks(self) -> dict[str, Block]:
+        return {name: block for name, block in self._asdict().items() if isinstance(block, Block)}
+
+    def flats(self, rows: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean flat; and the flat in each view, or in one if it does not change."""
+        assert self.flat is not None
+        frames, times = self.flat.pick(rows), self.flat_times
+        # Row by row, so that a slice does not depend on those that are read with it.
+        each = [
+            flat_over_views(
+                own, self.views, likely_times(own, self.recorded_views) if times is None else times
+            )
+            for own in (frames if frames.shape[2] > 1 else ())
+        ]
+        mean = mean_of_frames(frames, flat=True)
+        return mean, np.stack(np.broadcast_arrays(*each)) if each else mean
 
 
 class Sample(NamedTuple):
@@ -69,35 +90,42 @@ class Source:
         rows = self.rows[slices] if isinstance(slices, slice) else [self.rows[index] for index in slices]
         _check_fits((len(rows), *self.shape[1:]))
 
-        def field(part: Part, block: Block | None) -> np.ndarray:
-            values = np.zeros(1) if block is None else mean_of_frames(block.pick(rows))
-            return np.broadcast_to(values, (len(rows), part.data.size("channels"), 1, self.shape[3]))
+        def shaped(part: Part, values: np.ndarray, views: int = 1) -> np.ndarray:
+            return np.broadcast_to(values, (len(rows), part.data.size("channels"), views, self.shape[3]))
 
         def joined(arrays: list[np.ndarray]) -> np.ndarray:
             return np.concatenate(arrays, axis=1, dtype=np.float32)
 
         values = joined([part.data.pick(rows) for part in self.parts])
         if self.parts[0].flat is not None:
-            flat, dark = (
-                joined([field(p, p.flat) for p in self.parts]),
-                joined([field(p, p.dark) for p in self.parts]),
-            )
-            return Readings(values, flat, dark)
+            flats = [(part, *part.flats(rows)) for part in self.parts]
+            flat = joined([shaped(part, mean) for part, mean, _ in flats])
+            darks = (np.zeros(1) if p.dark is None else mean_of_frames(p.dark.pick(rows)) for p in self.parts)
+            dark, changing = joined(list(map(shaped, self.parts, darks))), None
+            if any(each.shape[2] > 1 for *_, each in flats):
+                changing = joined([shaped(part, each, self.shape[2]) for part, _, each in flats])
+            return Readings(values, flat, dark, None, changing, np.array(rows))
         weights = [part.weights.pick(rows) for part in self.parts if part.weights is not None]
-        return Readings(values, weights=joined(weights) if len(weights) == len(self.parts) else None)
+        return Readings(
+            values, weights=joined(weights) if len(weights) == len(self.parts) else None, rows=np.array(rows)
+        )
 
     @property
     def decodes_many_rows(self) -> bool:
-        return any(block.decodes_many_rows for part in self.parts for block in part if block)
+        return any(block.decodes_many_rows for part in self.parts for block in part.blocks.values())
 
     def unpacked(self, folder: Path) -> "Source":
         """With each array that is slow to read by rows decoded into a file in `folder`."""
         names = (folder / f"{count}.raw" for count in itertools.count())
 
-        def quick(block: Any) -> Any:
-            return unpacked(block, self.rows, next(names)) if block and block.decodes_many_rows else block
+        def quick(part: Part) -> Part:
+            slow = {name: block for name, block in part.blocks.items() if block.decodes_many_rows}
+            blocks: dict[str, Any] = {
+                name: unpacked(block, self.rows, next(names)) for name, block in slow.items()
+            }
+            return part._replace(**blocks)
 
-        return replace(self, parts=tuple(Part(*map(quick, part)) for part in self.parts))
+        return replace(self, parts=tuple(map(quick, self.parts)))
 
     def noting(self, *notes: str) -> "Source":
         """With more that was assumed, for its scans to carry."""

@@ -9,12 +9,15 @@ import numpy as np
 from gpurecon.arrays import Array, to_host
 from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam
+from gpurecon.prep.gains import GainErrors
 from gpurecon.prep.noise import noise_model
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm, data_term
 from gpurecon.solver.filtering import filtered_back_projection
 from gpurecon.solver.loop import Stopping
+from gpurecon.solver.plausibility import is_signed
 from gpurecon.solver.problem import Problem
+from gpurecon.solver.screening import Screened, screened, without_gain_errors
 from gpurecon.solver.settings import Iterative, Regularised
 from gpurecon.solver.start import learned_dictionary, patch_depth, plain_start, principal_tv, smooth_fbp
 
@@ -26,6 +29,7 @@ class Choice(NamedTuple):
     data: Problem | DataTerm  # for `method.solver`
     start: Array
     stopping: Stopping
+    notes: tuple[str, ...] = ()  # how the start changed the data term, which a resumed run must repeat
 
 
 def _measured_data_term(method: Regularised, problem: Problem) -> tuple[Any, DataTerm]:
@@ -33,15 +37,24 @@ def _measured_data_term(method: Regularised, problem: Problem) -> tuple[Any, Dat
         raise InputError(
             f"noise has {len(method.noise)} values, but the scan has {problem.channels} channels"
         )
-    noise, weights = noise_model(problem.sinogram, problem.weights, problem.rays().scale, tuning.MODEL_ERROR)
+    noise, weights = noise_model(
+        problem.sinogram,
+        problem.weights,
+        problem.geometry,
+        problem.rays().scale,
+        tuning.MODEL_ERROR,
+        getattr(method, "reject_outliers", False),
+    )
     chosen: Any = method.filled(noise=tuple(noise.tolist()))
+    least = 0.0 if method.non_negative else -math.inf
     return chosen, data_term(
-        problem, np.array(chosen.noise), weights if method.weighted else None, chosen.subsets
+        problem, np.array(chosen.noise), weights if method.weighted else None, chosen.subsets, least
     )
 
 
 def _contrast_to_noise(data: DataTerm, image: Array) -> float:
     """How far the object stands above the noise: 1 for the paper's protocol at 80 views."""
+    image = data.backend.xp.abs(image) if data.least else image
     material = image.mean(axis=3, keepdims=True).astype(np.float64)
     level = to_host((image * material).sum(axis=(0, 1, 2))) / (float(material.sum()) or 1.0)
     contrast = np.sqrt(np.mean((level / data.sweep_noise) ** 2)) * len(data.subsets) / tuning.SUBSETS
@@ -58,7 +71,11 @@ def _tv_stopping(data: DataTerm, contrast: float, iterations: int | None) -> Sto
     problem = data.problem
     sampling = float(np.clip(2 * problem.views_per_voxel / max(problem.grid.shape), tuning.LEAST_SAMPLING, 1))
     settled = tuning.TV_SETTLED * data.noise * math.sqrt(contrast) * sampling
-    return Stopping(iterations, tuning.TV_ITERATIONS, settled_below=settled)
+    return Stopping(
+        iterations,
+        tuning.TRUNCATED_ITERATIONS if problem.overhang else tuning.TV_ITERATIONS,
+        settled_below=settled,
+    )
 
 
 def _tv_settings(method: Any, channels: int) -> Any:
@@ -106,6 +123,20 @@ def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
     )
 
 
+def _screened_start(
+    method: Any, data: DataTerm, images: list[Array], contrast: float, errors: GainErrors | None
+) -> tuple[Any, Screened]:
+    weight = method.strength * _principal_weight(data.problem.channels)
+    start, taken = principal_tv(
+        data, images.pop(), weight, _tv_stopping(data, contrast, method.start_iterations)
+    )
+
+    def go_on(revised: DataTerm, image: Array, iterations: int) -> Array:
+        return principal_tv(revised, image, weight, Stopping(iterations, iterations))[0]
+
+    return method.filled(start_iterations=taken), screened(data, start, errors, method.reject_outliers, go_on)
+
+
 def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = False) -> Choice:
     """Fill in every setting of `method` that is None. A run that is `resuming` needs no start."""
     subsets = int(np.clip(problem.views_per_voxel // tuning.VIEWS_IN_SUBSET, 1, tuning.SUBSETS))
@@ -116,6 +147,9 @@ def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = Fal
         )
 
     problem = replace(problem, volumetric=bool(method.volumetric) and problem.image_shape[2] > 1)
+    method, errors = method.filled(non_negative=not is_signed(problem)), None
+    if getattr(method, "fit_gains", False) and getattr(method, "start_iterations", 0) != 0:
+        problem, errors = without_gain_errors(problem)
     chosen, data = _measured_data_term(method, problem)
     images = [smooth_fbp(data)]  # in a list, so that it can be given away and freed
     contrast = _contrast_to_noise(data, images[0])
@@ -123,20 +157,19 @@ def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = Fal
         stopping = _tv_stopping(data, contrast, chosen.iterations)
         return Choice(_tv_settings(chosen, problem.channels), data, images.pop(), stopping)
 
+    notes: tuple[str, ...] = ()
     chosen, start = _dictionary_settings(chosen, data, contrast), None
     if chosen.start_iterations == 0 and not resuming:
         start = filtered_back_projection(data.with_gains())
     elif not resuming:
-        weight = chosen.strength * _principal_weight(problem.channels)
-        start, taken = principal_tv(
-            data, images.pop(), weight, _tv_stopping(data, contrast, chosen.start_iterations)
-        )
-        chosen = chosen.filled(start_iterations=taken)
+        chosen, (data, start, notes) = _screened_start(chosen, data, images, contrast, errors)
     if chosen.dictionary is None:
         chosen = chosen.filled(dictionary=learned_dictionary(data, start))
-    if getattr(chosen, "principal", False):
-        return Choice(chosen, data, start, Stopping(chosen.iterations, tuning.PRINCIPAL_ITERATIONS))
-    stopping = Stopping(
-        chosen.iterations, tuning.DICTIONARY_ITERATIONS, stalled_above=tuning.DICTIONARY_STALLED
+    stopping = (
+        Stopping(chosen.iterations, tuning.PRINCIPAL_ITERATIONS)
+        if getattr(chosen, "principal", False)
+        else Stopping(
+            chosen.iterations, tuning.DICTIONARY_ITERATIONS, stalled_above=tuning.DICTIONARY_STALLED
+        )
     )
-    return Choice(chosen, data, start, stopping)
+    return Choice(chosen, data, start, stopping, notes)

@@ -38,6 +38,7 @@ class Components:
     weak_edge: float  # the same
     guided: bool
     momentum_share: Array | None
+    least: float  # where the image is clipped
 
     def principal(self, image: Array) -> Array:
         return mixed_channels(image, self.to_principal)
@@ -72,7 +73,7 @@ class Components:
         """
         xp, guide = self.backend.xp, state.get("guide")
         if guide is None:
-            image = xp.maximum(principal * self.to_principal.T, 0)
+            image = xp.maximum(principal * self.to_principal.T, self.least)
             return {"image": image, "ahead": image}
         if self.guided and iteration in tuning.GUIDE_RENEWALS:
             guide = self._guide(state["image"], iteration)
@@ -85,7 +86,7 @@ class Components:
         image = mixed_channels(weak, self.to_weak.T)
         del weak
         image += mixed_channels(principal, self.to_principal.T)
-        image = xp.maximum(image, 0)
+        image = xp.maximum(image, self.least)
         ahead = mixed_channels(
             image - state["image"], self.onto_weak * min(tuning.WEAK_MOMENTUM, iteration / (iteration + 2))
         )
@@ -104,5 +105,5 @@ def components_of(data: DataTerm, weak_weight: float, *, guided: bool) -> Compon
     edge = tuning.WEAK_EDGE if data.problem.polychromatic is None else tuning.MATERIALS_EDGE
     return Components(
         data.backend, to_principal, to_weak, onto_weak, data.problem.aspect, data.noise, step,
-        weak_weight * data.noise, edge * data.noise, guided, momentum_share(data),
+        weak_weight * data.noise, edge * data.noise, guided, momentum_share(data), data.least,
     )  # fmt: skip

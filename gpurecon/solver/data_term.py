@@ -27,11 +27,18 @@ class DataTerm(OrderedSubsets):
     rms_gains: np.ndarray  # those that would give the channels equal RMS, as in a stored dictionary
     stiffness: Array  # for each voxel, what priors' weights are multiplied by
     sweep_noise: np.ndarray  # for each channel, the noise that one sweep adds to a voxel
+    precision: (
+        np.ndarray
+    )  # for each channel: a ray's inverse variance over its weight, in a subset of all views
+    least: float  # 0, or −∞ for an image that may be negative
 
     @property
     def noise(self) -> float:
         """The RMS of `sweep_noise`: the unit of every threshold."""
         return float(np.sqrt(np.mean(self.sweep_noise**2)))
+
+    def clipped(self, image: Array) -> Array:
+        return self.backend.xp.maximum(image, self.least)
 
     def with_gains(self) -> Problem:
         sinogram = self.problem.sinogram.copy()
@@ -71,7 +78,17 @@ def _safe_for_each_subset(
     return curvature
 
 
-def data_term(problem: Problem, noise: np.ndarray, weights: Array | None, subsets: int) -> DataTerm:
+def _in_view(problem: Problem) -> np.ndarray:
+    """(rows, columns, 1, 1): the pixels that every view sees."""
+    y, x = (np.arange(side) - (side - 1) / 2 for side in problem.grid.shape)
+    return (np.hypot(y[:, None], x) * problem.grid.spacing < problem.geometry.field_of_view / 2)[
+        ..., None, None
+    ]
+
+
+def data_term(
+    problem: Problem, noise: np.ndarray, weights: Array | None, subsets: int, least: float
+) -> DataTerm:
     """`noise` is each channel's in a typical ray, whose weight is 1. No `weights` is plain least squares."""
     pixel, problem = problem.grid.spacing, problem.in_pixels()
     backend, xp, rays, weighted = problem.backend, problem.backend.xp, problem.rays(), weights is not None
@@ -83,16 +100,30 @@ def data_term(problem: Problem, noise: np.ndarray, weights: Array | None, subset
     rays_per_voxel *= rays.cone.row_scale if rays.cone else 1
     weights = (xp.ones_like(problem.sinogram) if weights is None else weights) / (chord * rays_per_voxel)
     parts = _weighted_subsets(problem, views, backend.asarray(gains), weights)
-    least = tuning.LEAST_CONE_CURVATURE if rays.cone else tuning.LEAST_CURVATURE
-    curvature = xp.maximum(backend.back_project(backend.asarray(weights * lengths), rays), least)
+    flattest = tuning.LEAST_CONE_CURVATURE if rays.cone else tuning.LEAST_CURVATURE
+    curvature = xp.maximum(backend.back_project(backend.asarray(weights * lengths), rays), flattest)
     if weighted:
         # A prior as stiff as the curvature's root meets the same noise everywhere. Steps are not clipped,
         # which would lift noisy air above zero.
         stiffness, floor = xp.sqrt(curvature), -math.inf
         curvature = _safe_for_each_subset(backend, curvature, parts, [lengths[own] for own in views])
     else:
-        stiffness, floor = xp.ones_like(curvature) * curvature.mean(), 0.0
+        stiffness, floor = xp.ones_like(curvature) * curvature.mean(), least
+    if problem.overhang:
+        stiffness = stiffness * backend.asarray(np.where(_in_view(problem), 1, tuning.OUTER_STIFFNESS))
     sweep_noise = subsets * noise * gains / (chord * math.sqrt(rays_per_voxel))
     return DataTerm(
-        backend, parts, curvature, floor, problem, views, pixel, gains, rms_gains, stiffness, sweep_noise
+        backend,
+        parts,
+        curvature,
+        floor,
+        problem,
+        views,
+        pixel,
+        gains,
+        rms_gains,
+        stiffness,
+        sweep_noise,
+        chord * rays_per_voxel / (noise * gains) ** 2,
+        least,
     )

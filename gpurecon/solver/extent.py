@@ -11,12 +11,13 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.errors import InputError, InputWarning
-from gpurecon.geometry import ConeBeam, FanBeam, Grid
+from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
 from gpurecon.prep.noise import smoothed
 from gpurecon.scan import sample_slices
 from gpurecon.solver.problem import Problem
 
 _LARGEST = 4096
+_MOST_OVERHANG = 0.3  # of the detector's width
 _CONTEXT = 3  # slices beyond those asked for that get all their rays, since the priors look that far
 
 
@@ -30,10 +31,15 @@ def _shadow_misses_grid(problem: Problem) -> bool:
     return float((missing & solid).sum(axis=(0, 1)).max()) > 0.02 * float(missing.sum())
 
 
+def _with_overhang(problem: Problem) -> Geometry:
+    """What lies further out than this gathers on the grid's border, far from the field of view."""
+    return problem.geometry.widened(min(problem.overhang, round(_MOST_OVERHANG * problem.geometry.detectors)))
+
+
 def _widened(problem: Problem) -> Problem:
-    """On a grid that spans the field of view."""
+    """On a grid that spans the field of view, and an object that is wider."""
     geometry, grid = problem.geometry, problem.grid
-    width = geometry.field_of_view
+    width = _with_overhang(problem).field_of_view
     if isinstance(geometry, FanBeam):
         width = min(width, 1.3 * geometry.source_to_axis)  # keeps the corners clear of the source
     rows, columns = (side + 2 * max(0, math.ceil((width / grid.spacing - side) / 2)) for side in grid.shape)
@@ -52,7 +58,11 @@ def _lengthened(problem: Problem, cone: ConeBeam) -> Problem:
     """With only the rays that see the slices, on a grid that holds all that those rays cross."""
     from scipy.fft import next_fast_len
 
-    grid, radius, (low, high) = problem.grid, problem.grid.radius_within(cone), problem.grid.z_limits
+    grid, radius, (low, high) = (
+        problem.grid,
+        problem.grid.radius_within(_with_overhang(problem)),
+        problem.grid.z_limits,
+    )
     first, end = cone.shadow_rows(low - _CONTEXT * grid.step, high + _CONTEXT * grid.step, radius)
     views = np.flatnonzero((end > 0) & (first < cone.rows))
     if not len(views):
@@ -67,7 +77,7 @@ def _lengthened(problem: Problem, cone: ConeBeam) -> Problem:
 
 
 def with_room_for_object(problem: Problem) -> Problem:
-    if _shadow_misses_grid(problem):
+    if problem.overhang or _shadow_misses_grid(problem):
         problem = _widened(problem)
     return _lengthened(problem, problem.geometry) if isinstance(problem.geometry, ConeBeam) else problem
 

@@ -11,6 +11,7 @@ from gpurecon.backends.operands import Rays
 from gpurecon.geometry import ConeBeam, Geometry
 from gpurecon.geometry.redundancy import helical_weights, ray_weights
 from gpurecon.solver.problem import Problem
+from gpurecon.solver.truncation import extended
 from gpurecon.solver.unrolling import unrolled
 
 # Of frequency, where the cut-off is 1.
@@ -78,20 +79,18 @@ def _with_needed_rows(problem: Problem, cone: ConeBeam) -> tuple[Problem, ConeBe
 
 
 def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff: float) -> Array:
-    backend, xp, extended, rows = problem.backend, problem.backend.xp, problem.geometry, None
-    if isinstance(extended, ConeBeam):
-        problem, extended, rows = _with_needed_rows(problem, extended)
+    backend, xp, taller, rows = problem.backend, problem.backend.xp, problem.geometry, None
+    if isinstance(taller, ConeBeam):
+        problem, taller, rows = _with_needed_rows(problem, taller)
     pad, response = _filter(problem, window, cutoff)
-    rays, size = backend.rays(extended.widened(pad), problem.grid), 2 * (len(response) - 1)
+    rays, size = backend.rays(taller.widened(pad), problem.grid), 2 * (len(response) - 1)
     image, count = xp.zeros(problem.image_shape, np.float32), views_at_once(problem.sinogram[0].size)
     for views in (slice(start, start + count) for start in range(0, rays.views, count)):
         weights = backend.asarray(_cell_weights(problem.geometry, redundancy[views])[..., None])
         spectrum = xp.fft.rfft(problem.sinogram[views] * weights, size, axis=1)
         spectrum *= response
         filtered = xp.fft.irfft(spectrum, size, axis=1)
-        filtered = xp.concatenate(
-            [filtered[:, size - pad :], filtered[:, : extended.detectors + pad]], axis=1
-        )
+        filtered = xp.concatenate([filtered[:, size - pad :], filtered[:, : taller.detectors + pad]], axis=1)
         filtered = filtered if rows is None else xp.take(filtered, rows, axis=2)
         image += backend.back_project(backend.asarray(filtered), rays.of_views(views), fbp=True)
     return image
@@ -116,6 +115,7 @@ def filtered_back_projection(problem: Problem, window: str = "ramp", cutoff: flo
     """For a cone on a circle this is FDK."""
     if isinstance(problem.geometry, ConeBeam) and problem.geometry.roll_deg:
         problem = unrolled(problem, problem.geometry)
+    problem = extended(problem) if problem.overhang else problem
     geometry = problem.geometry
     if isinstance(geometry, ConeBeam) and geometry.is_helical:
         return _helical_fbp(problem, geometry, window, cutoff)

@@ -83,6 +83,7 @@ class Run:
     state: State
     history: list[Record] = field(default_factory=list)
     settled: bool = False
+    screened: bool = False
 
 
 class Saves(Protocol):

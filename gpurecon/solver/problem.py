@@ -30,6 +30,7 @@ class Problem:
     progress: bool = True  # whether to show bars on a terminal
     volumetric: bool = False  # whether priors act along z too
     polychromatic: Polychromatic | None = None
+    overhang: int = 0  # about how many cells the object's shadow reaches beyond the detector
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, backend: Backend, progress: bool = True) -> "Problem":

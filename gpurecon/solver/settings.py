@@ -77,6 +77,9 @@ class Regularised(Iterative):
     paper's plain least squares is used: channels are scaled to equal RMS, and each subset is clipped at
     zero. `noise` is each channel's standard deviation in a typical line integral.
 
+    `non_negative` keeps the image from going below zero. By default it does, unless much of the sinogram is
+    negative, as in the difference of two scans.
+
     `volumetric` makes the prior act along z too. By default it does for a cone, and not for a stack of fans
     or parallel rows, whose slices are then reconstructed one by one.
     """
@@ -86,4 +89,5 @@ class Regularised(Iterative):
     strength: float = setting(check_number, 1.0, above=0)
     weighted: bool = setting(check_flag, True)
     noise: tuple[float, ...] | None = setting(_check_noise)
+    non_negative: bool | None = setting(check_flag, earlier=True)
     volumetric: bool | None = setting(check_flag, earlier=False)

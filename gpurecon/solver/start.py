@@ -28,9 +28,9 @@ def plain_start(problem: Problem) -> Array:
 
 
 def smooth_fbp(data: DataTerm) -> Array:
-    """A non-negative Hann FBP, with no frequency above the grid's."""
+    """A Hann FBP, with no frequency above the grid's."""
     cutoff = min(1, 1 / data.subsets[0].rays.scale)
-    return data.backend.xp.maximum(filtered_back_projection(data.with_gains(), "hann", cutoff), 0)
+    return data.clipped(filtered_back_projection(data.with_gains(), "hann", cutoff))
 
 
 def principal_tv(data: DataTerm, image: Array, weight: float, stopping: Stopping) -> tuple[Array, int]:

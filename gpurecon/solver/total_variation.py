@@ -71,7 +71,7 @@ class ProximalGradient(Solver):
 
     def step(self, state: State, iteration: int) -> State:
         dual = state["tv_dual"]
-        image = self.data.backend.xp.maximum(self.denoise(self.data.full_sweep(state.pop("ahead")), dual), 0)
+        image = self.data.clipped(self.denoise(self.data.full_sweep(state.pop("ahead")), dual))
         ahead = image - state["image"]
         ahead *= min(tuning.MOMENTUM, iteration / (iteration + 2))
         if self.seen is not None:

@@ -30,6 +30,18 @@ LONGEST_GUIDE: Final = 12.0  # the most that an edge divides TV's weight by; les
 GUIDE_RENEWALS: Final = (0, 5, 10)  # iterations; after the last the guide is fixed, so that the run converges
 WEAK_MOMENTUM: Final = 0.8  # less takes longer to restore a small insert
 RELINEARISE_EVERY: Final = 4  # iterations between renewals of the polychromatic model; fewer cost time
+OUTLIER_SCORE: Final = 5.0  # standard deviations, beyond which a reading loses its weight; less rejects noise
+LEAST_HARM: Final = 0.02  # of the noise's variance; outliers that add less are not worth more iterations
+OUTLIER_ROUNDS: Final = (
+    3  # that are followed by many iterations; a strong outlier hides the weak ones near it for a round
+)
+OUTLIER_ITERATIONS: Final = 15  # after readings were rejected; fewer leave their streaks
+SCREENING_ROUNDS: Final = 10  # at most, with those that renew the cells' gains
+LEAST_GAIN_CHANGE: Final = 0.1  # of the variance of a cell's mean; less runs longer
+FLUX_SCORE: Final = 4.0  # the views' squared mean residuals over their noise, above which each gets a gain
+LEAST_FLUX_ERROR: Final = 0.002  # in line integrals; counts as noise there
+GAIN_ITERATIONS: Final = 2  # after each renewal of the gains
+OUTER_STIFFNESS: Final = 0.3  # of the prior outside the field of view; more spreads a wide object out
 SART_START_CUTOFF: Final = 0.25  # of the grid's Nyquist frequency, in a cone; more keeps FDK's streaks
 SART_LEAST_RAY: Final = 1 / 8  # of the grid's side; shorter rays would amplify their noise
 SART_LEAST_COVERAGE: Final = 0.05  # of the best-seen voxel's; bounds the step in the corners
@@ -74,8 +86,13 @@ PIXELS_FOR_EXAMPLE: Final = 25  # larger images give one example for so many pix
 # These end a run whose `iterations` is None.
 SART_ITERATIONS: Final = 20
 TV_ITERATIONS: Final = 100  # at most
+TRUNCATED_ITERATIONS: Final = 20  # at most, for a wide object; with more its level drifts from the start's
 TV_SETTLED: Final = 0.07  # n·√c, the RMS change of an iteration; less runs longer
 LEAST_SAMPLING: Final = 0.4  # scales that down for few views, which converge slowly
 DICTIONARY_ITERATIONS: Final = 40  # at most
 PRINCIPAL_ITERATIONS: Final = 20  # past the guide's renewals, and enough for the anchor to settle the run
 DICTIONARY_STALLED: Final = 0.8  # the change over that of five iterations before; patches never quite settle
+
+# A finished run draws a warning if its residual passes both of these.
+WORST_FIT: Final = 1.8  # times the noise; sound scans stay under it
+WORST_UNEXPLAINED: Final = 0.012  # of the signal, beyond the noise; beam hardening of a body stays under it

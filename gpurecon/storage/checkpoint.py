@@ -19,11 +19,12 @@ class StoredRun(NamedTuple):
     history: Sequence[tuple[int, float, float]]
     state: dict[str, np.ndarray]  # each (…, rows, columns, slices, channels)
     settled: bool
+    screened: bool  # whether its start changed the data term
 
 
 def write(run: StoredRun, path: Path) -> None:
     with hdf5.create(path, "checkpoint", overwrite=True) as file:
-        file.attrs.update(run.identity, settled=run.settled)
+        file.attrs.update(run.identity, settled=run.settled, screened=run.screened)
         fields.write_method(file, run.method)
         fields.write_history(file, run.history)
         for name, values in run.state.items():
@@ -43,4 +44,5 @@ def opened(path: Path) -> Iterator[StoredRun]:
             fields.read_history(file),
             state,
             bool(file.attrs["settled"]),
+            bool(file.attrs.get("screened")),
         )

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,14 +12,21 @@ import numpy as np
 
 from gpurecon.arrays import to_host
 from gpurecon.backends import NAMES
-from gpurecon.errors import InputError, check_choice
+from gpurecon.errors import InputError, InputWarning, check_choice
 from gpurecon.geometry import ConeBeam, Geometry, Grid, fitted_grid
 from gpurecon.methods import Method
 from gpurecon.methods.records import method_as_json, method_digest, method_from_json
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.opening import open_source
 from gpurecon.readers.source import Sample, Source
-from gpurecon.reconstruct import check_slices, checked_method, guide_slice, reconstruct
+from gpurecon.reconstruct import (
+    Options,
+    check_slices,
+    checked_method,
+    guide_slice,
+    reconstruct,
+    reconstructed,
+)
 from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record
@@ -44,16 +52,22 @@ def _guide_of(sample: Sample) -> Sample:
 
 def _reconstruct_guide(
     source: Source | Sample, method: Method, options: dict[str, Any]
-) -> tuple[int, Result]:
+) -> tuple[int, Result, list[str]]:
     scan, (index,) = _guide_of(source.sample()) if isinstance(source, Source) else source
-    result = reconstruct(scan, method, progress=False, **options)
-    return index, replace(result, image=Image.of(result).values)
+    with warnings.catch_warnings(record=True, action="always", category=InputWarning) as said:  # on a worker
+        result = reconstruct(scan, method, progress=False, **options)
+    doubts = [str(each.message) for each in said or () if each.category is InputWarning]
+    return index, replace(result, image=Image.of(result).values), doubts
 
 
 def _make(
     preprocessing: Preprocessing, method: Method, options: dict[str, Any], readings: Readings
 ) -> np.ndarray:
-    return reconstruct(preprocessing.prepare(readings), method, progress=False, **options).image
+    running = {name: value for name, value in options.items() if name != "grid"}
+    scan = preprocessing.prepare(readings)
+    return reconstructed(
+        scan, method, options["grid"], Options(progress=False, checked=False, **running)
+    ).image
 
 
 class _Reconstruction:
@@ -88,6 +102,7 @@ class _Reconstruction:
                 preprocessing.binning,
                 preprocessing.bin_edges_kev,
             ),
+            **({"tilt": preprocessing.tilt} if preprocessing.tilt else {}),
             "grid": {"size": grid.size, "pixel": grid.pixel},
             "method": (method_digest(method), projector),
         }
@@ -109,9 +124,11 @@ class _Reconstruction:
     def plan(self, workers: Workers) -> tuple[int, Image, dict[str, Any]]:
         source, options = self._source, self._options | {"threads": workers.threads}
         sample = Sample(source, list(range(self.slices))) if isinstance(source, Scan) else self._sample
-        index, result = workers.call(
+        index, result, doubts = workers.call(
             _reconstruct_guide, _guide_of(sample) if sample else source, self._method, options
         )
+        for doubt in doubts:
+            warnings.warn(doubt, InputWarning, stacklevel=1)
         return (
             index,
             Image.of(result),
@@ -145,7 +162,7 @@ def gathered(volume: Volume, source: Source) -> Result:
         preprocessing.bin_edges_kev,
         preprocessing.channel_names,
         preprocessing.slice_spacing,
-        preprocessing.notes,
+        volume.notes,
         preprocessing.length_unit,
     )
 

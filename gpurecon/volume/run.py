@@ -45,6 +45,11 @@ class _Task(NamedTuple):
     read: Reader
 
 
+def _fingerprint(arrays: Sequence[np.ndarray | None]) -> str:
+    """Of the values, flat, dark and weights. The rest follows from the same files."""
+    return digest(*arrays[:4])
+
+
 def _inputs(task: _Task) -> Iterator[tuple[int, Any]]:
     """Each slice's arrays, or the error that reading it gives."""
     try:
@@ -61,7 +66,7 @@ def _survey(path: Path | None, task: _Task) -> dict[int, tuple[str | None, bool,
     """For each slice: its input's fingerprint, whether it is done, and whether the volume expects another."""
     volume, found = None if path is None else Volume(path), {}
     for index, arrays in _inputs(task):
-        given = None if isinstance(arrays, InputError) else digest(*arrays)
+        given = None if isinstance(arrays, InputError) else _fingerprint(arrays)
         made_from = expected = None if volume is None else volume.made_from(index)
         if volume is not None and made_from is None and not volume.has_failed(index):  # which may be mended
             expected = volume.plan["inputs"][index]
@@ -87,7 +92,7 @@ def _fill(path: Path, plan: str, make: Callable[[Any], np.ndarray], task: _Task)
             failed[index] = one_line(error)
             volume.mark_failed(index)
         else:
-            volume.write(index, image, digest(*arrays))
+            volume.write(index, image, _fingerprint(arrays))
     return failed
 
 

@@ -18,6 +18,7 @@ _ELEMENTWISE = (
     "arctan2",
     "clip",
     "exp",
+    "floor",
     "isfinite",
     "log",
     "maximum",

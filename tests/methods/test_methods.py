@@ -51,6 +51,9 @@ def test_the_recorded_method_is_whole_and_gives_the_same_image(kind):
     np.testing.assert_array_equal(run(kind()).image, result.image)
 
 
+ELSEWHERE = ("volumetric", "fit_gains", "reject_outliers")  # which only act on other scans
+
+
 def another(name, value):
     special = {"window": "hann", "cutoff": 0.6, "dictionary": scenes.random_dictionary(), "sparsity": 1}
     if name in special:
@@ -62,7 +65,12 @@ def another(name, value):
 
 @pytest.mark.parametrize(
     ("kind", "name"),
-    [(kind, f.name) for kind in METHODS.values() for f in dataclasses.fields(kind) if f.name != "volumetric"],
+    [
+        (kind, f.name)
+        for kind in METHODS.values()
+        for f in dataclasses.fields(kind)
+        if f.name not in ELSEWHERE
+    ],
 )
 def test_no_setting_is_ignored(kind, name):
     first = run(brief(kind))

@@ -22,6 +22,7 @@ def test_zeros_and_nan_are_counted_and_give_a_finite_image(backend):
     assert scenes.relative_error(image[0], scenes.picture(GRID)) < 0.25
 
 
+@pytest.mark.filterwarnings("ignore:detector columns .* saw no photons")
 @pytest.mark.parametrize("where", [(3.0, 2.0), (0.0, 0.0)])
 def test_starved_rays_behind_metal_are_kept_with_little_weight(where):
     discs = [*scenes.DISCS[:1], (*where, 1.5, 6.0)]

@@ -82,7 +82,7 @@ def test_a_tensor_on_the_second_device_is_reconstructed_there(machine, tensor, m
     image = gr.reconstruct(gr.Scan(sinogram, SCAN.geometry), BRIEF, grid=GRID).image
     assert isinstance(image, tensor)
     assert (image.__dlpack_device__(), machine.current) == ((2, 1), 0)
-    assert max(fetched) <= 3 * 3  # only statistics of the channels reach the host
+    assert max(fetched) <= SCAN.sinogram.size / 4  # only summaries reach the host
 
 
 @pytest.mark.emulated
