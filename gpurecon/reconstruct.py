@@ -187,6 +187,7 @@ def _solve(scan: Scan, asked: Any, grid: Grid, backend: Backend, options: Option
     problem = with_overhang(problem)
     doubts = doubts_about(problem) if options.checked else {}
     if isinstance(asked, FBP):
+        problem = problem if asked.extrapolate else replace(problem, overhang=0)
         return _Solved(
             laid_out(filtered_back_projection(problem, asked.window, asked.cutoff)), asked, [], doubts
         )
@@ -195,7 +196,7 @@ def _solve(scan: Scan, asked: Any, grid: Grid, backend: Backend, options: Option
     if path is not None:
         path, identity = check_writable(path, overwrite=True), identity_of(scan, grid, method)
         method, run = resumed(path, identity, method, backend)
-    problem = with_room_for_object(problem)
+    problem = with_room_for_object(problem if method.extrapolate else replace(problem, overhang=0))
     if problem.grid != grid:
         backend.require_memory(method.bytes_needed(problem.image_shape[:3], scan.sinogram.shape))
     method, data, start, stopping, notes = choose_settings(

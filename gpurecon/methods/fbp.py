@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from gpurecon.errors import InputError, check_choice, check_number
+from gpurecon.errors import InputError, check_choice, check_flag, check_number
 from gpurecon.solver.filtering import WINDOWS
 from gpurecon.solver.settings import Method, setting
 
@@ -14,11 +14,13 @@ class FBP(Method):
 
     window: ramp, shepp-logan, cosine, hamming or hann.
     cutoff: where the window ends, as a share of the detector's Nyquist frequency.
+    extrapolate: whether the views of an object that is wider than the detector are continued smoothly.
     """
 
     name: ClassVar[str] = "fbp"
     window: str = setting(check_choice, "ramp", choices=WINDOWS)
     cutoff: float = setting(check_number, 1.0, above=0)
+    extrapolate: bool = setting(check_flag, True, earlier=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

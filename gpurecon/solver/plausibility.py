@@ -75,6 +75,6 @@ def doubts_about(problem: Problem) -> dict[str, str]:
     if problem.overhang:
         doubts["edges"] = (
             "the detector's edges are not in air: the object is wider than the field of view (truncated), or "
-            "the flat does not fit. The views were continued smoothly, but values may be shifted"
+            "the flat does not fit. The image's level may be shifted, most of all near its rim"
         )
     return doubts

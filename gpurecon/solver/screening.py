@@ -63,12 +63,11 @@ def _unexplained(misfit: Misfit, lag: int, xp: Any) -> Array:
     limit = tuning.OUTLIER_SCORE * max(1.0, 1.48 * float(xp.median(scores[:2].copy())))
     if not bool((scores > limit).any()):
         return scores > limit
-    beside = [
-        _shifted(fitted, step, axis, xp) for axis in (1, 2) for step in (-lag, lag) if fitted.shape[axis] > 1
-    ]
+    beside = [_shifted(fitted, step * lag, 1, xp) for step in (-2, -1, 1, 2)]
+    beside += [_shifted(fitted, step * lag, 2, xp) for step in (-1, 1) if fitted.shape[2] > 1]
     low, high = functools.reduce(xp.minimum, beside), functools.reduce(xp.maximum, beside)
     room = xp.where(
-        residual < 0, 0.4 * (high - low), 1.5 * (xp.maximum(high, fitted) - xp.minimum(low, fitted))
+        residual < 0, 0.5 * (high - low), 2.5 * (xp.maximum(high, fitted) - xp.minimum(low, fitted))
     )
     return (xp.abs(residual) - room) * xp.sqrt(precision) > limit
 

@@ -59,10 +59,14 @@ class Method:
 
 @dataclass(frozen=True, kw_only=True)
 class Iterative(Method, ABC):
-    """`iterations` of None stop once the image has settled. Each visits all `subsets` of the views."""
+    """`iterations` of None stop once the image has settled. Each visits all `subsets` of the views.
+
+    `extrapolate` makes room for an object that is wider than the detector.
+    """
 
     iterations: int | None = setting(check_count, most=MAX_ITERATIONS)
     subsets: int | None = setting(check_count)
+    extrapolate: bool = setting(check_flag, True, earlier=False)
 
     @abstractmethod
     def solver(self, problem: Any) -> Solver:

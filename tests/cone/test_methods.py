@@ -8,7 +8,7 @@ import pytest
 import gpurecon as gr
 from gpurecon.methods import METHODS
 from tests import scenes, solids
-from tests.methods.test_methods import another
+from tests.methods.test_methods import ELSEWHERE, another
 from tests.scenes import relative_error
 
 SCAN, GRID, TRUTH = solids.noisy()
@@ -46,7 +46,13 @@ def test_the_default_learns_atoms_along_z_beats_fdk_and_replays(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "name"), [(kind, field.name) for kind in METHODS.values() for field in dataclasses.fields(kind)]
+    ("kind", "name"),
+    [
+        (kind, field.name)
+        for kind in METHODS.values()
+        for field in dataclasses.fields(kind)
+        if field.name not in ELSEWHERE[1:]
+    ],
 )
 def test_no_setting_is_ignored(kind, name):
     method = brief(kind)

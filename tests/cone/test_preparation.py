@@ -7,7 +7,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import gpurecon as gr
-from gpurecon.prep.correlation import hidden_noise
+from gpurecon.prep import noise
 from tests import solids
 from tests.scenes import relative_error
 
@@ -73,7 +73,11 @@ def test_blur_in_the_detector_does_not_hide_the_noise():
 def test_a_coarsely_sampled_object_does_not_pass_for_blurred_noise(size, channels):
     scan = gr.simulate.mouse_thorax(size=size, views=90, photons=1e5).scan
     lines, counts = (each[channels].transpose(1, 2, 0)[:, :, None] for each in (scan.sinogram, scan.weights))
-    assert max(hidden_noise(lines, counts, run) for run in (1, 2)) < 1.1
+    for lag in (1, 2):
+        assert (
+            noise._hidden_by_blur(lines, counts, scan.geometry, noise._unit_variance(lines, counts, lag), lag)
+            < 1.1
+        )
 
 
 SCATTERED = solids.BODY + tuple(

@@ -51,7 +51,7 @@ def test_the_recorded_method_is_whole_and_gives_the_same_image(kind):
     np.testing.assert_array_equal(run(kind()).image, result.image)
 
 
-ELSEWHERE = ("volumetric", "fit_gains", "reject_outliers")  # which only act on other scans
+ELSEWHERE = ("volumetric", "fit_gains", "reject_outliers", "extrapolate")  # which only act on other scans
 
 
 def another(name, value):

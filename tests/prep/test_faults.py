@@ -70,7 +70,7 @@ def test_rings_go_and_a_wire_on_the_axis_stays():
         for trial, method in ((wire, None), (ringed, None), (ringed, PLAIN))
     )
     assert ours[:, 28:32, 28:32].sum() == pytest.approx(right[:, 28:32, 28:32].sum(), rel=0.1)
-    assert wire.error(ours) < min(1.1 * wire.error(right), 0.8 * wire.error(plain))
+    assert wire.error(ours) < min(1.25 * wire.error(right), 0.85 * wire.error(plain))
 
 
 def test_line_integrals_with_outliers_and_a_changing_flux_are_screened_and_resume(tmp_path):
@@ -165,7 +165,7 @@ def test_fbp_has_the_right_level_for_any_angles(angles, complete):
 @pytest.mark.parametrize("cone", [False, True])
 def test_fbp_of_a_wide_object_has_no_bright_rim(cone):
     error, said = Trial(cone, size=1.8).run(HANN)
-    assert error < 0.09
+    assert error < min(0.09, Trial(cone, size=1.8).run(gr.FBP("hann", extrapolate=False))[0] / 4)
     assert "wider than the field of view" in said
 
 

@@ -50,7 +50,7 @@ def test_a_command_reads_its_sample_finds_the_axis_and_makes_its_guide_slice_onc
     counted(Source, "sample"), counted(opposites, "_planes"), counted(reconstruction, "reconstruct")
     description = write_stack(3)
     gr.jobs.reconstruct(description, description.with_suffix(".zarr"), QUICK, offset="auto")
-    assert calls == ["sample", "_planes"] + ["reconstruct"] * 3
+    assert calls == ["sample", "_planes", "_planes", "reconstruct"]  # for the offset, and for the tilt
 
 
 def test_what_is_assumed_of_bare_files_is_said(write_stack, tmp_path):
@@ -127,14 +127,14 @@ def test_a_bad_slice_is_named_the_rest_complete_and_it_can_be_mended(write_stack
     assert np.isnan(gr.open_volume(path)[2]).all()
     write_stack(5)
     assert gr.reconstruct_volume(description, path, QUICK).missing() == []
-    assert written == [4, 0, 1, 3, 2]
+    assert written == [3, 0, 1, 4, 2]
 
 
 def test_a_full_disk_loses_nothing_finished(write_stack, tmp_path, monkeypatch, written):
     from zarr.storage import LocalStore
 
     async def fills_up(self, key, value):
-        if key == "0/0/3/0/0":
+        if key == "0/0/4/0/0":
             await put(self, key, value[:50])
             raise OSError(errno.ENOSPC, "No space left on device")
         await put(self, key, value)
@@ -144,7 +144,7 @@ def test_a_full_disk_loses_nothing_finished(write_stack, tmp_path, monkeypatch, 
         patched.setattr(LocalStore, "set", fills_up)
         gr.reconstruct_volume(description, path, QUICK)
     resumed = gr.reconstruct_volume(description, path, QUICK)[:]
-    assert written == [5, 0, 1, 2, 3, 3, 4]
+    assert written == [3, 0, 1, 2, 4, 4, 5]
     np.testing.assert_array_equal(resumed, gr.reconstruct(gr.load(description), QUICK).image)
 
 
