@@ -1,5 +1,6 @@
 """From a scan to an image."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -12,23 +13,27 @@ from gpurecon.arrays import Array, channels_first, device_of, hand_back, module_
 from gpurecon.backends import get_backend
 from gpurecon.backends.base import Backend
 from gpurecon.checkpoint import Checkpoint, identity_of, resumed
-from gpurecon.errors import InputError, InputWarning, check_type
+from gpurecon.errors import DeviceMemoryError, InputError, InputWarning, check_type
 from gpurecon.geometry import ConeBeam, Grid, fitted_grid
 from gpurecon.methods import FBP, L0TDL, Method
 from gpurecon.progress import progress_bar
 from gpurecon.result import Result
 from gpurecon.scan import Scan, sample_slices
+from gpurecon.solver.bands import Bands, in_bands
 from gpurecon.solver.choose import choose_settings
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.extent import cropped, with_room_for_object
 from gpurecon.solver.filtering import filtered_back_projection
 from gpurecon.solver.hardening import with_hardening
 from gpurecon.solver.loop import Progress, Record, Run, iterate
+from gpurecon.solver.pace import QUICK
 from gpurecon.solver.plausibility import doubts_about, is_signed
 from gpurecon.solver.problem import Polychromatic, Problem
 from gpurecon.solver.review import doubts_about_fit
 from gpurecon.solver.truncation import with_overhang
 from gpurecon.storage.writing import check_writable
+
+_MOST_SLICES, _MOST_PLANES, _BATCH_VALUES = 16, 64, 2**23
 
 
 def checked_method(method: Any) -> Method:
@@ -142,24 +147,57 @@ def _whole_grid(scan: Scan, method: Method, grid: Grid) -> Grid | None:
     return Grid(grid.size, grid.pixel, scan.slices, spacing) if getattr(method, "volumetric", False) else None
 
 
+def slices_at_once(method: Method, channels: int, grid: Grid) -> int:
+    """How many slices of a stack are one problem, so that they share the work of finding their rays."""
+    if getattr(method, "pace", None) is not QUICK:
+        return 1
+    fitting = _BATCH_VALUES // (channels * math.prod(grid.shape))
+    return max(1, min(_MOST_SLICES, _MOST_PLANES // channels, fitting))
+
+
+def separate_slices(scan: Scan, method: Method, grid: Grid, backend: Backend, options: Options) -> _Solved:
+    """Some slices of a stack, as one problem; or in halves, if a GPU cannot hold that."""
+    count = len(scan.sinogram)
+    try:
+        return _solve(scan, method, Grid(grid.size, grid.pixel, count, grid.pixel), backend, options)
+    except DeviceMemoryError:
+        if count == 1:
+            raise
+    halves = (_of_slices(scan, slice(*ends)) for ends in ((count // 2,), (count // 2, None)))
+    first, second = (separate_slices(half, method, grid, backend, options) for half in halves)
+    return first._replace(
+        image=backend.xp.concatenate([first.image, second.image]), doubts=second.doubts | first.doubts
+    )
+
+
+def _of_slices(scan: Scan, run: slice) -> Scan:
+    with on_device_of(scan.sinogram):
+        return scan.replace(
+            sinogram=scan.sinogram[run], weights=None if scan.weights is None else scan.weights[run]
+        )
+
+
 def _stack(scan: Scan, method: Method, grid: Grid, backend: Backend, options: Options) -> _Solved:
     slices, guide, grid = len(scan.sinogram), guide_slice(scan), Grid(grid.size, grid.pixel)
     # The images gather where the scan is, which for a host scan keeps the device's memory free.
     place = to_host if device_of(scan.sinogram) is None else lambda image: image
     first = _solve(scan.select_slice(guide), method, grid, backend, options)
-    images, doubts = (
-        module_of(place(first.image)).empty((slices, *first.image.shape), np.float32),
-        first.doubts,
-    )
-    images[guide] = place(first.image)
+    images = module_of(place(first.image)).empty((slices, *first.image.shape), np.float32)
+    doubts, count = first.doubts, slices_at_once(first.method, len(first.image), grid)
     with progress_bar("slices", slices, 1, show=options.progress) as bar:
-        for index in (index for index in range(slices) if index != guide):
-            checked = options.checked and index in sample_slices(slices)
+        for run in (range(start, min(start + count, slices)) for start in range(0, slices, count)):
+            if list(run) == [guide]:
+                continue
+            checked = options.checked and any(index in run for index in sample_slices(slices))
             quietly = options._replace(callback=None, progress=False, checked=checked)
-            solved = _solve(scan.select_slice(index), first.method, grid, backend, quietly)
-            images[index] = place(solved.image)
-            doubts = {kind: f"in slice {index}, {doubt}" for kind, doubt in solved.doubts.items()} | doubts
-            bar.update()
+            solved = separate_slices(
+                _of_slices(scan, slice(run.start, run.stop)), first.method, grid, backend, quietly
+            )
+            images[run.start : run.stop] = place(solved.image)
+            where = f"slice {run[0]}" if len(run) == 1 else f"slices {run[0]} to {run[-1]}"
+            doubts = {kind: f"in {where}, {doubt}" for kind, doubt in solved.doubts.items()} | doubts
+            bar.update(len(run) - (guide in run))
+    images[guide] = place(first.image)
     return first._replace(image=images, doubts=doubts)
 
 
@@ -177,26 +215,43 @@ def _doubts_about_run(asked: Any, method: Any, problem: Problem, data: Any, run:
     return doubts
 
 
+def _banded(method: Any, problem: Problem) -> Bands:
+    """A dictionary, a noise level or a scanner model that is given belongs to the scan's own channels."""
+    firsts = getattr(method, "bands", ())
+    if firsts and problem.polychromatic:
+        raise InputError("material maps are made from the scan's own channels; leave out bands")
+    if firsts is None and (
+        method.pace is not QUICK or method.dictionary or method.noise or problem.polychromatic
+    ):
+        firsts = ()
+    return in_bands(problem, firsts)
+
+
 def _solve(scan: Scan, asked: Any, grid: Grid, backend: Backend, options: Options) -> _Solved:
     def laid_out(image: Array) -> Array:
+        if to_channels is not None:
+            image = backend.xp.maximum(
+                backend.mix(image, to_channels), 0 if method.non_negative else -math.inf
+            )
         volume = channels_first(cropped(image, problem.grid, grid))
         return volume[0] if scan.slices is None else volume
 
     backend.require_memory(asked.bytes_needed((grid.slices or 1, *grid.shape), scan.sinogram.shape))
+    method, run, path = asked, None, None if isinstance(asked, FBP) else options.checkpoint
+    if path is not None:
+        path, identity = check_writable(path, overwrite=True), identity_of(scan, grid, method)
+        method, run = resumed(path, identity, method, backend)
     problem = replace(Problem.of(scan, grid, backend, options.progress), polychromatic=options.polychromatic)
-    problem = with_overhang(problem)
+    bands, problem, to_channels = _banded(method, problem)
+    method, problem = method.filled(bands=bands), with_overhang(problem)
     doubts = doubts_about(problem) if options.checked else {}
+    problem = problem if method.extrapolate else replace(problem, overhang=0)
     if isinstance(asked, FBP):
-        problem = problem if asked.extrapolate else replace(problem, overhang=0)
         return _Solved(
             laid_out(filtered_back_projection(problem, asked.window, asked.cutoff)), asked, [], doubts
         )
 
-    method, run, path = asked, None, options.checkpoint
-    if path is not None:
-        path, identity = check_writable(path, overwrite=True), identity_of(scan, grid, method)
-        method, run = resumed(path, identity, method, backend)
-    problem = with_room_for_object(problem if method.extrapolate else replace(problem, overhang=0))
+    problem = with_room_for_object(problem)
     if problem.grid != grid:
         backend.require_memory(method.bytes_needed(problem.image_shape[:3], scan.sinogram.shape))
     method, data, start, stopping, notes = choose_settings(
@@ -209,9 +264,11 @@ def _solve(scan: Scan, asked: Any, grid: Grid, backend: Backend, options: Option
     iterate(
         solver, run, stopping, backend, progress=options.progress, callback=options.callback,
         present=lambda image: hand_back(laid_out(image), scan.sinogram, scan.from_torch),
-        checkpoint=path and Checkpoint(path, identity, method),
+        checkpoint=None if path is None else Checkpoint(path, identity, method),
     )  # fmt: skip
     if options.checked and "values" not in doubts:
         doubts |= _doubts_about_run(asked, method, problem, readings, run)
     image = laid_out(solver.attenuation(run.state["image"]))
+    if bands:
+        notes += (f"the channels follow from {len(bands)} bands; bands=() reconstructs each by itself",)
     return _Solved(image, replace(method, iterations=len(run.history)), run.history, doubts, notes)

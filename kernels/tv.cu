@@ -31,7 +31,7 @@ tv_dual(const float* __restrict__ smooth, const float* __restrict__ threshold, i
     const offset_t next[3] = {row + 1 < rows ? at + line : at, x + pixel < line ? at + pixel : at,
                               AXES == 3 && x % pixel + CHANNELS < pixel ? at + CHANNELS : at};
     float beside = fmaxf(threshold[next[0]], threshold[next[1]]);
-    if (next[2] != at) beside = fmaxf(beside, threshold[next[2]]);
+    if (next[2] != at && aspect > 0.f) beside = fmaxf(beside, threshold[next[2]]);
     const float step = rate / (threshold[at] + beside);
     float field[AXES], normal[AXES], along = 0.f, length = 1.f;
 #pragma unroll

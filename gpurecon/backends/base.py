@@ -6,15 +6,17 @@ weighs differences along z. No operation changes its arguments unless it says so
 """
 
 import contextlib
+import importlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import Array, host_memory, to_host
-from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Pull, Rays
+from gpurecon.arrays import Array, host_memory, mixed_channels, to_host
+from gpurecon.backends import edges
+from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Momentum, Pull, Rays, Subset
 from gpurecon.errors import InputError
 from gpurecon.geometry import Geometry, Grid
 
@@ -39,6 +41,14 @@ class Backend(ABC):
 
     def prepare_smoothing(self, shape: tuple[int, ...], aspect: float) -> None:  # noqa: B027
         """Do before the first iteration whatever `l0_smooth` would otherwise set up on its first call."""
+
+    def share(self, work: Callable[[slice], Any], count: int, size: int) -> None:
+        """Call `work` on runs that cover `count` separate items of `size` values, perhaps on threads."""
+        work(slice(0, count))
+
+    @property
+    def fft(self) -> Any:
+        return importlib.import_module("scipy.fft")
 
     def asarray(self, values: Array) -> Array:
         return np.ascontiguousarray(to_host(values), dtype=np.float32)
@@ -66,18 +76,61 @@ class Backend(ABC):
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
         """Aᵀ·y. With `fbp`: the mean over each pixel's shadow, at least a cell wide, over distance²."""
 
-    def residual(self, image: Array, rays: Rays, measured: Array, weights: Array) -> Array:
-        """weights·(A·x − measured)."""
-        return weights * (self.project(image, rays) - measured)
+    def residual(self, image: Array, rays: Rays, measured: Array, weights: Array, gain: float = 1.0) -> Array:
+        """gain·weights·(A·x − measured)."""
+        residual = self.project(image, rays)
+        residual -= measured
+        residual *= weights
+        if gain != 1:
+            residual *= gain
+        return residual
 
     def descend(self, image: Array, residual: Array, rays: Rays, curvature: Array, floor: float) -> Array:
         """max(floor, x − Aᵀ·residual / curvature)."""
         return self.xp.maximum(image - 1 / curvature * self.back_project(residual, rays), floor)
 
+    def sweep(
+        self, image: Array, steps: Sequence[tuple[Subset, float]], curvature: Array, floor: float
+    ) -> Array:
+        """Descend on each subset in turn, with its gain."""
+        for subset, gain in steps:
+            image = self.descend(image, self.residual(image, *subset, gain), subset.rays, curvature, floor)
+        return image
+
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
         """Eq. 15, with one or two pulls. It may write the result over `gradient`."""
         slope = gradient + sum(pull.scale * pull.weight * (image - pull.target) for pull in pulls)
         return image - slope / (curvature + sum(pull.scale * pull.weight for pull in pulls))
+
+    def mix(self, image: Array, matrix: Array) -> Array:
+        """Each voxel's channels times a matrix."""
+        return mixed_channels(image, matrix)
+
+    def recombine(
+        self, principal: Array | None, weak: Array, basis: Array, least: float, momentum: Momentum
+    ) -> tuple[Array, Array]:
+        """The image of these components, at least `least`; and that image moved on by the momentum.
+
+        `basis` is (components, channels). A `principal` component that is given apart gets no momentum.
+        """
+        parts = weak if principal is None else self.xp.concatenate([principal, weak], axis=3)
+        image = self.xp.maximum(mixed_channels(parts, basis), least)
+        change = image - momentum.previous
+        if principal is not None:
+            change -= mixed_channels(change, basis[:1].T) * basis[0]
+        return image, image + change * (
+            momentum.size if momentum.share is None else momentum.size * momentum.share
+        )
+
+    def pulled(self, values: Array, pulls: Sequence[Pull]) -> Array:
+        """The minimum of ‖x − values‖² plus three pulls."""
+        weights = [pull.scale * pull.weight for pull in pulls]
+        total = values + sum(weight * pull.target for weight, pull in zip(weights, pulls, strict=True))
+        return total / (1 + sum(weights))
+
+    def edge_guide(self, image: Array, mixing: Array, aspect: float, shape: edges.GuideShape) -> Array:
+        """A `guide` for `tv_denoise`, from the edges of the components that `mixing`'s columns give."""
+        return edges.edge_guide(image, mixing, aspect, shape)
 
     def shrink_singular_values(self, image: Array, threshold: float) -> Array:
         """Lower each singular value of the voxels × channels matrix by `threshold`, at most to zero."""

@@ -109,6 +109,23 @@ class Rays:
         return replace(self, directions=self.directions[views], cone=cone)
 
 
+class Subset(NamedTuple):
+    """Some views of a least-squares term."""
+
+    rays: Rays
+    measured: Array
+    weights: Array
+
+    def part(self, index: int, parts: int) -> tuple["Subset", float]:
+        """One run of its views, and the factor by which that run's gradient stands for them all."""
+        if parts == 1:
+            return self, 1.0
+        count = self.rays.views
+        run = slice(count * index // parts, count * (index + 1) // parts)
+        own = Subset(self.rays.of_views(run), self.measured[run], self.weights[run])
+        return own, count / own.rays.views
+
+
 class Atoms(NamedTuple):
     """A dictionary as a backend holds it. The shapes are those of the CPU backends."""
 
@@ -211,6 +228,12 @@ class Pull(NamedTuple):
     weight: Array  # the image's shape
     target: Array
     scale: float = 1.0
+
+
+class Momentum(NamedTuple):
+    previous: Array  # the image of the iteration before
+    size: float
+    share: Array | None  # of it, for each voxel
 
 
 def laplacian_eigenvalues(shape: tuple[int, ...], aspect: float) -> np.ndarray:

@@ -136,6 +136,12 @@ class Geometry:
         wider._set(detectors=self.detectors + 2 * cells)
         return wider
 
+    def with_joined_cells(self, count: int) -> Self:
+        """With each `count` cells as one. Those left over at the end are dropped."""
+        joined, (cells, spare) = copy.copy(self), divmod(self.detectors, count)
+        joined._set(detectors=cells, pitch=self.pitch * count, offset=self.offset - spare * self.pitch / 2)
+        return joined
+
     def with_angles(self, angles_deg: Any) -> Self:
         """With other angles, which are taken to be degrees however small they are."""
         changed = copy.copy(self)

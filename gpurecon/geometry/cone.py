@@ -181,3 +181,10 @@ class ConeBeam(FanBeam):
             row_offset=self.row_offset + middle * self.row_pitch,
         )
         return changed
+
+    def with_joined_rows(self, count: int) -> Self:
+        """With each `count` rows as one. Those left over at the top are dropped."""
+        joined, (rows, spare) = copy.copy(self), divmod(self.rows, count)
+        offset = self.row_offset - spare * self.row_pitch / 2
+        joined._set(rows=rows, row_pitch=self.row_pitch * count, row_offset=offset)
+        return joined

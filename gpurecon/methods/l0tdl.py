@@ -13,9 +13,10 @@ from gpurecon.errors import check_flag, check_number
 from gpurecon.methods.table_one import row_for
 from gpurecon.methods.tdl import TDL, TDLSolver
 from gpurecon.solver import tuning
-from gpurecon.solver.components import Components, components_of, pulled
+from gpurecon.solver.components import Components, components_of
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
+from gpurecon.solver.pace import principal_parts
 from gpurecon.solver.settings import setting
 
 TAU_MAX = 1e5
@@ -67,16 +68,23 @@ class L0TDL(TDL):
         steps = math.floor(math.log(TAU_MAX / self.tau_start, self.tau_growth)) + 1
         return [self.tau_start * self.tau_growth**step for step in range(max(steps, 1))]
 
-    def solver(self: Any, problem: DataTerm) -> Solver:
-        data, (*sides, channels), aspect = problem, problem.problem.image_shape, problem.problem.aspect
-        data.backend.prepare_smoothing((*sides, 1 if self.principal else channels), aspect)
+    def _smoother(self: Any, data: DataTerm) -> Callable[[Array], Array]:
+        (rows, columns, slices, channels), aspect = data.problem.image_shape, data.problem.aspect
+        shape, joint = (rows, columns, slices, 1 if self.principal else channels), self.joint_edges
+        if self.principal and not aspect:  # separate slices need no transform along z
+            shape, joint = (rows, columns, 1, slices), False
+        data.backend.prepare_smoothing(shape, aspect)
         smooth = functools.partial(
             data.backend.l0_smooth, penalty=(self.strength * data.pixel) ** 2 * self.edge_penalty,
-            schedule=self.schedule, joint=self.joint_edges, aspect=aspect,
+            schedule=self.schedule, joint=joint, aspect=aspect,
         )  # fmt: skip
+        return lambda image: smooth(image.reshape(shape)).reshape(image.shape)
+
+    def solver(self: Any, problem: DataTerm) -> Solver:
+        data, smooth = problem, self._smoother(problem)
         if not self.principal:
             return L0TDLSolver(data, self._patch_prior(data), self.smoothing_weight, smooth)
-        components = components_of(data, self.strength * self.weak_weight, guided=self.joint_edges)
+        components = components_of(data, self.strength * self.weak_weight, self.pace, guided=self.joint_edges)
         data = replace(data, stiffness=components.step)
         patches = self._patch_prior(data, tuning.PRINCIPAL_ROBUST_POWER)
         return PrincipalL0TDLSolver(
@@ -118,8 +126,11 @@ class PrincipalL0TDLSolver(L0TDLSolver):
     def step(self, state: State, iteration: int) -> State:
         """Algorithm II on the principal component, and guided TV on the weak ones."""
         parts, dual = self.components, state["dual"]
-        image = self.data.full_sweep(state.pop("ahead"))
-        principal = pulled(parts.principal(image), self._pulls(image, state, iteration))  # Eq. 15
+        split = principal_parts(self.data.parts, iteration)
+        image = self.data.full_sweep(state.pop("ahead"), split, iteration)
+        principal = self.data.backend.pulled(
+            parts.principal(image), self._pulls(image, state, iteration)
+        )  # Eq. 15
         smooth = self.l0_smooth(principal - dual)
         image = parts.weak(image)  # which frees the rest
         state = state | parts.advanced(principal, image, state, iteration)

@@ -4,14 +4,17 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from gpurecon.arrays import Array
 from gpurecon.backends.operands import MAX_SPARSITY
 from gpurecon.dictionary import Dictionary
-from gpurecon.errors import check_count, check_flag, check_number, check_type
+from gpurecon.errors import InputError, brief, check_count, check_flag, check_number, check_type
 from gpurecon.methods.table_one import row_for
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
+from gpurecon.solver.pace import QUICK, THOROUGH, Pace
 from gpurecon.solver.patches import PatchPrior, patch_prior
 from gpurecon.solver.settings import MAX_ITERATIONS, Regularised, setting
 
@@ -19,6 +22,14 @@ from gpurecon.solver.settings import MAX_ITERATIONS, Regularised, setting
 def _check_dictionary(name: str, value: Any) -> Dictionary:
     check_type(name, value, Dictionary, "a gr.Dictionary, from gr.train_dictionary or gr.Dictionary.load")
     return value
+
+
+def _check_bands(name: str, values: Any) -> tuple[int, ...]:
+    if isinstance(values, list | tuple) or np.ndim(values) == 1:
+        firsts = tuple(check_count(name, value, least=0) for value in values)
+        if firsts[:1] in ((), (0,)) and list(firsts) == sorted(set(firsts)):
+            return firsts
+    raise InputError(f"{name} must list the first channel of each band, rising from 0; got {brief(values)}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +46,10 @@ class TDL(Regularised):
     reject_outliers: whether readings that the first image cannot explain lose their weight.
     fit_gains: whether a gain is fitted for each detector cell, which removes rings, and for each view. Both
         need a TV start.
+    shortcuts: whether the start goes from coarse pixels to fine ones, air round the object is left out, early
+        iterations take a part of the views, and a stack's slices are solved together.
+    bands: the first channel of each band. Many channels of few materials are reconstructed as a few bands,
+        from which each channel then follows. With `()` every channel is reconstructed by itself.
     """
 
     name: ClassVar[str] = "tdl"
@@ -47,6 +62,8 @@ class TDL(Regularised):
     start_iterations: int | None = setting(check_count, least=0, most=MAX_ITERATIONS)
     reject_outliers: bool = setting(check_flag, True, earlier=False)
     fit_gains: bool = setting(check_flag, True, earlier=False)
+    shortcuts: bool = setting(check_flag, True, earlier=False)
+    bands: tuple[int, ...] | None = setting(_check_bands, earlier=())
 
     @classmethod
     def paper(
@@ -62,6 +79,11 @@ class TDL(Regularised):
             dictionary_weight=row.dictionary_weight, tolerance=row.tolerance, sparsity=row.sparsity,
             stride=1, robust=False, start_iterations=0, weighted=False, non_negative=True,
         )  # fmt: skip
+
+    @property
+    def pace(self) -> Pace:
+        quick = self.shortcuts and self.weighted and self.start_iterations != 0
+        return QUICK if quick else THOROUGH
 
     def bytes_needed(self, grid: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
         codes = math.prod(grid) * (2 * (self.sparsity or 12) + 6) // (self.stride or tuning.STRIDE) ** 2

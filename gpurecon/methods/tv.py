@@ -25,8 +25,7 @@ class TV(Regularised):
     principal: bool = setting(check_flag, False)
 
     def solver(self: Any, problem: DataTerm) -> Solver:
-        prior = total_variation(problem, self.strength * self.weight, self.principal)
-        return proximal_gradient(problem, prior.denoise)
+        return total_variation(problem, self.strength * self.weight, self.principal).solver()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """Filling in the settings that a user left to the data. The constants are in tuning.py."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,12 +15,16 @@ from gpurecon.prep.noise import noise_model
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm, data_term
 from gpurecon.solver.filtering import filtered_back_projection
+from gpurecon.solver.levels import Level
 from gpurecon.solver.loop import Stopping
+from gpurecon.solver.pace import QUICK
 from gpurecon.solver.plausibility import is_signed
 from gpurecon.solver.problem import Problem
+from gpurecon.solver.quick_start import quick_tv, sketch
 from gpurecon.solver.screening import Screened, screened, without_gain_errors
 from gpurecon.solver.settings import Iterative, Regularised
 from gpurecon.solver.start import learned_dictionary, patch_depth, plain_start, principal_tv, smooth_fbp
+from gpurecon.solver.support import snug_grid
 
 
 class Choice(NamedTuple):
@@ -29,10 +34,10 @@ class Choice(NamedTuple):
     data: Problem | DataTerm  # for `method.solver`
     start: Array
     stopping: Stopping
-    notes: tuple[str, ...] = ()  # how the start changed the data term, which a resumed run must repeat
+    notes: tuple[str, ...] = ()  # how the start changed the data term, which a resuming run must repeat
 
 
-def _measured_data_term(method: Regularised, problem: Problem) -> tuple[Any, DataTerm]:
+def _measured(method: Regularised, problem: Problem) -> tuple[Any, Level]:
     if method.noise is not None and len(method.noise) != problem.channels:
         raise InputError(
             f"noise has {len(method.noise)} values, but the scan has {problem.channels} channels"
@@ -46,10 +51,7 @@ def _measured_data_term(method: Regularised, problem: Problem) -> tuple[Any, Dat
         getattr(method, "reject_outliers", False),
     )
     chosen: Any = method.filled(noise=tuple(noise.tolist()))
-    least = 0.0 if method.non_negative else -math.inf
-    return chosen, data_term(
-        problem, np.array(chosen.noise), weights if method.weighted else None, chosen.subsets, least
-    )
+    return chosen, Level(problem, np.array(chosen.noise), weights if method.weighted else None)
 
 
 def _contrast_to_noise(data: DataTerm, image: Array) -> float:
@@ -123,18 +125,63 @@ def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
     )
 
 
+def _start_weight(method: Any, problem: Problem) -> float:
+    return float(method.strength * _principal_weight(problem.channels))
+
+
 def _screened_start(
-    method: Any, data: DataTerm, images: list[Array], contrast: float, errors: GainErrors | None
+    method: Any,
+    data: DataTerm,
+    images: list[Array],
+    stopping: Stopping,
+    errors: GainErrors | None,
+    sketched: bool,
 ) -> tuple[Any, Screened]:
-    weight = method.strength * _principal_weight(data.problem.channels)
-    start, taken = principal_tv(
-        data, images.pop(), weight, _tv_stopping(data, contrast, method.start_iterations)
+    weight, descend = _start_weight(method, data.problem), quick_tv if method.pace is QUICK else principal_tv
+    start, taken = (functools.partial(quick_tv, sketched=True) if sketched else descend)(
+        data, images.pop(), weight, stopping
     )
 
     def go_on(revised: DataTerm, image: Array, iterations: int) -> Array:
-        return principal_tv(revised, image, weight, Stopping(iterations, iterations))[0]
+        return descend(revised, image, weight, Stopping(iterations, iterations))[0]
 
     return method.filled(start_iterations=taken), screened(data, start, errors, method.reject_outliers, go_on)
+
+
+def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bool) -> Choice:
+    errors, rough, snug = None, None, None
+    if method.fit_gains and method.start_iterations != 0:
+        problem, errors = without_gain_errors(problem)
+    method, level = _measured(method, problem)
+    if method.pace is QUICK:
+        snug = snug_grid(level)
+        rough = (
+            None if resuming else sketch(level, snug, method.subsets, least, _start_weight(method, problem))
+        )
+    data, start = data_term(*level, method.subsets, least, snug), None
+    notes: tuple[str, ...] = ()
+    del level
+    if not resuming:
+        images = [
+            rough.enlarged(data, snug) if rough and snug else smooth_fbp(data)
+        ]  # in a list, to be given away and freed
+        contrast = _contrast_to_noise(data, images[0])
+        method = _dictionary_settings(method, data, contrast)
+        if method.start_iterations == 0:
+            start = filtered_back_projection(data.with_gains())
+        else:
+            stopping = _tv_stopping(data, contrast, method.start_iterations)
+            method, (data, start, notes) = _screened_start(
+                method, data, images, stopping, errors, rough is not None
+            )
+    if method.dictionary is None:
+        method = method.filled(dictionary=learned_dictionary(data, start))
+    stopping = Stopping(
+        method.iterations, tuning.DICTIONARY_ITERATIONS, stalled_above=tuning.DICTIONARY_STALLED
+    )
+    if getattr(method, "principal", False):
+        stopping = Stopping(method.iterations, method.pace.iterations)
+    return Choice(method, data, start, stopping, notes)
 
 
 def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = False) -> Choice:
@@ -147,29 +194,12 @@ def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = Fal
         )
 
     problem = replace(problem, volumetric=bool(method.volumetric) and problem.image_shape[2] > 1)
-    method, errors = method.filled(non_negative=not is_signed(problem)), None
-    if getattr(method, "fit_gains", False) and getattr(method, "start_iterations", 0) != 0:
-        problem, errors = without_gain_errors(problem)
-    chosen, data = _measured_data_term(method, problem)
-    images = [smooth_fbp(data)]  # in a list, so that it can be given away and freed
-    contrast = _contrast_to_noise(data, images[0])
-    if not hasattr(chosen, "dictionary"):
-        stopping = _tv_stopping(data, contrast, chosen.iterations)
-        return Choice(_tv_settings(chosen, problem.channels), data, images.pop(), stopping)
-
-    notes: tuple[str, ...] = ()
-    chosen, start = _dictionary_settings(chosen, data, contrast), None
-    if chosen.start_iterations == 0 and not resuming:
-        start = filtered_back_projection(data.with_gains())
-    elif not resuming:
-        chosen, (data, start, notes) = _screened_start(chosen, data, images, contrast, errors)
-    if chosen.dictionary is None:
-        chosen = chosen.filled(dictionary=learned_dictionary(data, start))
-    stopping = (
-        Stopping(chosen.iterations, tuning.PRINCIPAL_ITERATIONS)
-        if getattr(chosen, "principal", False)
-        else Stopping(
-            chosen.iterations, tuning.DICTIONARY_ITERATIONS, stalled_above=tuning.DICTIONARY_STALLED
-        )
-    )
-    return Choice(chosen, data, start, stopping, notes)
+    method = method.filled(non_negative=not is_signed(problem))
+    least = 0.0 if method.non_negative else -math.inf
+    if hasattr(method, "dictionary"):
+        return _dictionary_choice(method, problem, least, resuming)
+    chosen, level = _measured(method, problem)
+    data = data_term(*level, chosen.subsets, least)
+    start = smooth_fbp(data)
+    stopping = _tv_stopping(data, _contrast_to_noise(data, start), chosen.iterations)
+    return Choice(_tv_settings(chosen, problem.channels), data, start, stopping)

@@ -6,11 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpurecon.arrays import Array
-from gpurecon.backends.base import Backend
+from gpurecon.backends.operands import Subset
 from gpurecon.dictionary.training import equalising_gains
+from gpurecon.geometry import Grid
 from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem
-from gpurecon.solver.subsets import OrderedSubsets, Subset, ray_lengths, subset_views
+from gpurecon.solver.subsets import OrderedSubsets, far_apart, ray_lengths, subset_views
+
+_SAMPLED_PARTS, _SAMPLED_VIEWS = 2, 8
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class DataTerm(OrderedSubsets):
         np.ndarray
     )  # for each channel: a ray's inverse variance over its weight, in a subset of all views
     least: float  # 0, or −∞ for an image that may be negative
+    parts: int  # into which each subset can be split, for a sweep that takes only one
 
     @property
     def noise(self) -> float:
@@ -39,6 +43,14 @@ class DataTerm(OrderedSubsets):
 
     def clipped(self, image: Array) -> Array:
         return self.backend.xp.maximum(image, self.least)
+
+    def focused(self, need: Array) -> "DataTerm":
+        """With steps in proportion to each voxel's `need`: Kim's non-uniform separable surrogate."""
+        xp, (mean, heaviest) = self.backend.xp, _curvatures(self.problem, self.subsets, self.parts, need)
+        least = xp.minimum(self.curvature, tuning.LEAST_CONE_CURVATURE)
+        return replace(
+            self, curvature=xp.maximum(xp.maximum(mean, least), heaviest / tuning.SUBSET_OVERSHOOT)
+        )
 
     def with_gains(self) -> Problem:
         sinogram = self.problem.sinogram.copy()
@@ -50,8 +62,11 @@ class DataTerm(OrderedSubsets):
         return image * self.backend.asarray(1 / (self.gains * self.pixel))
 
 
-def _mean_chord(lengths: Array) -> float:
+def _mean_chord(problem: Problem, most_views: int) -> float:
     """The length of the ray through a typical voxel."""
+    order = problem.geometry.path_order
+    views = order if len(order) <= most_views else order[far_apart(len(order), most_views)]
+    lengths = ray_lengths(problem, problem.rays().of_views(problem.backend.xp.asarray(views)))
     return float((lengths * lengths).sum() / lengths.sum())
 
 
@@ -68,14 +83,20 @@ def _weighted_subsets(problem: Problem, views: list[Array], gains: Array, weight
     ]
 
 
-def _safe_for_each_subset(
-    backend: Backend, curvature: Array, subsets: list[Subset], lengths: list[Array]
-) -> Array:
-    """Weights differ between subsets, and a step must be safe for the heaviest."""
-    for subset, own_lengths in zip(subsets, lengths, strict=True):
-        own = backend.back_project(subset.weights * own_lengths, subset.rays)
-        curvature = backend.xp.maximum(curvature, own / tuning.SUBSET_OVERSHOOT)
-    return curvature
+def _curvatures(problem: Problem, subsets: list[Subset], parts: int, need: Array) -> tuple[Array, Array]:
+    """The curvature; and the largest of any subset, since a step must be safe for the heaviest.
+
+    Of subsets in many parts, a few stand for the rest.
+    """
+    backend, mean, largest = problem.backend, 0, 0
+    samples = [whole.part(index, parts) for index in range(min(parts, _SAMPLED_PARTS)) for whole in subsets]
+    views = sum(subset.rays.views for subset, _ in samples)
+    for subset, gain in samples:
+        own = backend.back_project(subset.weights * (gain * backend.project(need, subset.rays)), subset.rays)
+        largest = backend.xp.maximum(own, largest)
+        own *= subset.rays.views / views
+        mean += own
+    return mean / need, largest / need
 
 
 def _in_view(problem: Problem) -> np.ndarray:
@@ -87,26 +108,38 @@ def _in_view(problem: Problem) -> np.ndarray:
 
 
 def data_term(
-    problem: Problem, noise: np.ndarray, weights: Array | None, subsets: int, least: float
-) -> DataTerm:
-    """`noise` is each channel's in a typical ray, whose weight is 1. No `weights` is plain least squares."""
+    problem: Problem, noise: np.ndarray, weights: Array | None, subsets: int, least: float,
+    snug: Grid | None = None,
+) -> DataTerm:  # fmt: skip
+    """`noise` is each channel's in a typical ray, whose weight is 1. No `weights` is plain least squares.
+
+    With `snug`, a part of the problem's grid, the image is on that, and subsets are split into parts.
+    """
     pixel, problem = problem.grid.spacing, problem.in_pixels()
-    backend, xp, rays, weighted = problem.backend, problem.backend.xp, problem.rays(), weights is not None
-    rms_gains = equalising_gains(problem.sinogram)
+    backend, xp, weighted = problem.backend, problem.backend.xp, weights is not None
+    sampled = problem.geometry.views if snug is None else _SAMPLED_VIEWS
+    chord, shortening, parts = _mean_chord(problem, sampled), 1.0, 1
+    if snug is not None:
+        parts = max(1, int(problem.views_per_voxel / subsets / tuning.VIEWS_IN_PART))
+        if snug.shape != problem.grid.shape:  # steps and priors stay those of the whole grid
+            problem = replace(problem, grid=snug.in_pixels())
+            shortening = _mean_chord(problem, sampled) / chord
+    rms_gains, rays = equalising_gains(problem.sinogram), problem.rays()
     gains = np.exp(np.log(noise).mean()) / noise if weighted else rms_gains
 
-    lengths, views = ray_lengths(problem, rays), subset_views(problem, subsets)
-    chord, rays_per_voxel = _mean_chord(lengths), rays.scale * problem.views_per_voxel
+    views, rays_per_voxel = subset_views(problem, subsets, parts), rays.scale * problem.views_per_voxel
     rays_per_voxel *= rays.cone.row_scale if rays.cone else 1
     weights = (xp.ones_like(problem.sinogram) if weights is None else weights) / (chord * rays_per_voxel)
-    parts = _weighted_subsets(problem, views, backend.asarray(gains), weights)
-    flattest = tuning.LEAST_CONE_CURVATURE if rays.cone else tuning.LEAST_CURVATURE
-    curvature = xp.maximum(backend.back_project(backend.asarray(weights * lengths), rays), flattest)
+    ordered = _weighted_subsets(problem, views, backend.asarray(gains), weights)
+    curvature, heaviest = _curvatures(
+        problem, ordered, parts, xp.ones((*problem.image_shape[:3], 1), np.float32)
+    )
+    curvature = xp.maximum(curvature, tuning.LEAST_CONE_CURVATURE if rays.cone else tuning.LEAST_CURVATURE)
     if weighted:
         # A prior as stiff as the curvature's root meets the same noise everywhere. Steps are not clipped,
         # which would lift noisy air above zero.
-        stiffness, floor = xp.sqrt(curvature), -math.inf
-        curvature = _safe_for_each_subset(backend, curvature, parts, [lengths[own] for own in views])
+        stiffness, floor = xp.sqrt(curvature / shortening), -math.inf
+        curvature = xp.maximum(curvature, heaviest / tuning.SUBSET_OVERSHOOT) / shortening
     else:
         stiffness, floor = xp.ones_like(curvature) * curvature.mean(), least
     if problem.overhang:
@@ -114,7 +147,7 @@ def data_term(
     sweep_noise = subsets * noise * gains / (chord * math.sqrt(rays_per_voxel))
     return DataTerm(
         backend,
-        parts,
+        ordered,
         curvature,
         floor,
         problem,
@@ -126,4 +159,5 @@ def data_term(
         sweep_noise,
         chord * rays_per_voxel / (noise * gains) ** 2,
         least,
+        parts,
     )

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpurecon.arrays import Array
+from gpurecon.arrays import Array, module_of
 from gpurecon.errors import InputError, InputWarning
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
 from gpurecon.prep.noise import smoothed
@@ -17,14 +17,17 @@ from gpurecon.scan import sample_slices
 from gpurecon.solver.problem import Problem
 
 _LARGEST = 4096
+_ENOUGH_VIEWS = 36
 _MOST_OVERHANG = 0.3  # of the detector's width
 _CONTEXT = 3  # slices beyond those asked for that get all their rays, since the priors look that far
 
 
-def _shadow_misses_grid(problem: Problem) -> bool:
+def shadow_misses_grid(problem: Problem) -> bool:
     backend, geometry, xp = problem.backend, problem.geometry, problem.backend.xp
     rows = xp.asarray(np.array(sample_slices(problem.sinogram.shape[2])))
-    shadow = smoothed(xp.take(problem.sinogram, rows, axis=2).mean(axis=3, keepdims=True))
+    apart = max(1, geometry.views // _ENOUGH_VIEWS)
+    shadow = smoothed(xp.take(problem.sinogram[::apart], rows, axis=2).mean(axis=3, keepdims=True))
+    geometry = geometry.select_views(slice(None, None, apart))
     rays = backend.rays(geometry.middle_fan() if isinstance(geometry, ConeBeam) else geometry, problem.grid)
     missing = backend.project(xp.ones((*problem.grid.shape, 1, 1), np.float32), rays) == 0
     solid = shadow > 0.25 * float(xp.sqrt((shadow * shadow).mean()))
@@ -77,14 +80,27 @@ def _lengthened(problem: Problem, cone: ConeBeam) -> Problem:
 
 
 def with_room_for_object(problem: Problem) -> Problem:
-    if problem.overhang or _shadow_misses_grid(problem):
+    if problem.overhang or shadow_misses_grid(problem):
         problem = _widened(problem)
     return _lengthened(problem, problem.geometry) if isinstance(problem.geometry, ConeBeam) else problem
 
 
 def cropped(image: Array, grid: Grid, wanted: Grid) -> Array:
-    """The part of an image on `grid` that lies on the `wanted` one."""
-    (rows, columns), (height, width) = grid.shape, wanted.shape
-    top, left = (rows - height) // 2, (columns - width) // 2
+    """An image on `grid`, or on its middle with air round it, as it lies on the `wanted` one."""
     floor = round((wanted.z_limits[0] - grid.z_limits[0]) / grid.step)
-    return image[top : top + height, left : left + width, floor : floor + (wanted.slices or 1)]
+    image, shared = (
+        image[:, :, floor : floor + (wanted.slices or 1)],
+        np.minimum(image.shape[:2], wanted.shape),
+    )
+
+    def middle(values: Array) -> tuple[slice, ...]:
+        return tuple(
+            slice((side - own) // 2, (side + own) // 2)
+            for side, own in zip(values.shape[:2], shared.tolist(), strict=True)
+        )
+
+    if tuple(shared) == wanted.shape:
+        return image[middle(image)]
+    whole = module_of(image).zeros((*wanted.shape, *image.shape[2:]), np.float32)
+    whole[middle(whole)] = image[middle(image)]
+    return whole

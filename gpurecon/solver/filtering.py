@@ -1,6 +1,7 @@
 """Filtered back-projection of a problem."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -22,7 +23,7 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
 }
-_MOST_VIEWS_AT_ONCE, _VALUES_AT_ONCE = 128, 2**22
+_MOST_VIEWS_AT_ONCE, _VALUES_AT_ONCE = 128, 2**23
 _SLABS_IN_BEAM = 10
 
 
@@ -43,6 +44,8 @@ def views_at_once(values_in_view: int) -> int:
 
 def _filter(problem: Problem, window: str, cutoff: float) -> tuple[int, Array]:
     """The cells to add at each end of a row, and the filter's response for rows that are padded so."""
+    from scipy.fft import next_fast_len
+
     geometry = problem.geometry
     rays = Rays.of(geometry.middle_fan() if isinstance(geometry, ConeBeam) else geometry, problem.grid)
     cells, cell_angle = geometry.detectors, rays.bend / rays.scale if rays.curved else 0.0
@@ -52,18 +55,18 @@ def _filter(problem: Problem, window: str, cutoff: float) -> tuple[int, Array]:
     pad = int(np.clip(shadow - min(rays.centre, cells - 1 - rays.centre) + 2, 0, cells))
     if rays.curved:
         pad = min(pad, max(0, int(0.9 * np.pi / cell_angle) - cells))
-    size = 2 ** math.ceil(math.log2(2 * (cells + pad)))
+    size = 2 * next_fast_len(cells + pad + 2, real=True)
     return pad, problem.backend.asarray(
         _response(size, cells + pad, cell_angle, window, cutoff)[:, None, None]
     )
 
 
-def _cell_weights(geometry: Geometry, redundancy: np.ndarray) -> np.ndarray:
-    """(views, detectors, rows or 1): each ray's share of its line, times the cosine of its angle."""
-    weights = (redundancy * np.cos(geometry.fan_angles_rad(geometry.cell_positions)))[..., None]
+def _cell_weights(geometry: Geometry) -> np.ndarray:
+    """(detectors, rows or 1): the cosine of each ray's angle, over the pitch at the axis."""
+    weights = np.cos(geometry.fan_angles_rad(geometry.cell_positions))[:, None]
     if isinstance(geometry, ConeBeam):
-        weights = weights.astype(np.float32) / np.hypot(1, geometry.ray_slopes()).astype(np.float32)
-    return weights * geometry.magnification / geometry.pitch
+        weights = weights / np.hypot(1, geometry.ray_slopes())
+    return (weights * geometry.magnification / geometry.pitch).astype(np.float32)
 
 
 def _with_needed_rows(problem: Problem, cone: ConeBeam) -> tuple[Problem, ConeBeam, Array]:
@@ -84,15 +87,35 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff:
         problem, taller, rows = _with_needed_rows(problem, taller)
     pad, response = _filter(problem, window, cutoff)
     rays, size = backend.rays(taller.widened(pad), problem.grid), 2 * (len(response) - 1)
-    image, count = xp.zeros(problem.image_shape, np.float32), views_at_once(problem.sinogram[0].size)
-    for views in (slice(start, start + count) for start in range(0, rays.views, count)):
-        weights = backend.asarray(_cell_weights(problem.geometry, redundancy[views])[..., None])
-        spectrum = xp.fft.rfft(problem.sinogram[views] * weights, size, axis=1)
-        spectrum *= response
-        filtered = xp.fft.irfft(spectrum, size, axis=1)
-        filtered = xp.concatenate([filtered[:, size - pad :], filtered[:, : taller.detectors + pad]], axis=1)
-        filtered = filtered if rows is None else xp.take(filtered, rows, axis=2)
-        image += backend.back_project(backend.asarray(filtered), rays.of_views(views), fbp=True)
+    count, cells = views_at_once(problem.sinogram[0].size), taller.detectors
+
+    def back_projected(views: slice) -> Array:
+        lines, shares = problem.sinogram[views], redundancy[views]
+        filtered = xp.empty(
+            (len(lines), cells + 2 * pad, lines.shape[2] if rows is None else len(rows), lines.shape[3]),
+            np.float32,
+        )
+
+        def work(run: slice) -> None:
+            weighted = (
+                lines[run] * backend.asarray(shares[run].astype(np.float32)[..., None] * cosines)[..., None]
+            )
+            spectrum = backend.fft.rfft(weighted, size, axis=1)
+            spectrum *= response
+            wrapped = backend.fft.irfft(spectrum, size, axis=1)
+            for to, part in (
+                (slice(pad), wrapped[:, size - pad :]),
+                (slice(pad, None), wrapped[:, : cells + pad]),
+            ):
+                filtered[run, to] = part if rows is None else xp.take(part, rows, axis=2)
+
+        backend.share(work, len(lines), lines[0].size)
+        return backend.back_project(filtered, rays.of_views(views), fbp=True)
+
+    cosines, image = _cell_weights(problem.geometry), None
+    for start in range(0, rays.views, count):
+        part = back_projected(slice(start, start + count))
+        image = part if image is None else operator.iadd(image, part)
     return image
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurecon.arrays import Array, mixed_channels
+from gpurecon.arrays import Array
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
@@ -31,7 +31,7 @@ class Relinearised(Solver):
 
     def step(self, state: State, iteration: int) -> State:
         if iteration % tuning.RELINEARISE_EVERY == 0:
-            self._renew(mixed_channels(state["image"], self.to_maps))
+            self._renew(self.data.backend.mix(state["image"], self.to_maps))
         return self.solver.step(state, iteration)
 
     def attenuation(self, image: Array) -> Array:

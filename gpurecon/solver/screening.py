@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
+from gpurecon.backends.operands import Subset
 from gpurecon.prep.gains import PARTS, GainErrors
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.problem import Problem
-from gpurecon.solver.subsets import Subset
 
 MENDED = "mended: "
 

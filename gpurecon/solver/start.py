@@ -14,7 +14,7 @@ from gpurecon.solver.hardening import with_hardening
 from gpurecon.solver.loop import Run, Stopping, iterate
 from gpurecon.solver.patches import dense_lattice, with_gains
 from gpurecon.solver.problem import Problem
-from gpurecon.solver.total_variation import proximal_gradient, total_variation
+from gpurecon.solver.total_variation import total_variation
 
 
 def plain_start(problem: Problem) -> Array:
@@ -35,9 +35,7 @@ def smooth_fbp(data: DataTerm) -> Array:
 
 def principal_tv(data: DataTerm, image: Array, weight: float, stopping: Stopping) -> tuple[Array, int]:
     """TV on the principal spectral components, from `image`. Returns the result and its iterations."""
-    solver = with_hardening(
-        proximal_gradient(data, total_variation(data, weight, principal=True).denoise), data
-    )
+    solver = with_hardening(total_variation(data, weight, principal=True).solver(), data)
     run = Run("tv", solver.start(image))
     del image  # so that it is freed after the first iteration
     iterate(solver, run, stopping, data.backend, progress=data.problem.progress)

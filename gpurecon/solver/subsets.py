@@ -1,23 +1,16 @@
 """Ordered subsets of the views, and gradient steps through them."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
-from gpurecon.backends.operands import Rays
+from gpurecon.backends.operands import Rays, Subset
 from gpurecon.errors import InputError
 from gpurecon.solver.problem import Problem
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
-
-
-class Subset(NamedTuple):
-    rays: Rays
-    measured: Array
-    weights: Array
 
 
 @dataclass(frozen=True)
@@ -31,27 +24,35 @@ class OrderedSubsets:
 
     def sweep(self, image: Array) -> tuple[Array, Array]:
         """Step through all subsets but the last. Returns the image then, and the last one's gradient."""
-        backend, last = self.backend, self.subsets[-1]
-        image = self._descend(image, self.subsets[:-1])
+        backend, (*others, last) = self.backend, self.subsets
+        if others:
+            image = backend.sweep(image, [(subset, 1.0) for subset in others], self.curvature, self.floor)
         return image, backend.back_project(backend.residual(image, *last), last.rays)
 
-    def full_sweep(self, image: Array) -> Array:
-        return self._descend(image, self.subsets)
-
-    def _descend(self, image: Array, subsets: list[Subset]) -> Array:
-        for subset in subsets:
-            residual = self.backend.residual(image, *subset)
-            image = self.backend.descend(image, residual, subset.rays, self.curvature, self.floor)
-        return image
+    def full_sweep(self, image: Array, parts: int = 1, turn: int = 0) -> Array:
+        """With several `parts`, only the part of each subset whose turn it is."""
+        steps = [subset.part(turn % parts, parts) for subset in self.subsets]
+        return self.backend.sweep(image, steps, self.curvature, self.floor)
 
 
-def subset_views(problem: Problem, count: int) -> list[Array]:
-    """Each subset's views. Each spans all angles, and consecutive subsets lie far apart."""
+def far_apart(count: int, wanted: int) -> np.ndarray:
+    """Some of `count` places, spread in no regular pattern."""
+    return ((np.arange(wanted) * _GOLDEN + 0.1) % 1 * count).astype(int)
+
+
+def _turns(count: int) -> np.ndarray:
+    return np.argsort(np.arange(count) * _GOLDEN % 1)
+
+
+def subset_views(problem: Problem, count: int, parts: int = 1) -> list[Array]:
+    """Each subset's views. Each spans all angles, as do its `parts`, and consecutive ones lie far apart."""
     if count > problem.geometry.views:
         raise InputError(f"subsets is {count}, but the scan has only {problem.geometry.views} views")
-    by_angle = problem.geometry.path_order
-    order = np.argsort(np.arange(count) * _GOLDEN % 1)
-    return [problem.backend.xp.asarray(by_angle[first::count].copy()) for first in order]
+    subsets = (problem.geometry.path_order[first::count] for first in _turns(count))
+    return [
+        problem.backend.xp.asarray(np.concatenate([own[first::parts] for first in _turns(parts)]))
+        for own in subsets
+    ]
 
 
 def ray_lengths(problem: Problem, rays: Rays) -> Array:

@@ -5,18 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurecon.arrays import Array, mixed_channels, to_host
-from gpurecon.backends.operands import gradient_axes
+from gpurecon.arrays import Array, to_host
+from gpurecon.backends.operands import Momentum, gradient_axes
 from gpurecon.prep.noise import smoothed
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
+from gpurecon.solver.pace import start_parts
 
 _EDGE_LAG = 5  # cells
 
 
 def spectral_components(data: DataTerm) -> np.ndarray:
     """Orthonormal columns, by how much of the sinogram's edges each explains."""
+    if data.problem.channels == 1:
+        return np.ones((1, 1))
     lag, scatter = min(_EDGE_LAG, data.problem.geometry.detectors - 1), 0.0
     for subset in data.subsets:
         smooth = smoothed(subset.measured)
@@ -36,26 +39,34 @@ class TotalVariation:
     data: DataTerm
     threshold: Array
     basis: tuple[Array, Array] | None  # from channels to the components whose variation counts, and back
+    steps: int
+
+    def denoised_components(self, image: Array, dual: Array) -> Array:
+        """The proximal step. `dual` is updated in place."""
+        backend = self.data.backend
+        if self.basis:
+            image = backend.mix(image, self.basis[0])
+        return backend.tv_denoise(image, self.threshold, dual, self.steps, self.data.problem.aspect)
 
     def denoise(self, image: Array, dual: Array) -> Array:
-        """The proximal step. `dual` is updated in place."""
-        if self.basis:
-            image = mixed_channels(image, self.basis[0])
-        image = self.data.backend.tv_denoise(
-            image, self.threshold, dual, tuning.TV_STEPS, self.data.problem.aspect
-        )
-        return mixed_channels(image, self.basis[1]) if self.basis else image
+        image = self.denoised_components(image, dual)
+        return self.data.backend.mix(image, self.basis[1]) if self.basis else image
+
+    def solver(self) -> Solver:
+        return proximal_gradient(self.data, self.denoised_components, self.basis and self.basis[1])
 
 
-def total_variation(data: DataTerm, weight: float, principal: bool) -> TotalVariation:
+def total_variation(
+    data: DataTerm, weight: float, principal: bool, steps: int = tuning.TV_STEPS
+) -> TotalVariation:
     """Of each channel, or of the `principal` spectral components. `weight` is in multiples of the noise."""
     backend, step, noise, basis = data.backend, data.stiffness / data.curvature, data.sweep_noise, None
-    if principal:
+    if principal and data.problem.channels > 1:
         vectors = spectral_components(data)
         basis, step = (backend.asarray(vectors), backend.asarray(vectors.T)), step.mean(axis=3, keepdims=True)
         noise = np.sqrt(noise**2 @ vectors**2)
         noise[1:] *= tuning.MINOR_COMPONENT_WEIGHT
-    return TotalVariation(data, step * backend.asarray(weight * noise), basis)
+    return TotalVariation(data, step * backend.asarray(weight * noise), basis, steps)
 
 
 @dataclass(frozen=True)
@@ -64,19 +75,19 @@ class ProximalGradient(Solver):
 
     data: DataTerm
     denoise: Callable[[Array, Array], Array]
+    basis: Array  # from what `denoise` gives to channels
     seen: Array | None  # for each voxel, its share of the momentum
 
     def start(self, image: Array) -> State:
         return {"image": image, "ahead": image, "tv_dual": zero_dual(self.data)}
 
     def step(self, state: State, iteration: int) -> State:
-        dual = state["tv_dual"]
-        image = self.data.clipped(self.denoise(self.data.full_sweep(state.pop("ahead")), dual))
-        ahead = image - state["image"]
-        ahead *= min(tuning.MOMENTUM, iteration / (iteration + 2))
-        if self.seen is not None:
-            ahead *= self.seen
-        ahead += image
+        data, dual = self.data, state["tv_dual"]
+        smooth = self.denoise(
+            data.full_sweep(state.pop("ahead"), start_parts(data.parts, iteration), iteration), dual
+        )
+        momentum = Momentum(state["image"], min(tuning.MOMENTUM, iteration / (iteration + 2)), self.seen)
+        image, ahead = data.backend.recombine(None, smooth, self.basis, data.least, momentum)
         return {"image": image, "ahead": ahead, "tv_dual": dual}
 
     def attenuation(self, image: Array) -> Array:
@@ -91,5 +102,8 @@ def momentum_share(data: DataTerm) -> Array | None:
     return data.backend.xp.minimum(excess / tuning.WELL_SEEN, 1)
 
 
-def proximal_gradient(data: DataTerm, denoise: Callable[[Array, Array], Array]) -> ProximalGradient:
-    return ProximalGradient(data, denoise, momentum_share(data))
+def proximal_gradient(
+    data: DataTerm, denoise: Callable[[Array, Array], Array], basis: Array | None = None
+) -> ProximalGradient:
+    basis = data.backend.asarray(np.eye(data.problem.channels)) if basis is None else basis
+    return ProximalGradient(data, denoise, basis, momentum_share(data))

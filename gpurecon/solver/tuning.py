@@ -27,7 +27,6 @@ WEAK_BLUR: Final = 1.3  # pixels, of the weak components before they guide; less
 GUIDE_BLUR: Final = 0.5  # pixels, of the structure tensor; more widens the noisy band along edges
 FAINTEST_GUIDE: Final = 3.5  # a weaker edge hardly guides; less lets specks of noise pass for an agent
 LONGEST_GUIDE: Final = 12.0  # the most that an edge divides TV's weight by; less shrinks small inserts
-GUIDE_RENEWALS: Final = (0, 5, 10)  # iterations; after the last the guide is fixed, so that the run converges
 WEAK_MOMENTUM: Final = 0.8  # less takes longer to restore a small insert
 RELINEARISE_EVERY: Final = 4  # iterations between renewals of the polychromatic model; fewer cost time
 OUTLIER_SCORE: Final = 5.0  # standard deviations, beyond which a reading loses its weight; less rejects noise
@@ -45,6 +44,13 @@ OUTER_STIFFNESS: Final = 0.3  # of the prior outside the field of view; more spr
 SART_START_CUTOFF: Final = 0.25  # of the grid's Nyquist frequency, in a cone; more keeps FDK's streaks
 SART_LEAST_RAY: Final = 1 / 8  # of the grid's side; shorter rays would amplify their noise
 SART_LEAST_COVERAGE: Final = 0.05  # of the best-seen voxel's; bounds the step in the corners
+VIEWS_IN_PART: Final = 4  # of a subset; with fewer, steps overshoot behind bone
+COARSEST_SIDE: Final = 48  # pixels
+COARSE_ITERATIONS: Final = 10  # on each coarser grid; more change nothing
+HEAD_START: Final = 4  # iterations of momentum that a start from a coarser image is credited with
+FOCUS_EDGE: Final = 6.0  # n for each pixel, the slope that doubles a voxel's step; less sharpens noise too
+FOCUS_BLUR: Final = 1.2  # pixels, of that slope; less misses the edge's flanks
+MOST_FOCUS: Final = 12.0  # more slows the rest of the image
 
 # These fill in settings that were left as None.
 SUBSETS: Final = 10  # the paper's; more converge sooner and end noisier
@@ -88,9 +94,9 @@ SART_ITERATIONS: Final = 20
 TV_ITERATIONS: Final = 100  # at most
 TRUNCATED_ITERATIONS: Final = 20  # at most, for a wide object; with more its level drifts from the start's
 TV_SETTLED: Final = 0.07  # n·√c, the RMS change of an iteration; less runs longer
+FOCUSED_SETTLED: Final = 3.0  # times that where edges take long steps; less gains nothing
 LEAST_SAMPLING: Final = 0.4  # scales that down for few views, which converge slowly
 DICTIONARY_ITERATIONS: Final = 40  # at most
-PRINCIPAL_ITERATIONS: Final = 20  # past the guide's renewals, and enough for the anchor to settle the run
 DICTIONARY_STALLED: Final = 0.8  # the change over that of five iterations before; patches never quite settle
 
 # A finished run draws a warning if its residual passes both of these.

@@ -1,17 +1,32 @@
 """The tuned CPU backend: threads and vector instructions, compiled on first use and cached on disk."""
 
+import collections
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 import numpy as np
 
 from gpurecon.arrays import Array
+from gpurecon.backends import edges
 from gpurecon.backends.base import Backend
-from gpurecon.backends.numba import coding, cone, l0, patches, projector, surrogate, tv
-from gpurecon.backends.numba.pool import SINGLE_THREADED_BLAS, ThreadPool
-from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Pull, Rays
+from gpurecon.backends.numba import coding, cone, l0, patches, projector, spectral, surrogate, tv
+from gpurecon.backends.numba.pool import SINGLE_THREADED_BLAS, ThreadPool, aligned
+from gpurecon.backends.operands import (
+    Atoms,
+    Codes,
+    Lattice,
+    Moments,
+    Momentum,
+    Pull,
+    Rays,
+    Subset,
+    gradient_axes,
+)
+
+_RUN_VALUES = 2**17  # stay in a core's cache, and outweigh the interpreter's share
+_GUIDE_HALO = 8  # rows
 
 
 class NumbaBackend(Backend):
@@ -22,6 +37,11 @@ class NumbaBackend(Backend):
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
         return SINGLE_THREADED_BLAS
+
+    def share(self, work: Callable[[slice], Any], count: int, size: int) -> None:
+        runs = min(count, 2 * max(1, round(count * size / _RUN_VALUES / 2)))
+        waiting = iter([slice(count * run // runs, count * (run + 1) // runs) for run in range(runs)])
+        self._pool.run(lambda *_: collections.deque(map(work, waiting), 0), runs)
 
     def atoms(self, *factors: np.ndarray) -> Atoms:
         return coding.padded(super().atoms(*factors))
@@ -41,10 +61,61 @@ class NumbaBackend(Backend):
             return cone.back_project(
                 self._pool, residual, rays, rays.cone, False, image, curvature, float(floor)
             )
-        return projector.back_project(self._pool, residual, rays, False, image, curvature, float(floor))
+        return super().descend(image, residual, rays, curvature, floor)
+
+    def sweep(
+        self, image: Array, steps: Sequence[tuple[Subset, float]], curvature: Array, floor: float
+    ) -> Array:
+        if steps[0][0].rays.cone:
+            return super().sweep(image, steps, curvature, floor)
+        return projector.sweep(self._pool, image, steps, curvature, float(floor))
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
         return surrogate.surrogate(self._pool, image, gradient, curvature, pulls)
+
+    def mix(self, image: Array, matrix: Array) -> Array:
+        if image.shape[3] == 1:  # which BLAS does slowly
+            return image * matrix[0]
+        voxels, out = image.reshape(-1, image.shape[3]), aligned(*image.shape[:3], matrix.shape[1])
+        rows = out.reshape(len(voxels), -1)
+        self.share(lambda run: np.matmul(voxels[run], matrix, out=rows[run]), *voxels.shape)
+        return out
+
+    def recombine(
+        self, principal: Array | None, weak: Array, basis: Array, least: float, momentum: Momentum
+    ) -> tuple[Array, Array]:
+        if principal is None and basis.size == 1:
+            image, ahead = aligned(*weak.shape), aligned(*weak.shape)
+
+            def work(run: slice) -> None:
+                np.maximum(weak[run] * basis[0, 0], least, out=image[run])
+                size = momentum.size if momentum.share is None else momentum.size * momentum.share[run]
+                np.add(image[run], size * (image[run] - momentum.previous[run]), out=ahead[run])
+
+            self.share(work, len(weak), weak[0].size)
+            return image, ahead
+        return spectral.recombine(self._pool, principal, weak, basis, least, momentum)
+
+    def pulled(self, values: Array, pulls: Sequence[Pull]) -> Array:
+        out = aligned(*values.shape)
+
+        def work(run: slice) -> None:
+            own = [Pull(weight[run], target[run], scale) for weight, target, scale in pulls]
+            out[run] = Backend.pulled(self, values[run], own)
+
+        self.share(work, len(values), values[0].size)
+        return out
+
+    def edge_guide(self, image: Array, mixing: Array, aspect: float, shape: edges.GuideShape) -> Array:
+        out = aligned(gradient_axes(image.shape), *image.shape[:3])
+
+        def work(run: slice) -> None:
+            top = max(0, run.start - _GUIDE_HALO)
+            guide = edges.edge_guide(image[top : run.stop + _GUIDE_HALO], mixing, aspect, shape)
+            out[:, run] = guide[:, run.start - top : run.stop - top]
+
+        self.share(work, len(image), min(image[0, ..., 0].size, _RUN_VALUES // (8 * _GUIDE_HALO)))
+        return out
 
     def patch_moments(self, image: Array, lattice: Lattice) -> Moments:
         return patches.patch_moments(self._pool, image, lattice)

@@ -13,6 +13,8 @@ from typing import Any
 import numba
 from numba.core import caching
 
+from gpurecon.progress import say_compiling
+
 
 class _CheckedFiles(caching.IndexDataCacheFile):
     """Damaged machine code would crash the process, so each file ends with its fingerprint."""
@@ -41,10 +43,11 @@ class _Cache(caching.FunctionCache):
         self._cache_file.__class__ = _CheckedFiles
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
-            return None
+        with contextlib.suppress(Exception):
+            if (compiled := super().load_overload(signature, context)) is not None:
+                return compiled
+        say_compiling("CPU")
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):

@@ -1,5 +1,6 @@
 """The weights of a row of pixels on the detector's cells, with pixels in the vector lanes."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -28,15 +29,30 @@ class Beam(NamedTuple):
     fbp: bool
 
 
+@functools.lru_cache(16)
+def _places(columns: int, multiple: int) -> np.ndarray:
+    return (np.minimum(np.arange(round_up(columns, multiple)), columns - 1) - (columns - 1) / 2).astype(
+        np.float32
+    )
+
+
 def beam_of(rays: Rays, fbp: bool, multiple: int = LANES) -> Beam:
-    x = np.minimum(np.arange(round_up(rays.columns, multiple)), rays.columns - 1) - (rays.columns - 1) / 2
     near = rays.bend * math.hypot(rays.rows - 1, rays.columns - 1) / 2
     widest = math.sqrt(2) * rays.scale / (1 - near) / math.sqrt(1 - near**2)
     return Beam(
-        rays.directions, x.astype(np.float32), rays.rows, rays.columns, rays.detectors, math.ceil(widest) + 3,
-        np.float32(rays.pixel), np.float32(rays.scale), np.float32(rays.bend), np.float32(rays.centre),
-        rays.curved, fbp,
-    )  # fmt: skip
+        rays.directions,
+        _places(rays.columns, multiple),
+        rays.rows,
+        rays.columns,
+        rays.detectors,
+        math.ceil(widest) + 3,
+        np.float32(rays.pixel),
+        np.float32(rays.scale),
+        np.float32(rays.bend),
+        np.float32(rays.centre),
+        rays.curved,
+        fbp,
+    )
 
 
 @inlined

@@ -4,6 +4,7 @@ Kernels release the GIL and run on an ordinary thread pool. Unlike Numba's own t
 when idle, so it does not fight BLAS, and it is safe to use from several threads at once.
 """
 
+import ctypes
 import math
 import threading
 from collections.abc import Callable
@@ -24,7 +25,7 @@ def aligned(*shape: int, fill: float | None = None) -> np.ndarray:
     """A float32 array that starts on a cache line, so that no vector straddles two."""
     size = math.prod(shape)
     raw = np.empty(size + _CACHE_LINE // 4, np.float32)
-    skip = -raw.__array_interface__["data"][0] % _CACHE_LINE // 4
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % _CACHE_LINE // 4
     array = raw[skip : skip + size].reshape(shape)
     if fill is not None:
         array.fill(fill)
@@ -62,7 +63,7 @@ class ThreadPool:
         self.threads = threads
         self._executor = ThreadPoolExecutor(max(1, threads - 1), "gpurecon")
 
-    def run(self, work: Callable[..., None], tasks: int, *arguments: Any) -> None:
+    def run(self, work: Callable[..., Any], tasks: int, *arguments: Any) -> None:
         """Call `work(part, parts, *arguments)` on as many threads as `tasks` can keep busy."""
         parts = min(self.threads, tasks)
         others = [self._executor.submit(work, part, parts, *arguments) for part in range(1, parts)]

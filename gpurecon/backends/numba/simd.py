@@ -47,7 +47,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.llvm)
 
 
-def _operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+def operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     """Make `emit(builder, type, *values)` an intrinsic whose type is `result(*argument types)`.
 
     Arrays reach `emit` as pointers to their data, integers as 64 bits, and other numbers as float32.
@@ -57,7 +57,7 @@ def _operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any
         def lower(context: Any, builder: Any, kind: Any, value: Any) -> Any:
             if isinstance(kind, types.Array):
                 return context.make_array(kind)(context, builder, value).data
-            if isinstance(kind, Vector):
+            if isinstance(kind, Vector | types.BaseTuple):
                 return value
             return context.cast(builder, value, kind, types.int64 if kind in _INTEGERS else types.float32)
 
@@ -80,7 +80,8 @@ _INTEGERS = types.integer_domain
 
 
 def _of_width(*kinds: Any) -> Vector:
-    return Vector(kinds[-1].literal_value)
+    """A width is a constant; or a tuple's length, which makes a kernel for each width that is used."""
+    return Vector(len(kinds[-1]) if isinstance(kinds[-1], types.BaseTuple) else kinds[-1].literal_value)
 
 
 def _same(*kinds: Any) -> Vector:
@@ -113,9 +114,9 @@ def _llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}"), values)
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
-    lanes = ir.Constant(ir.VectorType(_INT, LANES), list(range(LANES)))
-    return builder.icmp_signed("<", lanes, _spread(builder, count, LANES, _INT))
+def _first_lanes(builder: Any, count: Any, width: int) -> Any:
+    lanes = ir.Constant(ir.VectorType(_INT, width), list(range(width)))
+    return builder.icmp_signed("<", lanes, _spread(builder, count, width, _INT))
 
 
 def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
@@ -129,45 +130,71 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-@_operation(_of_width)
+@operation(_of_width)
 def splat(builder: Any, vector: Vector, value: Any, _width: Any) -> Any:
     return _spread(builder, value, vector.width)
 
 
-@_operation(_of_width)
+@operation(_of_width)
 def load(builder: Any, vector: Vector, data: Any, offset: Any, _width: Any) -> Any:
     return builder.load(_address(builder, data, offset, vector.width), align=4)
 
 
-@_operation(_nothing)
+@operation(_nothing)
 def store(builder: Any, _: Any, data: Any, offset: Any, value: Any) -> None:
     builder.store(value, _address(builder, data, offset, value.type.count), align=4)
 
 
-@_operation(lambda *_: Vector(LANES))
-def _load_masked(builder: Any, vector: Vector, data: Any, offset: Any, count: Any) -> Any:
-    operands = _address(builder, data, offset, LANES), _INT(4), _first_lanes(builder, count)
-    return _llvm(builder, "masked.load.v8f32.p0", vector.llvm, *operands, ir.Constant(vector.llvm, None))
+def _unless_whole(
+    builder: Any, count: Any, width: int, whole: Callable[[], Any], masked: Callable[[Any], Any]
+) -> Any:
+    """A masked access is slow on some processors, so it is used only where it must be."""
+    results = []
+    with builder.if_else(builder.icmp_signed(">=", count, count.type(width))) as (then, otherwise):
+        with then:
+            results.append((whole(), builder.block))
+        with otherwise:
+            results.append((masked(_first_lanes(builder, count, width)), builder.block))
+    return results
 
 
-@_operation(_nothing)
-def _store_masked(builder: Any, _: Any, data: Any, offset: Any, value: Any, count: Any) -> None:
-    operands = value, _address(builder, data, offset, LANES), _INT(4), _first_lanes(builder, count)
-    _llvm(builder, "masked.store.v8f32.p0", ir.VoidType(), *operands)
+@operation(_of_width)
+def load_up_to(builder: Any, vector: Vector, data: Any, offset: Any, count: Any, _width: Any) -> Any:
+    """Values from `count` on are zero, and are not read."""
+    address, zeros = _address(builder, data, offset, vector.width), ir.Constant(vector.llvm, None)
+    results = _unless_whole(
+        builder,
+        count,
+        vector.width,
+        lambda: builder.load(address, align=4),
+        lambda mask: _llvm(
+            builder, f"masked.load.v{vector.width}f32.p0", vector.llvm, address, _INT(4), mask, zeros
+        ),
+    )
+    value = builder.phi(vector.llvm)
+    for result in results:
+        value.add_incoming(*result)
+    return value
+
+
+@operation(_nothing)
+def store_first(builder: Any, _: Any, data: Any, offset: Any, value: Any, count: Any) -> None:
+    width = value.type.count
+    address = _address(builder, data, offset, width)
+    _unless_whole(
+        builder,
+        count,
+        width,
+        lambda: builder.store(value, address, align=4),
+        lambda mask: _llvm(
+            builder, f"masked.store.v{width}f32.p0", ir.VoidType(), value, address, _INT(4), mask
+        ),
+    )
 
 
 @inlined
 def load_first(array: Any, offset: int, count: int) -> Any:
-    """LANES values, of which those from `count` on are zero and are not read."""
-    return load(array, offset, LANES) if count >= LANES else _load_masked(array, offset, count)
-
-
-@inlined
-def store_first(array: Any, offset: int, value: Any, count: int) -> None:
-    if count >= LANES:
-        store(array, offset, value)
-    else:
-        _store_masked(array, offset, value, count)
+    return load_up_to(array, offset, count, LANES)
 
 
 @inlined
@@ -177,13 +204,13 @@ def clear(array: Any) -> None:
         store(array, offset, splat(0, LANES))
 
 
-@_operation(lambda array, _: array.dtype)
+@operation(lambda array, _: array.dtype)
 def item(builder: Any, _: Any, data: Any, offset: Any) -> Any:
     """One element, without the test for a negative index."""
     return builder.load(builder.gep(data, [offset]))
 
 
-@_operation(lambda *_: Vector(LANES))
+@operation(lambda *_: Vector(LANES))
 def interpolate(builder: Any, _: Any, table: Any, indices: Any, offset: Any, share: Any) -> Any:
     """In each lane, table[i] + share·(table[i + 1] − table[i]), for the int32 indices from `offset` on."""
     parts = []
@@ -205,20 +232,20 @@ def interpolate(builder: Any, _: Any, table: Any, indices: Any, offset: Any, sha
     return builder.fadd(low, rise, flags=("contract",))
 
 
-@_operation(_same)
+@operation(_same)
 def maximum(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
     """NaN in `b` passes through."""
     return _larger(builder, _spread(builder, a, vector.width), _spread(builder, b, vector.width))
 
 
-@_operation(_same)
+@operation(_same)
 def minimum(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
     a, b = _spread(builder, a, vector.width), _spread(builder, b, vector.width)
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 
 
 def _lanewise(name: str) -> Any:
-    return _operation(_same)(
+    return operation(_same)(
         lambda builder, vector, *values: _llvm(builder, f"{name}.v{vector.width}f32", vector.llvm, *values)
     )
 
@@ -226,31 +253,31 @@ def _lanewise(name: str) -> Any:
 absolute, square_root, floor = _lanewise("fabs"), _lanewise("sqrt"), _lanewise("floor")
 
 
-@_operation(_same)
+@operation(_same)
 def keep_up_to(builder: Any, vector: Vector, value: Any, measure: Any, limit: Any) -> Any:
     """`value` where measure ≤ limit, else zero."""
     kept = builder.fcmp_ordered("<=", measure, _spread(builder, limit, vector.width))
     return builder.select(kept, value, ir.Constant(vector.llvm, None))
 
 
-@_operation(_nothing)
+@operation(_nothing)
 def store_integers(builder: Any, _: Any, data: Any, offset: Any, value: Any) -> None:
     """Into an int32 array."""
     whole = builder.fptosi(value, ir.VectorType(_INT, value.type.count))
     builder.store(whole, builder.bitcast(builder.gep(data, [offset]), whole.type.as_pointer()), align=4)
 
 
-@_operation(lambda _: types.float32)
+@operation(lambda _: types.float32)
 def total(builder: Any, _: Any, value: Any) -> Any:
     return _fold(builder, value, builder.fadd)
 
 
-@_operation(lambda _: types.float32)
+@operation(lambda _: types.float32)
 def largest(builder: Any, _: Any, value: Any) -> Any:
     return _fold(builder, value, lambda a, b: _larger(builder, a, b))
 
 
-@_operation(lambda *_: types.int64)
+@operation(lambda *_: types.int64)
 def find(builder: Any, _: Any, value: Any, wanted: Any) -> Any:
     """The first lane that equals `wanted`, or the width."""
     width = value.type.count
@@ -260,14 +287,14 @@ def find(builder: Any, _: Any, value: Any, wanted: Any) -> Any:
     return builder.zext(builder.cttz(hits, cgutils.false_bit), ir.IntType(64))
 
 
-@_operation(_same)
+@operation(_same)
 def swap_halves(builder: Any, vector: Vector, value: Any) -> Any:
     return _shuffle(
         builder, value, value, [(i + vector.width // 2) % vector.width for i in range(vector.width)]
     )
 
 
-@_operation(_nothing)
+@operation(_nothing)
 def transpose(
     builder: Any, _: Any, source: Any, start: Any, pitch: Any, target: Any, to: Any, to_pitch: Any
 ) -> None:
@@ -288,7 +315,7 @@ def transpose(
 
 
 def _define_arithmetic(instruction: str, *operators: Any) -> None:
-    @_operation(_same)
+    @operation(_same)
     def apply(builder: Any, vector: Vector, *values: Any) -> Any:
         a, b = (_spread(builder, value, vector.width) for value in values)
         return getattr(builder, instruction)(a, b, flags=("contract",))

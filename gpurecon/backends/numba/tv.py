@@ -4,8 +4,11 @@ Along that run the next slice is `channels` values on. The dual is zero in the l
 differences need a mask where one column of slices ends and the next begins.
 """
 
+import math
+
 import numpy as np
 
+from gpurecon.backends.numba import tickets
 from gpurecon.backends.numba.pool import ThreadPool, aligned
 from gpurecon.backends.numba.simd import (
     LANES,
@@ -20,6 +23,8 @@ from gpurecon.backends.numba.simd import (
     store_first,
 )
 from gpurecon.backends.operands import tv_rate
+
+_LEAST_SHARE = 2**13  # values; fewer are done before another thread wakes
 
 
 @helper
@@ -37,7 +42,7 @@ def _primal_row(
                 divergence -= load_first(down, at - line, count)
             if start >= pixel:
                 divergence -= load_first(across, at - pixel, count)
-            if slices > 1:
+            if aspect:
                 divergence += aspect * load_first(up, at, count)
                 if start:
                     divergence -= aspect * load_first(up, at - channels, count)
@@ -65,12 +70,12 @@ def _dual_row(
             beside = maximum(
                 load_first(threshold, at + below, count), load_first(threshold, at + right, count)
             )
-            if slices > 1:
+            if aspect:
                 beside = maximum(beside, inside * load_first(threshold, at + above, count))
             step = rate / (load_first(threshold, at, count) + beside)
             downward = load_first(smooth, at + below, count) - value
             rightward, upward = load_first(smooth, at + right, count) - value, splat(0, LANES)
-            if slices > 1:
+            if aspect:
                 upward = aspect * inside * (load_first(smooth, at + above, count) - value)
             u = v = w = splat(0, LANES)
             if len(guide):
@@ -80,14 +85,14 @@ def _dual_row(
             p = load_first(down, at, count) + step * downward
             q = load_first(across, at, count) + step * rightward
             squares, r = p * p + q * q, splat(0, LANES)
-            if slices > 1:
+            if aspect:
                 r = load_first(up, at, count) + step * upward
                 squares += r * r
             if len(guide):
                 along = u * p + v * q + w * r
                 squares += along * along
             shrink = 1 / square_root(maximum(1, squares))
-            if slices > 1:
+            if aspect:
                 store_first(up, at, r * shrink, count)
             store_first(down, at, p * shrink, count)
             store_first(across, at, q * shrink, count)
@@ -104,17 +109,31 @@ def _for_each_channel(guide: np.ndarray, row: int, channels: int, lines: np.ndar
 
 
 @kernel
-def _half_step(
-    part: int, parts: int, primal: bool, image: np.ndarray, threshold: np.ndarray, dual: np.ndarray,
-    aspect: float, rate: float, has_next_slice: np.ndarray, guide: np.ndarray, lines: np.ndarray,
+def _steps(
+    steps: int,
+    band: int,
+    image: np.ndarray,
+    threshold: np.ndarray,
+    dual: np.ndarray,
+    aspect: float,
+    rate: float,
+    has_next_slice: np.ndarray,
+    guide: np.ndarray,
+    lines: np.ndarray,
+    counters: np.ndarray,
     smooth: np.ndarray,
-) -> None:  # fmt: skip
-    for row in range(len(image) * part // parts, len(image) * (part + 1) // parts):
-        if primal:
-            _primal_row(row, image, threshold, dual, aspect, smooth)
-        else:
-            _for_each_channel(guide, row, image.shape[3], lines[part])
-            _dual_row(row, smooth, threshold, dual, aspect, rate, has_next_slice, lines[part])
+) -> None:
+    ticket, bands = tickets.first(counters), (len(image) + band - 1) // band
+    while ticket < (2 * steps + 1) * bands:
+        half, index = divmod(ticket, bands)
+        tickets.wait(counters, half * bands)
+        for row in range(index * band, min((index + 1) * band, len(image))):
+            if half % 2 == 0:
+                _primal_row(row, image, threshold, dual, aspect, smooth)
+            else:
+                _for_each_channel(guide, row, image.shape[3], lines)
+                _dual_row(row, smooth, threshold, dual, aspect, rate, has_next_slice, lines)
+        ticket = tickets.following(counters)
 
 
 def tv_denoise(
@@ -123,18 +142,16 @@ def tv_denoise(
 ) -> np.ndarray:  # fmt: skip
     smooth, has_next_slice = aligned(*image.shape), aligned(*image.shape[1:], fill=1)
     has_next_slice[:, -1] = 0
-    lines = aligned(pool.threads, 0 if guide is None else 3, image[0].size + LANES, fill=0)
+    aspect, counters = float(aspect) if image.shape[2] > 1 else 0.0, tickets.counters()
     guide = np.empty((0, 0, 0, 0), np.float32) if guide is None else guide
-    arguments = (
-        image,
-        threshold,
-        dual,
-        float(aspect),
-        tv_rate(image.shape, aspect),
-        has_next_slice,
-        guide,
-        lines,
-    )
-    for half in range(2 * steps + 1):
-        pool.run(_half_step, len(image), half % 2 == 0, *arguments, smooth)
+    band = math.ceil(len(image) / pool.threads / 2)
+
+    def join(_part: int, _parts: int) -> None:
+        lines = aligned(3 * bool(len(guide)), image[0].size + LANES, fill=0)
+        rate = tv_rate(image.shape, aspect)
+        _steps(
+            steps, band, image, threshold, dual, aspect, rate, has_next_slice, guide, lines, counters, smooth
+        )
+
+    pool.run(join, max(1, image.size // _LEAST_SHARE))
     return smooth

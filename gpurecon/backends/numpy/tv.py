@@ -29,7 +29,7 @@ def tv_denoise(
     guide: np.ndarray | None = None,
 ) -> np.ndarray:
     neighbours = _next(threshold, len(dual))
-    neighbours[2:, :, :, -1] = 0
+    neighbours[2:, :, :, slice(-1 if aspect else 0, None)] = 0
     rate = tv_rate(image.shape, aspect) / (threshold + neighbours.max(axis=0))
     v = np.float32(0) if guide is None else guide[..., None]
     for _ in range(steps):

@@ -1,10 +1,10 @@
 """Where an image's edges are, and which way they face: the guide for the weak spectral components."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurecon.arrays import Array, module_of
+from gpurecon.arrays import Array, mixed_channels, module_of
 from gpurecon.backends.operands import gradient_axes
 
 
@@ -12,12 +12,16 @@ def _part(values: Array, axis: int, start: int | None, stop: int | None) -> Arra
     return values[(slice(None),) * axis + (slice(start, stop),)]
 
 
+def gaussian(width: float) -> list[float]:
+    """The weights from the middle outwards."""
+    weights = np.exp(-((np.arange(round(2.2 * width) + 1) / max(width, 1e-9)) ** 2) / 2)
+    return list(map(float, weights / (2 * weights.sum() - 1)))
+
+
 def blurred(values: Array, widths: tuple[float, ...]) -> Array:
     """By a Gaussian of these standard deviations along the first axes. The ends are repeated."""
     for axis, width in enumerate(widths):
-        if (radius := round(2.2 * width)) and (size := values.shape[axis]) > 1:
-            weights = np.exp(-((np.arange(radius + 1) / width) ** 2) / 2)
-            weights = (weights / (2 * weights.sum() - 1)).tolist()
+        if (radius := len(weights := gaussian(width)) - 1) and (size := values.shape[axis]) > 1:
             ends = [_part(values, axis, 0, 1)] * radius, [_part(values, axis, -1, None)] * radius
             padded = module_of(values).concatenate([*ends[0], values, *ends[1]], axis=axis)
             values = values * weights[0]
@@ -27,7 +31,7 @@ def blurred(values: Array, widths: tuple[float, ...]) -> Array:
     return values
 
 
-def _difference(values: Array, axis: int) -> Array:
+def difference(values: Array, axis: int) -> Array:
     """To the next voxel; zero in the last."""
     following = [_part(values, axis, 1, None), _part(values, axis, -1, None)]
     return module_of(values).concatenate(following, axis=axis) - values
@@ -51,17 +55,22 @@ def _dominant_direction(tensor: list[list[Array]]) -> list[Array]:
     return [part / length for part in vector]
 
 
-def edge_guide(components: list[Array], aspect: float, blur: float, least: float, most: float) -> Array:
-    """A `guide` for `tv_denoise`: the dominant direction of the components' structure tensor.
+class GuideShape(NamedTuple):
+    weak_blur: float  # pixels, of all components but the first
+    blur: float  # pixels, of the structure tensor
+    least: float  # the guide's length fades below this
+    most: float  # and stays under this
 
-    Each component is (rows, columns, slices), in units of the step that counts as an edge. The tensor is
-    blurred over `blur` pixels, and the guide's length fades below `least` and stays under `most`.
-    """
-    xp, count = module_of(components[0]), gradient_axes(components[0].shape)
+
+def edge_guide(image: Array, mixing: Array, aspect: float, shape: GuideShape) -> Array:
+    """The dominant direction of the components' structure tensor. A step of 1 in a component is an edge."""
+    xp, count, (weak_blur, blur, least, most) = module_of(image), gradient_axes(image.shape), shape
     products: dict[tuple[int, int], Any] = {(i, j): 0 for i in range(count) for j in range(i + 1)}
-    while components:
-        component = components.pop()
-        gradient = [_difference(component, axis) * (1, 1, aspect)[axis] for axis in range(count)]
+    for index in range(mixing.shape[1]):
+        component = mixed_channels(image, mixing[:, index : index + 1])[..., 0]
+        if index:
+            component = blurred(component, (weak_blur, weak_blur, weak_blur * aspect))
+        gradient = [difference(component, axis) * (1, 1, aspect)[axis] for axis in range(count)]
         for i, j in products:
             products[i, j] = products[i, j] + gradient[i] * gradient[j]
     for pair in products:

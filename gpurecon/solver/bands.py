@@ -1,0 +1,100 @@
+"""Many channels of few materials, as a few bands from which each channel follows."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpurecon.arrays import Array, to_host
+from gpurecon.errors import InputError
+from gpurecon.solver.problem import Problem
+
+_FEWEST_CHANNELS, _FEWEST_BANDS = 24, 8
+_RUN = 4  # cells that are summed; noise is shared only between runs that touch
+_MOST_VALUES = 2**23
+_ABOVE_NOISE = 1.5
+
+
+class _Spectra(NamedTuple):
+    noise: np.ndarray  # (channels,)
+    vectors: np.ndarray  # (channels, rank): what the signal spans, with the channels at equal noise
+
+
+def _spectra(problem: Problem) -> _Spectra | None:
+    """From the covariance of rays that lie apart.
+
+    Their noise is independent, so its eigenvalues have either sign, and the lowest shows their size.
+    """
+    _, cells, rows, channels = problem.sinogram.shape
+    rows_apart = min(rows, math.ceil(problem.sinogram.size / _MOST_VALUES))
+    views_apart = math.ceil(problem.sinogram.size / rows_apart / _MOST_VALUES)
+
+    def runs(values: Array) -> list[Array]:
+        return [
+            values[::views_apart, first : cells // _RUN * _RUN : _RUN, ::rows_apart] for first in range(_RUN)
+        ]
+
+    a, b, c, d = runs(problem.sinogram)
+    sums, wiggle = to_host(a + b + c + d), to_host(a - d + 3 * (c - b))
+    good = np.ones(sums.shape[:3], bool)
+    if problem.weights is not None:
+        good = np.all([to_host(each.min(axis=3)) > 0 for each in runs(problem.weights)], axis=0)
+    if (pairs := good[:, 2:] & good[:, :-2]).sum() < 10 * channels:
+        return None
+    noise = np.abs(wiggle[good]).mean(axis=0, dtype=float)
+    noise = np.maximum(noise, 1e-3 * noise.max() or 1.0)
+    covariance = (sums[:, 2:][pairs] / noise).T @ (sums[:, :-2][pairs] / noise)
+    values, vectors = np.linalg.eigh(covariance + covariance.T)
+    return _Spectra(noise, vectors[:, values > max(-_ABOVE_NOISE * values[0], 1e-9 * values[-1])])
+
+
+def _firsts(spectra: _Spectra) -> tuple[int, ...]:
+    """By Ward's rule: the neighbours are joined that lose the least of the signal's span."""
+    count = max(_FEWEST_BANDS, 4 * math.ceil(1.5 * spectra.vectors.shape[1] / 4))
+    if 2 * count > len(spectra.noise):
+        return ()
+    firsts = np.arange(len(spectra.noise))
+    while len(firsts) > count:
+        weights = np.add.reduceat(spectra.noise**-2, firsts)
+        means = np.add.reduceat(spectra.vectors / spectra.noise[:, None], firsts) / weights[:, None]
+        losses = (np.diff(means, axis=0) ** 2).sum(axis=1) / (1 / weights[1:] + 1 / weights[:-1])
+        firsts = np.delete(firsts, 1 + losses.argmin())
+    return tuple(firsts.tolist())
+
+
+class Bands(NamedTuple):
+    firsts: tuple[int, ...]
+    problem: Problem
+    to_channels: Array | None  # (bands, channels)
+
+
+def in_bands(problem: Problem, firsts: tuple[int, ...] | None) -> Bands:
+    """`firsts` of None are chosen from the data. With none, the problem stays as it is."""
+    backend, channels = problem.backend, problem.channels
+    if firsts and firsts[-1] >= channels:
+        raise InputError(f"a band starts at channel {firsts[-1]}, but the scan has {channels} channels")
+    spectra = _spectra(problem) if firsts or (firsts is None and channels >= _FEWEST_CHANNELS) else None
+    if not (firsts := firsts or (_firsts(spectra) if spectra else ())):
+        return Bands((), problem, None)
+    noise, vectors = spectra or (np.ones(channels), np.zeros((channels, 0)))
+    members = np.eye(len(firsts))[np.searchsorted(firsts, np.arange(channels), "right") - 1]
+    precision = noise**-2 @ members
+    shares, signal = members / noise[:, None] ** 2 / precision, vectors * noise[:, None]
+    # A channel is its band, plus what sets it apart from its band in the signal that the bands show.
+    to_signal = np.linalg.pinv(shares.T @ signal * np.sqrt(precision)[:, None], rcond=0.1) * np.sqrt(
+        precision
+    )
+    to_channels = members + (signal - members @ shares.T @ signal) @ to_signal
+
+    def joined(values: Array, matrix: np.ndarray) -> Array:
+        lines = values.transpose(2, 3, 0, 1)  # as they lie in memory
+        rows = [backend.asarray(matrix.T) @ row.reshape(channels, -1) for row in lines]
+        return backend.xp.stack(rows).reshape(len(lines), -1, *lines.shape[2:]).transpose(2, 3, 0, 1)
+
+    weights = None
+    if problem.weights is not None:
+        weights = 1 / joined(1 / (problem.weights + 1e-20), shares**2)
+        weights *= (weights > 1e-12).astype(np.float32)
+    banded = replace(problem, sinogram=joined(problem.sinogram, shares), weights=weights)
+    return Bands(firsts, banded, backend.asarray(to_channels.T))
