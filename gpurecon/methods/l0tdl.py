@@ -126,7 +126,7 @@ class PrincipalL0TDLSolver(L0TDLSolver):
     def step(self, state: State, iteration: int) -> State:
         """Algorithm II on the principal component, and guided TV on the weak ones."""
         parts, dual = self.components, state["dual"]
-        split = principal_parts(self.data.parts, iteration)
+        split = principal_parts(self.data.parts, iteration, self.data.problem.channels)
         image = self.data.full_sweep(state.pop("ahead"), split, iteration)
         principal = self.data.backend.pulled(
             parts.principal(image), self._pulls(image, state, iteration)

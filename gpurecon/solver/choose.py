@@ -105,6 +105,7 @@ def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
     if getattr(method, "principal", False):
         method = method.filled(
             dictionary_weight=tuning.PRINCIPAL_DICTIONARY_WEIGHT,
+            stride=max(min(tuning.STRIDE, patch), min(method.pace.stride, patch // 2)),
             sparsity=tuning.PRINCIPAL_SPARSITY if patch <= tuning.PATCH else None,
             smoothing_weight=tuning.PRINCIPAL_SMOOTHING_WEIGHT * patch**2 * depth,
             edge_penalty=(tuning.PRINCIPAL_EDGE_HEIGHT * noise * contrast**tuning.EDGE_POWER) ** 2,
@@ -138,9 +139,8 @@ def _screened_start(
     sketched: bool,
 ) -> tuple[Any, Screened]:
     weight, descend = _start_weight(method, data.problem), quick_tv if method.pace is QUICK else principal_tv
-    start, taken = (functools.partial(quick_tv, sketched=True) if sketched else descend)(
-        data, images.pop(), weight, stopping
-    )
+    begin = functools.partial(quick_tv, sketched=True) if sketched else descend
+    start, taken = begin(data, images.pop(), weight, stopping)
 
     def go_on(revised: DataTerm, image: Array, iterations: int) -> Array:
         return descend(revised, image, weight, Stopping(iterations, iterations))[0]
@@ -175,12 +175,17 @@ def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bo
                 method, data, images, stopping, errors, rough is not None
             )
     if method.dictionary is None:
-        method = method.filled(dictionary=learned_dictionary(data, start))
+        atoms = (
+            method.pace.lone_atoms
+            if problem.channels == 1 and getattr(method, "principal", False)
+            else tuning.ATOMS
+        )
+        method = method.filled(dictionary=learned_dictionary(data, start, atoms))
     stopping = Stopping(
         method.iterations, tuning.DICTIONARY_ITERATIONS, stalled_above=tuning.DICTIONARY_STALLED
     )
     if getattr(method, "principal", False):
-        stopping = Stopping(method.iterations, method.pace.iterations)
+        stopping = Stopping(method.iterations, method.pace.iterations_for(problem.channels))
     return Choice(method, data, start, stopping, notes)
 
 

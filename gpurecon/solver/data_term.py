@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpurecon.arrays import Array
+from gpurecon.arrays import Array, to_host
 from gpurecon.backends.operands import Subset
 from gpurecon.dictionary.training import equalising_gains
 from gpurecon.geometry import Grid
@@ -99,6 +99,14 @@ def _curvatures(problem: Problem, subsets: list[Subset], parts: int, need: Array
     return mean / need, largest / need
 
 
+def _parts(problem: Problem, subsets: int, noise: np.ndarray) -> int:
+    """As many as have enough views, and enough signal. `noise` is that of all rays through a voxel together."""
+    lines = problem.sinogram[:: max(1, problem.geometry.views // _SAMPLED_VIEWS)]
+    signal = to_host((lines * lines).mean(axis=(0, 1, 2)))
+    affordable = max(2, np.mean(signal / noise**2) / tuning.PART_SIGNAL**2)
+    return max(1, int(min(problem.views_per_voxel / subsets / tuning.VIEWS_IN_PART, affordable)))
+
+
 def _in_view(problem: Problem) -> np.ndarray:
     """(rows, columns, 1, 1): the pixels that every view sees."""
     y, x = (np.arange(side) - (side - 1) / 2 for side in problem.grid.shape)
@@ -118,17 +126,16 @@ def data_term(
     pixel, problem = problem.grid.spacing, problem.in_pixels()
     backend, xp, weighted = problem.backend, problem.backend.xp, weights is not None
     sampled = problem.geometry.views if snug is None else _SAMPLED_VIEWS
-    chord, shortening, parts = _mean_chord(problem, sampled), 1.0, 1
-    if snug is not None:
-        parts = max(1, int(problem.views_per_voxel / subsets / tuning.VIEWS_IN_PART))
-        if snug.shape != problem.grid.shape:  # steps and priors stay those of the whole grid
-            problem = replace(problem, grid=snug.in_pixels())
-            shortening = _mean_chord(problem, sampled) / chord
+    chord, shortening = _mean_chord(problem, sampled), 1.0
+    if snug is not None and snug.shape != problem.grid.shape:  # steps and priors stay those of the whole grid
+        problem = replace(problem, grid=snug.in_pixels())
+        shortening = _mean_chord(problem, sampled) / chord
     rms_gains, rays = equalising_gains(problem.sinogram), problem.rays()
     gains = np.exp(np.log(noise).mean()) / noise if weighted else rms_gains
 
-    views, rays_per_voxel = subset_views(problem, subsets, parts), rays.scale * problem.views_per_voxel
-    rays_per_voxel *= rays.cone.row_scale if rays.cone else 1
+    rays_per_voxel = rays.scale * problem.views_per_voxel * (rays.cone.row_scale if rays.cone else 1)
+    parts = 1 if snug is None else _parts(problem, subsets, noise / math.sqrt(rays_per_voxel))
+    views = subset_views(problem, subsets, parts)
     weights = (xp.ones_like(problem.sinogram) if weights is None else weights) / (chord * rays_per_voxel)
     ordered = _weighted_subsets(problem, views, backend.asarray(gains), weights)
     curvature, heaviest = _curvatures(

@@ -11,13 +11,19 @@ from gpurecon.solver import tuning
 
 class Pace(NamedTuple):
     iterations: int  # past the guide's renewals, and enough for the anchor to settle the run
+    lone_iterations: int  # for one channel, which has no weak components to restore
     guide_renewals: tuple[int, ...]  # after the last the guide is fixed, so that the run converges
     start_steps: int  # on TV's dual
     weak_steps: int  # the same for the weak components, whose weight is larger
+    stride: int  # of the patches that give the principal component
+    lone_atoms: int  # for one channel
+
+    def iterations_for(self, channels: int) -> int:
+        return self.iterations if channels > 1 else self.lone_iterations
 
 
-THOROUGH = Pace(20, (0, 5, 10), tuning.TV_STEPS, tuning.TV_STEPS)
-QUICK = Pace(12, (0, 3, 6), 4, 12)
+THOROUGH = Pace(20, 20, (0, 5, 10), tuning.TV_STEPS, tuning.TV_STEPS, tuning.STRIDE, tuning.ATOMS)
+QUICK = Pace(12, 5, (0, 3, 6), 4, 12, 3, 128)
 
 
 def fewer(parts: int) -> int:
@@ -30,6 +36,7 @@ def start_parts(parts: int, iteration: int) -> int:
     return parts if iteration < 12 else fewer(parts)
 
 
-def principal_parts(parts: int, iteration: int) -> int:
-    """From the twelfth iteration on, each takes all views."""
-    return (parts, fewer(parts), math.ceil(parts / 6), 1)[sum(iteration >= first for first in (4, 8, 11))]
+def principal_parts(parts: int, iteration: int, channels: int) -> int:
+    """The last of the usual iterations takes all views, as do any after it."""
+    last = QUICK.iterations_for(channels) - 1
+    return fewer(parts) if iteration <= 2 * last // 3 else math.ceil(parts / 12) if iteration < last else 1

@@ -48,7 +48,7 @@ def patch_depth(problem: Problem) -> int:
     return int(np.clip(wanted, 1, problem.image_shape[2]))
 
 
-def learned_dictionary(data: DataTerm, image: Array) -> Dictionary:
+def learned_dictionary(data: DataTerm, image: Array, atoms: int) -> Dictionary:
     """By K-CPD on `image`, and for channels of equal RMS."""
     backend, space = data.backend, (0, 1, 2)
     if not float((image.max(axis=space) - image.min(axis=space)).max()):  # a blank scan
@@ -58,7 +58,7 @@ def learned_dictionary(data: DataTerm, image: Array) -> Dictionary:
     if image.shape[2] > 1:
         lattice, examples = replace(lattice, stride=tuning.STRIDE), tuning.VOLUME_EXAMPLES
     dictionary = k_cpd(
-        backend, image, lattice, atoms=tuning.ATOMS,
+        backend, image, lattice, atoms=atoms,
         sparsity=tuning.TRAINING_SPARSITY, passes=tuning.TRAINING_PASSES, examples=examples, seed=0,
     )  # fmt: skip
     return with_gains(dictionary, data.rms_gains / data.gains)

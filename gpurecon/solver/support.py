@@ -55,5 +55,8 @@ def snug_grid(level: Level) -> Grid:
         places = np.flatnonzero(filled.any(axis=1 - axis)) - (filled.shape[axis] - 1) / 2
         sides.append(_fast_side(2 * zoom * (np.abs(places).max() + 0.5 + _MARGIN), side))
     snug = replace(grid, size=(sides[0], sides[1]))
-    cells = replace(coarse.problem, grid=replace(coarse.problem.grid, size=(math.ceil(sides[0] / zoom), math.ceil(sides[1] / zoom))))
+    cells = replace(
+        coarse.problem,
+        grid=replace(coarse.problem.grid, size=(math.ceil(sides[0] / zoom), math.ceil(sides[1] / zoom))),
+    )
     return grid if shadow_misses_grid(cells) else snug
