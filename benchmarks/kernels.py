@@ -21,7 +21,7 @@ def launches() -> dict[str, int]:
     with stand_in.installed() as machine:
         problem = Problem.of(scan, grid, get_backend("cuda"))
         method = gr.L0TDL.paper(scenes.random_dictionary(patch=8, channels=8))
-        method, data, start, _ = choose_settings(method, problem)
+        method, data, start, *_ = choose_settings(method, problem)
         solver = method.solver(data)
         state = solver.start(start)
         machine.launches.clear()

@@ -5,7 +5,7 @@ from typing import Any
 
 from gpurecon import jobs, materials, metrics, simulate
 from gpurecon.align import align, direction_is_reversed, estimate_offset
-from gpurecon.dictionary import Dictionary, train_dictionary
+from gpurecon.dictionary import Dictionary
 from gpurecon.errors import (
     BackendError,
     BackendWarning,
@@ -17,6 +17,7 @@ from gpurecon.errors import (
 )
 from gpurecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
 from gpurecon.io import load, load_result, save
+from gpurecon.learning import train_dictionary
 from gpurecon.materials import (
     Basis,
     DetectorResponse,

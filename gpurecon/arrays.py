@@ -37,13 +37,24 @@ def module_of(array: Any) -> Any:
         ) from error
 
 
+def on_device(device: int) -> contextlib.AbstractContextManager[Any]:
+    """Setting a device opens a context on it, so none is set that need not be."""
+    cuda = importlib.import_module("cupy").cuda
+    return contextlib.nullcontext() if cuda.runtime.getDevice() == device else cuda.Device(device)
+
+
 def on_device_of(array: Any) -> contextlib.AbstractContextManager[Any]:
-    device = device_of(array)
-    return contextlib.nullcontext() if device is None else module_of(array).cuda.Device(device)
+    return contextlib.nullcontext() if module_of(array) is np else on_device(device_of(array) or 0)
+
+
+def _held(thing: Any) -> Any:
+    """The array of a scan, a result, an image, maps or a volume."""
+    return thing.held_array() if hasattr(thing, "held_array") else thing
 
 
 def is_torch(array: Any) -> bool:
-    return any(kind.__module__.partition(".")[0] == "torch" for kind in type(array).__mro__)
+    kinds = type(getattr(array, "image", getattr(array, "concentrations", array))).__mro__
+    return any(kind.__module__.partition(".")[0] == "torch" for kind in kinds)
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -52,7 +63,7 @@ def to_host(array: Array) -> np.ndarray:
 
 def as_float32(name: str, values: Any, *, finite: bool = True) -> Array:
     """A contiguous float32 array where `values` lives. It may share memory with `values`."""
-    if is_torch(values):
+    if is_torch(values := _held(values)):
         values = values.detach()
     xp = module_of(values)
     with on_device_of(values):

@@ -20,12 +20,20 @@ from gpurecon.storage.fingerprint import digest
 _WORK_PER_SAVE = 20  # so that saving takes at most a twentieth of the time
 
 
-def identity_of(scan: Scan, grid: Grid, method: Iterative) -> dict[str, str]:
+def identity_of(scan: Scan, grid: Grid, method: Iterative, start: Any = None) -> dict[str, str]:
     weights = None if scan.weights is None else to_host(scan.weights)
     return {
-        "scan": digest(to_host(scan.sinogram), weights, geometry_as_json(scan.geometry)),
+        "scan": digest(
+            to_host(scan.sinogram),
+            weights,
+            geometry_as_json(scan.geometry),
+            *([] if start is None else [to_host(start)]),
+        ),
         "grid": digest(
-            grid.shape, grid.pixel, *([grid.slices, grid.step, grid.height] if grid.slices else [])
+            grid.shape,
+            grid.pixel,
+            *([grid.slices, grid.step, grid.height] if grid.slices else []),
+            *([grid.middle] if any(grid.middle) else []),
         ),
         "method": method_digest(method, "iterations"),  # a finished run may be taken further
     }

@@ -2,18 +2,19 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam
 from gpurecon.materials import Basis, MaterialMaps, ScannerModel
 from gpurecon.methods.records import method_as_json, method_from_json
 from gpurecon.readers.alignment import settled
+from gpurecon.readers.keywords import ScanSettings, listing_settings
 from gpurecon.readers.opening import open_as_stated
 from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record
-from gpurecon.storage import fields, image, result, scan
+from gpurecon.storage import fields, image, nifti, result, scan
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_writable
 
@@ -28,10 +29,12 @@ def _write_png(values: Image, path: Path, overwrite: bool) -> None:
 
 _WRITERS = dict.fromkeys(HDF5_SUFFIXES, image.write_hdf5) | {
     ".tif": image.write_tiff, ".tiff": image.write_tiff, ".png": _write_png,
+    ".npy": image.write_npy, **dict.fromkeys(nifti.SUFFIXES, nifti.write),
 }  # fmt: skip
 
 
-def load(*paths: Any, **settings: Any) -> Scan:
+@listing_settings
+def load(*paths: Any, **settings: Unpack[ScanSettings]) -> Scan:
     """Read a scan from one or more files or folders. Several become channels, in the order given.
 
     paths: names, which may have wildcards. A `.toml` path is a scan description.
@@ -44,7 +47,7 @@ def load(*paths: Any, **settings: Any) -> Scan:
 
     Returns a `Scan` of line integrals. Whatever had to be assumed is given as an `InputWarning`.
     """
-    source, scan = open_as_stated(paths, settings), None
+    source, scan = open_as_stated(paths, dict(settings)), None
     if isinstance(source.preprocessing.geometry, ConeBeam) and source.asked_for | source.doubted:
         source, scan, *_ = settled(source, source.scan())
     elif source.asked_for | source.doubted:
@@ -65,7 +68,7 @@ def check_output(
     path: str | os.PathLike[str], overwrite: bool, suffixes: tuple[str, ...] = (*_WRITERS,)
 ) -> Path:
     """Refuse a path that cannot be written to, before any work is spent."""
-    if Path(path).suffix.lower() not in suffixes:
+    if not Path(path).name.lower().endswith(suffixes):
         raise InputError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
     return check_writable(path, overwrite)
 
@@ -78,8 +81,8 @@ def save(
 ) -> None:
     """Write a `Scan`, `Result`, `Image`, `MaterialMaps`, `ScannerModel` or `Basis`, whole or not at all.
 
-    path: `.h5` keeps everything, `.tif` is for Fiji, and `.png` is a preview. A scan, a model and a
-        basis need `.h5`.
+    path: `.h5` keeps everything, `.tif` is for Fiji, `.nii` and `.nii.gz` for 3D Slicer, `.npy` holds the
+        values alone, and `.png` is a preview. A scan, a model and a basis need `.h5`.
     overwrite: whether a file that exists is replaced.
     """
     if isinstance(thing, Scan):
@@ -99,4 +102,6 @@ def save(
         )
         result.write(stored, path, overwrite)
     else:
-        _WRITERS[path.suffix.lower()](values, path, overwrite)
+        next(write for suffix, write in _WRITERS.items() if path.name.lower().endswith(suffix))(
+            values, path, overwrite
+        )

@@ -4,14 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from gpurecon.arrays import (
     Array,
     as_float32,
-    channels_first,
-    channels_last,
     device_of,
     hand_back,
     is_torch,
+    on_device_of,
 )
 from gpurecon.backends import get_backend
 from gpurecon.errors import InputError
@@ -27,7 +28,8 @@ class Projector:
 
     Images are ([[slices,] channels,] rows, columns) in 1/mm, and sinograms ([[slices,] channels,] views,
     detectors). For a cone they are (slices, [channels,] rows, columns) and (detector rows, [channels,] views,
-    detectors). A result is of its argument's kind: NumPy, CuPy or torch. No system matrix is stored.
+    detectors). A fifth axis in front is a batch. A result is of its argument's kind: NumPy, CuPy or torch,
+    and torch can differentiate it. No system matrix is stored.
     """
 
     def __init__(
@@ -45,33 +47,65 @@ class Projector:
         self._backend = get_backend(backend, threads=threads)
 
     def __call__(self, image: Any) -> Any:
+        return _differentiably(image, self._project, self._back_project)
+
+    def T(self, sinogram: Any) -> Any:
+        """Back-project (…, views, detectors) to (…, rows, columns), in mm times the sinogram's unit."""
+        return _differentiably(sinogram, self._back_project, self._project)
+
+    def _project(self, image: Any) -> Any:
         array, cone = as_float32("image", image), isinstance(self.geometry, ConeBeam)
-        fits = array.ndim in (3, 4) and len(array) == self.grid.slices if cone else 2 <= array.ndim <= 4
+        fits = (
+            3 <= array.ndim <= 5 and array.shape[array.ndim // 5] == self.grid.slices
+            if cone
+            else 2 <= array.ndim <= 5
+        )
         if not fits or array.shape[-2:] != self.grid.shape:
             axes = f"({self.grid.slices} slices, [channels,] " if cone else "(rows, columns) or (channels, "
             raise InputError(
                 f"image has shape {array.shape}, but must be {axes}rows, columns) on a grid of "
                 f"{self.grid.shape}"
             )
-        return self._apply(lambda backend: backend.project, array, is_torch(image))
+        return self._apply(True, array, is_torch(image))
 
-    def T(self, sinogram: Any) -> Any:
-        """Back-project (…, views, detectors) to (…, rows, columns), in mm times the sinogram's unit."""
+    def _back_project(self, sinogram: Any) -> Any:
         array = as_float32("sinogram", sinogram)
-        as_sinogram("sinogram", array, self.geometry, finite=False)
-        return self._apply(lambda backend: backend.back_project, array, is_torch(sinogram))
+        with on_device_of(array):
+            as_sinogram("sinogram", array[0] if array.ndim == 5 else array, self.geometry, finite=False)
+        return self._apply(False, array, is_torch(sinogram))
 
-    def _apply(self, operation: Callable[..., Any], array: Array, torch: bool) -> Any:
-        device, geometry = device_of(array), self.geometry
+    def _apply(self, forward: bool, array: Array, torch: bool) -> Any:
+        device, geometry, (grid, window) = device_of(array), self.geometry, self.grid.enclosing()
         backend = self._backend if device is None else get_backend(self._choice, device=device)
-        shape, rows, slices = (1,) * (4 - array.ndim) + array.shape, None, None
-        if isinstance(geometry, ConeBeam):
-            shape, rows, slices = (len(array), -1, *array.shape[-2:]), geometry.rows, self.grid.slices
-        layers, channels = array.reshape(shape).shape[:2]
-        image, sinogram = math.prod(self.grid.shape), geometry.views * geometry.detectors
-        backend.require_memory(8 * channels * ((slices or layers) * image + (rows or layers) * sinogram))
+        cone, batch = isinstance(geometry, ConeBeam), len(array) if array.ndim == 5 else 1
+        layers = array.shape[array.ndim // 5] if cone else 1
+        planes = math.prod(array.shape[:-2]) // layers  # the batch and the channels share their rays
+        voxels = (grid.slices if cone and grid.slices else 1) * math.prod(grid.shape)
+        backend.require_memory(
+            8 * planes * (voxels + getattr(geometry, "rows", 1) * geometry.views * geometry.detectors)
+        )
         with backend.active():
-            values = channels_last(backend.asarray(array).reshape(shape))
-            result = channels_first(operation(backend)(values, backend.rays(geometry, self.grid)))
-            leading = array.shape[:-2] if rows is None else (len(result), *array.shape[1:-2])
-            return hand_back(result.reshape(*leading, *result.shape[2:]), array, torch)
+            values = backend.asarray(array).reshape(batch if cone else 1, layers, -1, *array.shape[-2:])
+            values = backend.asarray(values.transpose(3, 4, 1, 0, 2)).reshape(
+                *array.shape[-2:], layers, planes
+            )
+            if forward and grid != self.grid:
+                values, given = backend.xp.zeros((*grid.shape, layers, planes), np.float32), values
+                values[window] = given
+            rays = backend.rays(geometry, grid)
+            result = backend.project(values, rays) if forward else backend.back_project(values, rays)[window]
+            leading = list(array.shape[:-2])
+            if cone:
+                leading[array.ndim // 5] = result.shape[2]
+            result = (
+                result.reshape(*result.shape[:3], batch if cone else 1, -1).transpose(3, 2, 4, 0, 1).copy()
+            )
+            return hand_back(result.reshape(*leading, *result.shape[3:]), array, torch)
+
+
+def _differentiably(values: Any, operator: Callable[[Any], Any], adjoint: Callable[[Any], Any]) -> Any:
+    if not (is_torch(values) and getattr(values, "requires_grad", False)):
+        return operator(values)
+    from gpurecon.autograd import Linear
+
+    return Linear.apply(values, operator, adjoint)

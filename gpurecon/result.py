@@ -5,11 +5,12 @@ from typing import Any
 
 from gpurecon.geometry import Geometry, Grid
 from gpurecon.methods import Method
+from gpurecon.notebook import Shown
 from gpurecon.solver.loop import Record
 
 
-@dataclass(frozen=True, eq=False)
-class Result:
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Shown):
     """What `gr.reconstruct` returns.
 
     image: ([slices,] channels, rows, columns) in 1/mm, of the same kind as the scan's arrays.
@@ -30,3 +31,11 @@ class Result:
     slice_spacing: float | None = None
     notes: tuple[str, ...] = field(default=(), repr=False)
     length_unit: str = "mm"
+
+    def held_array(self) -> Any:
+        return self.image
+
+    def __repr__(self) -> str:
+        unit, shape = self.length_unit, tuple(self.image.shape)
+        pixel = f"pixels of {self.grid.pixel or 1:.4g} {unit}"
+        return f"Result({shape} in 1/{unit}, {pixel}; {self.method.name} on {self.backend})"

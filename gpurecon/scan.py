@@ -9,6 +9,7 @@ import numpy as np
 from gpurecon.arrays import Array, as_float32, device_of, hand_back, is_torch, on_device_of
 from gpurecon.errors import InputError, brief, check_choice, check_length, check_type, plain_text
 from gpurecon.geometry import ConeBeam, Geometry
+from gpurecon.notebook import Shown
 from gpurecon.prep.counts import line_integrals
 from gpurecon.prep.report import Repairs
 
@@ -79,7 +80,7 @@ def sample_slices(slices: int) -> list[int]:
     return [(2 * index + 1) * slices // (2 * count) for index in range(count)]
 
 
-class Scan:
+class Scan(Shown):
     """Line integrals and their geometry. The arrays are copied, on their own device.
 
     sinogram: ([[slices,] channels,] views, detectors), as NumPy, CuPy or torch. For a cone,
@@ -199,6 +200,9 @@ class Scan:
         if self.slices is None or not -self.slices <= index < self.slices:
             raise InputError(f"there is no slice {index} in a scan of shape {self.sinogram.shape}")
         return self._indexed(index, self.geometry)
+
+    def held_array(self) -> Array:
+        return self.sinogram
 
     def __repr__(self) -> str:
         return f"Scan(shape={self.sinogram.shape}, {type(self.geometry).__name__})"

@@ -4,7 +4,7 @@
 //     detector column. The warp meets the same columns of voxels, and reads each along z. A block owns 8 such warps.
 // cone_back_project: a thread owns one voxel and a group of channels, a warp 32 slices of one column, and a block 8
 //     columns. The warp reads one detector column at a time, along its rows.
-// cone_roll: a thread owns one value of its output.
+// cone_roll: a thread owns one value of its output. A detector with no roll is upright, and does without it.
 // image: (rows, columns, slices, CHANNELS). upright: (views, detectors, detector_rows, CHANNELS). A sinogram has
 // `cells` in place of `detectors`. blockIdx.z counts groups of channels. The scalars are those of `Rays` and `Cone`.
 
@@ -13,11 +13,27 @@ __device__ __forceinline__ float overlap(float low, float high, int index) {
     return fmaxf(fminf(high, index + 1.f) - fmaxf(low, (float)index), 0.f);
 }
 
+// sums += weight * the integral over [low, high) of `count` steps along z, each times its `secants` if there are any.
+__device__ __forceinline__ void add_along_z(const float* __restrict__ line, const float* __restrict__ secants, int count,
+                                            float low, float high, float weight, int first, float (&sums)[GROUP]) {
+    float values[GROUP];
+#pragma unroll 1
+    for (int at = clamped(low, count); at < count && at < high; ++at) {
+        const float share = weight * overlap(low, high, at) * (secants ? secants[at] : 1.f);
+        load_group(line + (offset_t)at * CHANNELS, first, values);
+#pragma unroll
+        for (int c = 0; c < GROUP; ++c) sums[c] += share * values[c];
+    }
+}
+
+// With `weigh`, the sum is multiplied by its secant. With a `gain` that is not 0, it then writes
+// gain * weights * (sum - measured). Arrays that are not needed are not read.
 extern "C" __global__ void __launch_bounds__(256, 2)
 cone_project(const float* __restrict__ image, const float* __restrict__ directions, int views, int detectors, int rows,
              int columns, float pixel, float scale, float bend, float centre, int curved,
              const float* __restrict__ floors, int slices, int detector_rows, float row_scale, float row_centre,
-             float tilt, float slack, float* __restrict__ upright) {
+             float tilt, float slack, const float* __restrict__ secants, int weigh, float gain,
+             const float* __restrict__ measured, const float* __restrict__ weights, float* __restrict__ upright) {
     const offset_t ray = (offset_t)blockIdx.x * blockDim.y + threadIdx.y;
     const int view = (int)(ray / detectors), cell = (int)(ray % detectors);
     const int detector_row = blockIdx.y * WARP + threadIdx.x, first = blockIdx.z * GROUP;
@@ -37,18 +53,21 @@ cone_project(const float* __restrict__ image, const float* __restrict__ directio
             const float across = height * (shadow.mass_before(cell + 1) - shadow.mass_before(cell));
             if (across == 0.f) continue;
             const float low = (detector_row - row_centre + tilt * shadow.middle) / height - bottom;
-            const float high = low + 1.f / height;
             const float* voxels = image + ((offset_t)row * columns + column) * slices * CHANNELS;
-#pragma unroll 1
-            for (int slice = clamped(low, slices); slice < slices && slice < high; ++slice) {
-                const float weight = across * overlap(low, high, slice);
-                load_group(voxels + slice * CHANNELS, first, values);
-#pragma unroll
-                for (int c = 0; c < GROUP; ++c) sums[c] += weight * values[c];
-            }
+            add_along_z(voxels, nullptr, slices, low, low + 1.f / height, across, first, sums);
         }
     }
-    store_group(upright + (ray * detector_rows + detector_row) * CHANNELS, first, sums);
+    const offset_t at = (ray * detector_rows + detector_row) * CHANNELS;
+    const float secant = weigh ? secants[(offset_t)cell * detector_rows + detector_row] : 1.f;
+    if (gain != 0.f) load_group(measured + at, first, values);
+#pragma unroll
+    for (int c = 0; c < GROUP; ++c) sums[c] = secant * sums[c] - (gain != 0.f ? values[c] : 0.f);
+    if (gain != 0.f) {
+        load_group(weights + at, first, values);
+#pragma unroll
+        for (int c = 0; c < GROUP; ++c) sums[c] *= gain * values[c];
+    }
+    store_group(upright + at, first, sums);
 }
 
 // With `descend`, writes max(lowest, start - sum / curvature). Otherwise those two are not read.
@@ -56,14 +75,15 @@ extern "C" __global__ void __launch_bounds__(256, 2)
 cone_back_project(const float* __restrict__ upright, const float* __restrict__ directions, int views, int detectors,
                   int rows, int columns, float pixel, float scale, float bend, float centre, int curved,
                   const float* __restrict__ floors, int slices, int detector_rows, float row_scale, float row_centre,
-                  float tilt, int fbp, int descend, const float* __restrict__ start,
+                  float tilt, const float* __restrict__ secants, int weigh, int fbp, int descend,
+                  const float* __restrict__ start,
                   const float* __restrict__ curvature, float lowest, float* __restrict__ image) {
     const offset_t place = (offset_t)blockIdx.x * blockDim.y + threadIdx.y;
     const int row = (int)(place / columns), slice = blockIdx.y * WARP + threadIdx.x, first = blockIdx.z * GROUP;
     if (row >= rows || slice >= slices) return;
     const float x = (int)(place % columns) - 0.5f * (columns - 1), y = 0.5f * (rows - 1) - row;
 
-    float sums[GROUP] = {}, values[GROUP];
+    float sums[GROUP] = {};
     for (int view = 0; view < views; ++view) {
         const Shadow shadow(x, y, directions[2 * view], directions[2 * view + 1], pixel, scale, bend, centre, curved,
                             fbp);
@@ -74,13 +94,8 @@ cone_back_project(const float* __restrict__ upright, const float* __restrict__ d
         for (int cell = begin; cell < end; ++cell) {
             const float upto = shadow.mass_before(cell + 1), across = fbp ? (upto - before) / height : upto - before;
             const float* line = upright + ((offset_t)view * detectors + cell) * detector_rows * CHANNELS;
-#pragma unroll 1
-            for (int j = clamped(low, detector_rows); j < detector_rows && j < high; ++j) {
-                const float weight = across * overlap(low, high, j);
-                load_group(line + j * CHANNELS, first, values);
-#pragma unroll
-                for (int c = 0; c < GROUP; ++c) sums[c] += weight * values[c];
-            }
+            add_along_z(line, weigh ? secants + (offset_t)cell * detector_rows : nullptr, detector_rows, low, high, across,
+                        first, sums);
             before = upto;
         }
     }
@@ -91,10 +106,10 @@ cone_back_project(const float* __restrict__ upright, const float* __restrict__ d
 
 // Keys's cubic interpolation along the rows, from lines of `from_cells` to lines of `to_cells`. With the shift and the shear
 // negated it is its own adjoint. `secants` belong to the real cells: those written if `weigh` is 1, those read if it
-// is 2. With `residual`, writes weights * (value - measured); otherwise those two are not read.
+// is 2. `gain` is as for cone_project.
 extern "C" __global__ void __launch_bounds__(256)
 cone_roll(const float* __restrict__ from, int from_cells, int to_cells, int detector_rows, float shift, float shear,
-          const float* __restrict__ secants, int weigh, int residual, const float* __restrict__ measured,
+          const float* __restrict__ secants, int weigh, float gain, const float* __restrict__ measured,
           const float* __restrict__ weights, long long size, float* __restrict__ to) {
     const offset_t at = flat_thread();
     if (at >= size) return;
@@ -112,5 +127,5 @@ cone_roll(const float* __restrict__ from, int from_cells, int to_cells, int dete
         const float secant = weigh ? secants[(offset_t)(weigh == 1 ? cell : source) * detector_rows + row] : 1.f;
         value += share * secant * view[(offset_t)source * pitch + along];
     }
-    to[at] = residual ? weights[at] * (value - measured[at]) : value;
+    to[at] = gain != 0.f ? gain * weights[at] * (value - measured[at]) : value;
 }

@@ -39,10 +39,10 @@ back_project(const float* __restrict__ sinogram, const float* __restrict__ direc
     store_group(image + at, first, sums);
 }
 
-// With `residual`, writes weights * (sum - measured). Otherwise those two are not read.
+// With a `gain` that is not 0, writes gain * weights * (sum - measured). Otherwise those two are not read.
 extern "C" __global__ void __launch_bounds__(CELLS * SHARES)
 project(const float* __restrict__ image, const float* __restrict__ directions, int views, int detectors, int rows,
-        int columns, float pixel, float scale, float bend, float centre, int curved, float slack, int residual,
+        int columns, float pixel, float scale, float bend, float centre, int curved, float slack, float gain,
         const float* __restrict__ measured, const float* __restrict__ weights, float* __restrict__ sinogram) {
     __shared__ float partial[SHARES][CELLS][GROUP | 1];  // an odd pitch avoids bank conflicts
     const int view = blockIdx.x, cell = blockIdx.y * CELLS + threadIdx.x, first = blockIdx.z * GROUP;
@@ -76,5 +76,5 @@ project(const float* __restrict__ image, const float* __restrict__ directions, i
 #pragma unroll
     for (int share = 0; share < SHARES; ++share) total += partial[share][ray][c];
     const offset_t at = ((offset_t)view * detectors + blockIdx.y * CELLS + ray) * CHANNELS + first + c;
-    sinogram[at] = residual ? weights[at] * (total - measured[at]) : total;
+    sinogram[at] = gain != 0.f ? gain * weights[at] * (total - measured[at]) : total;
 }

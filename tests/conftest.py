@@ -30,10 +30,11 @@ def why_no_gpu():
 
 
 @pytest.fixture
-def raw_machine():
+def raw_machine(monkeypatch, tmp_path_factory):
     """The emulated GPU, before gpurecon has checked it."""
     if compiler.CXX is None:
         pytest.skip("the CUDA emulator needs a C++ compiler (g++, or set CXX)")
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path_factory.mktemp("cupy")))
     with stand_in.installed() as machine:
         yield machine
 

@@ -19,11 +19,11 @@ def variants(channels, patches=((6, 1), (8, 1), (6, 4))):
 
     own = {"CHANNELS": channels}
     yield from ((file, own) for file in ("projector", "cone", "low_rank"))
-    yield from ((file, own | {"AXES": axes}) for file in ("l0", "tv") for axes in (2, 3))
+    yield from (("l0", own | {"AXES": axes}) for axes in (2, 3))
     yield from (("patches", own | {"PATCH": patch, "DEPTH": depth}) for patch, depth in patches)
     yield from (("correlate", own | tile(*block)) for block in patches)
     yield from (("pursue", {"CHANNELS": 1, "SLOTS": slots}) for slots in (16, 32))
-    yield "surrogate", {"CHANNELS": 1}
+    yield from ((file, {"CHANNELS": 1}) for file in ("surrogate", "spectral", "tv"))
 
 
 def compile_for(file, defines, architecture):

@@ -7,8 +7,9 @@ import numpy as np
 
 from gpurecon.arrays import Array, to_host
 from gpurecon.backends.base import Backend
+from gpurecon.backends.edges import GuideShape
 from gpurecon.backends.numpy import NumpyBackend
-from gpurecon.backends.operands import Lattice, Pull, gradient_axes
+from gpurecon.backends.operands import Lattice, Momentum, Pull, Subset, gradient_axes
 from gpurecon.geometry import ConeBeam, FanBeam, Grid
 
 TOLERANCE = 1e-3
@@ -25,6 +26,8 @@ def _beams(slices: int) -> Iterator[tuple[str, FanBeam]]:
         yield name, FanBeam(**fan, curved=curved)
         if slices > 1:
             yield f"{name} cone", ConeBeam(**fan, **rows, curved=curved, roll_deg=9 if curved else -4)
+    if slices > 1:
+        yield "upright cone", ConeBeam(**fan, **rows, curved=True)
 
 
 def _projections(
@@ -38,8 +41,10 @@ def _projections(
         out[f"back-project ({name})"] = backend.back_project(sinogram, rays)
         out[f"FBP back-project ({name})"] = backend.back_project(sinogram, rays, fbp=True)
         if geometry.curved:
-            out[f"residual ({name})"] = backend.residual(image, rays, sinogram, sinogram)
+            out[f"residual ({name})"] = backend.residual(image, rays, sinogram, sinogram, 1.5)
             out[f"descend ({name})"] = backend.descend(image, sinogram, rays, 10 * positive, 0.0)
+            steps = [Subset(rays, sinogram, sinogram).part(index, 2) for index in (1, 0)]
+            out[f"sweep ({name})"] = backend.sweep(image, steps, 3000 * positive, 0.1)
     return out
 
 
@@ -74,6 +79,19 @@ def _results(backend: Backend, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     guide = 3 * rng.standard_normal((gradient_axes(shape), *shape[:3]))
     guide[0, -1] = guide[1, :, -1] = guide[2:, :, :, -1] = 0
     out["guided TV"] = backend.tv_denoise(image, positive, dual, 3, 0.8, backend.asarray(guide))
+    basis, first = (
+        backend.asarray(rng.standard_normal((shape[3],) * 2)),
+        backend.asarray(rng.random((*shape[:3], 1))),
+    )
+    out["mix"], weak = backend.mix(other, basis), backend.asarray(rng.random((*shape[:3], shape[3] - 1)))
+    out["recombine"], out["momentum"] = backend.recombine(
+        None, other, basis, -0.2, Momentum(image, 0.6, None)
+    )
+    out["recombine apart"], out["weak momentum"] = backend.recombine(
+        first, weak, basis, 0, Momentum(image, 0.6, first)
+    )
+    out["three pulls"] = backend.pulled(other, [*pulls, Pull(positive, image, 0.2)])
+    out["edge guide"] = backend.edge_guide(image, basis, 0.8, GuideShape(1.3, 0.5, 1.0, 2.0))
     out["low rank"] = backend.shrink_singular_values(image, 4.0)
     return {name: to_host(values) for name, values in out.items()}
 

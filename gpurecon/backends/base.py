@@ -31,13 +31,19 @@ class Backend(ABC):
         """The context in which operations must be called."""
         return contextlib.nullcontext()
 
+    def free_memory(self) -> float:
+        return host_memory()
+
     def require_memory(self, needed: int) -> None:
         """Refuse a job whose arrays cannot fit."""
-        if needed > (memory := host_memory()):
+        if needed > (memory := self.free_memory()):
             raise InputError(
                 f"this grid needs {needed:,} bytes of memory, and this machine has {memory:,}; use a smaller "
-                "size, larger pixels, fewer slices or binning"
+                "size, larger pixels, fewer slices or binning, or stream it to a .zarr output"
             )
+
+    def release(self) -> None:  # noqa: B027
+        """Give back memory that is kept for reuse, so that other libraries can have it."""
 
     def prepare_smoothing(self, shape: tuple[int, ...], aspect: float) -> None:  # noqa: B027
         """Do before the first iteration whatever `l0_smooth` would otherwise set up on its first call."""

@@ -1,7 +1,7 @@
 """What backend operations take and give, beside plain arrays."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +84,7 @@ class Rays:
     centre: float  # the cell on which the axis falls
     curved: bool
     cone: Cone | None = None  # without one, slices are independent and each has a detector row
+    kept: dict[str, Any] = field(default_factory=dict, init=False, repr=False)  # what a backend derives once
 
     @classmethod
     def of(cls, geometry: Geometry, grid: Grid) -> "Rays":

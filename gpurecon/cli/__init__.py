@@ -23,6 +23,7 @@ from gpurecon.cli import (
     simulate,
     train,
 )
+from gpurecon.cli.help import GroupedCommand
 from gpurecon.version import __version__
 
 _EXPECTED = (
@@ -34,7 +35,7 @@ for command in (
     demo.demo, info.info, reconstruct.reconstruct, decompose.decompose, model.model, materials.materials,
     basis.basis, regions.regions, compare.compare, simulate.simulate, train.train, doctor.doctor,
 ):  # fmt: skip
-    app.command()(command)
+    app.command(cls=GroupedCommand)(command)
 
 
 @app.callback(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})

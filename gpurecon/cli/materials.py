@@ -13,7 +13,7 @@ from gpurecon.methods import L0TDL
 @options.with_scan_flags
 def materials(
     files: options.ScanFiles,
-    output: Annotated[list[Path], typer.Option("--output", "-o", help=".h5, .tif or .png. May be repeated.")],
+    output: options.Outputs,
     scan_settings: dict[str, Any],
     model: Annotated[Path, typer.Option(help="From `model`.")],
     materials: Annotated[str, typer.Option(help="Names or formulas: 'soft tissue,bone,iodine'.")],
@@ -22,17 +22,33 @@ def materials(
     slices: options.Slices = None,
     slice_spacing: options.SliceSpacing = None,
     height: options.Height = 0.0,
+    middle: options.Middle = None,
     strength: options.Strength = None,
     kev: options.Kev = None,
     unit: Annotated[str, typer.Option(help="With --kev, 1/mm or HU.")] = "1/mm",
     overwrite: options.Overwrite = False,
     backend: options.BackendName = "auto",
     threads: options.Threads = None,
+    workers: options.WorkerCount = None,
+    scheduler: options.Scheduler = None,
+    slab: options.Slab = None,
 ) -> None:
     """Reconstruct concentrations in mg/mL from a scan and its scanner's model."""
     jobs.materials(
-        files, output, model=model, materials=[name.strip() for name in materials.split(",")],
+        files,
+        output,
+        model=model,
+        materials=[name.strip() for name in materials.split(",")],
         method=None if strength is None else L0TDL(strength=strength),
-        grid=options.grid_of(size, pixel, slices, slice_spacing, height), kev=kev, unit=unit,
-        overwrite=overwrite, backend=backend, threads=threads, say=options.say, **scan_settings,
-    )  # fmt: skip
+        grid=options.grid_of(size, pixel, slices, slice_spacing, height, middle=middle),
+        kev=kev,
+        unit=unit,
+        overwrite=overwrite,
+        backend=backend,
+        threads=threads,
+        workers=workers,
+        scheduler=scheduler,
+        slab=slab,
+        say=options.say,
+        **scan_settings,
+    )

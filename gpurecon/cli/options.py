@@ -18,11 +18,12 @@ say = functools.partial(print, flush=True)
 Outputs = Annotated[
     list[Path],
     typer.Option(
-        "--output", "-o",
-        help="OUT.h5 keeps everything, OUT.tif is for Fiji, OUT.png is a preview. May be repeated. "
-        "OUT.zarr streams a volume, and resumes.",
+        "--output",
+        "-o",
+        help="OUT.h5 keeps everything, OUT.tif is for Fiji, OUT.nii for 3D Slicer, OUT.npy holds the values, and "
+        "OUT.png is a picture. May be repeated. OUT.zarr streams a volume of any size, and resumes.",
     ),
-]  # fmt: skip
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
 BackendName = Annotated[str, typer.Option(help="auto, cuda, numba or numpy.")]
 Threads = Annotated[int | None, typer.Option(help="CPU threads; all cores by default.")]
@@ -39,6 +40,12 @@ Pixel = Annotated[float | None, typer.Option(help="The pixel size in mm.")]
 Slices = Annotated[int | None, typer.Option(help="Of a cone; by default all that it sees.")]
 SliceSpacing = Annotated[float | None, typer.Option(help="In mm; by default the pixel size.")]
 Height = Annotated[float, typer.Option(help="The z in mm on which the slices are centred.")]
+Middle = Annotated[
+    str | None, typer.Option(help="With --size, a region's middle: mm right of the axis, and above it.")
+]
+Slab = Annotated[
+    int | None, typer.Option(help="Of a streamed cone, the slices made together; by default from memory.")
+]
 Strength = Annotated[float | None, typer.Option(help="Above 1 is smoother; below keeps more detail.")]
 Filters = Annotated[list[str] | None, typer.Option("--filter", help="Such as Cu=0.1; by default Al=1.")]
 Dataset = Annotated[str | None, typer.Option(help="The array to read, if the file has several.")]
@@ -129,6 +136,9 @@ def value_of(text: str) -> Any:
         return text
 
 
-def grid_of(size: str | None, pixel: float | None, *along_z: Any) -> Grid:
+def grid_of(size: str | None, pixel: float | None, *along_z: Any, middle: str | None = None) -> Grid:
+    place = [parse_number(part) for part in (middle or "0,0").split(",")]
+    if len(place) != 2 or None in place:
+        raise InputError(f"--middle must be X,Y in mm, such as 2.5,-1; got {middle!r}")
     sides = [value_of(side) for side in size.lower().replace("x", ",").split(",")] if size else [None]
-    return Grid(sides[0] if len(sides) == 1 else sides, pixel, *along_z)  # type: ignore[arg-type]
+    return Grid(sides[0] if len(sides) == 1 else sides, pixel, *along_z, middle=place)  # type: ignore[arg-type, misc]

@@ -38,6 +38,11 @@ def reconstruct(
     slices: options.Slices = None,
     slice_spacing: options.SliceSpacing = None,
     height: options.Height = 0.0,
+    middle: options.Middle = None,
+    preview: Annotated[
+        bool, typer.Option("--preview", help="Reconstruct only a small, binned version, for a first look.")
+    ] = False,
+    start: Annotated[Path | None, typer.Option(help="An image on the same grid to start from.")] = None,
     strength: options.Strength = None,
     iterations: Annotated[int | None, typer.Option(help="By default, until the image settles.")] = None,
     dictionary: Annotated[
@@ -52,6 +57,7 @@ def reconstruct(
     threads: options.Threads = None,
     workers: options.WorkerCount = None,
     scheduler: options.Scheduler = None,
+    slab: options.Slab = None,
 ) -> None:
     """Reconstruct a scan. Several files become channels in the order given."""
     settings = _settings(setting or [], strength=strength, iterations=iterations, dictionary=dictionary)
@@ -60,7 +66,7 @@ def reconstruct(
         files,
         output,
         _method(method, settings),
-        grid=options.grid_of(size, pixel, slices, slice_spacing, height),
+        grid=options.grid_of(size, pixel, slices, slice_spacing, height, middle=middle),
         dictionary=atoms and str(atoms),
         checkpoint=checkpoint,
         overwrite=overwrite,
@@ -68,6 +74,9 @@ def reconstruct(
         threads=threads,
         workers=workers,
         scheduler=scheduler,
+        slab=slab,
+        start=start,
+        preview=preview,
         say=options.say,
         **scan_settings,
     )

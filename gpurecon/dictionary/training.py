@@ -37,6 +37,7 @@ def train_dictionary(
 ) -> Dictionary:
     """Learn `atoms` (K) rank-one atoms from a ([slices,] channels, rows, columns) image by K-CPD.
 
+    image: an array, a `Result` or an `Image`; or a `Scan`, whose FBP is taken.
     patch, depth: pixels across a patch, and its slices: by default half as many, if the image has them.
     passes, examples, sparsity: it makes so many passes over so many patches of highest variance, and codes
         each with so many atoms (L).

@@ -39,7 +39,7 @@ def look_like_radians(angles: np.ndarray) -> bool:
     return bool(angles.size > 3 and np.abs(angles).max() < 4.01 * math.pi and np.ptp(angles) > 1.5)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Geometry:
     """What all beams share. Cell k lies at (k − (n−1)/2)·pitch + offset."""
 
@@ -79,6 +79,15 @@ class Geometry:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Geometry) and self._key() == other._key()
+
+    def __repr__(self) -> str:
+        def shown(value: Any) -> str:
+            if isinstance(value, np.ndarray):
+                return f"<{len(value)} from {value[0]:g} to {value[-1]:g}>"
+            return f"{value:g}" if isinstance(value, float) else str(value)
+
+        values = (f"{each.name}={shown(getattr(self, each.name))}" for each in fields(self))
+        return f"{type(self).__name__}({', '.join(values)})"
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -149,7 +158,7 @@ class Geometry:
         return changed
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ParallelBeam(Geometry):
     """Parallel rays, as ASTRA's `parallel`.
 
@@ -159,7 +168,7 @@ class ParallelBeam(Geometry):
     """
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FanBeam(Geometry):
     """A point source, as ASTRA's `fanflat`.
 

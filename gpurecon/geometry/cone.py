@@ -30,7 +30,7 @@ def _checked_heights(heights: Any, views: int) -> np.ndarray:
     return values
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ConeBeam(FanBeam):
     """A cone beam. It has the arguments of `FanBeam`, and these.
 

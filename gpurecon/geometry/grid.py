@@ -14,13 +14,15 @@ MAX_GRID_SIZE = 32_768
 
 @dataclass(frozen=True)
 class Grid:
-    """Square pixels centred on the rotation axis, row 0 at the top; and for a cone beam, slices along z.
+    """Square pixels, row 0 at the top; and for a cone beam, slices along z.
 
     size: a number, or (rows, columns). pixel: in mm. What is left out is chosen so that the grid spans the
         field of view, at the detector's resolution if both are.
     slices: by default, as many as the scan sees.
     slice_spacing: in mm; by default `pixel`.
     height: in mm, the z on which the slices are centred. With no `slices`, 0 is the middle of what is seen.
+    middle: (x, y) in mm from the rotation axis, to the right and up. It is rounded to half a pixel.
+        Away from the axis, `pixel` is by default the detector's resolution.
     """
 
     size: int | tuple[int, int] | None = None
@@ -28,6 +30,7 @@ class Grid:
     slices: int | None = None
     slice_spacing: float | None = None
     height: float = 0.0
+    middle: tuple[float, float] = (0.0, 0.0)
 
     def __post_init__(self) -> None:
         if isinstance(self.size, tuple | list | np.ndarray):
@@ -43,6 +46,11 @@ class Grid:
         if self.slices is not None:
             object.__setattr__(self, "slices", check_count("slices", self.slices, most=MAX_GRID_SIZE))
         object.__setattr__(self, "height", check_length("height", self.height, signed=True))
+        if not isinstance(self.middle, tuple | list | np.ndarray) or len(self.middle) != 2:
+            raise InputError(f"middle must be (x, y) in mm, got {self.middle!r}")
+        object.__setattr__(
+            self, "middle", tuple(check_length("middle", each, signed=True) for each in self.middle)
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -73,6 +81,18 @@ class Grid:
         half = (self.slices or 1) * self.step / 2
         return self.height - half, self.height + half
 
+    def in_plane(self) -> "Grid":
+        return Grid(self.size, self.pixel, middle=self.middle)
+
+    def enclosing(self) -> tuple["Grid", tuple[slice, slice]]:
+        """The least grid round the axis that has these pixels, and where they lie in it."""
+        shifts = round(-2 * self.middle[1] / self.spacing), round(2 * self.middle[0] / self.spacing)
+        rows, columns = (
+            slice(max(shift, 0), max(shift, 0) + side) for shift, side in zip(shifts, self.shape, strict=True)
+        )
+        size = self.shape[0] + abs(shifts[0]), self.shape[1] + abs(shifts[1])
+        return replace(self, size=size, middle=(0.0, 0.0)), (rows, columns)
+
     def select_slices(self, first: int, end: int) -> "Grid":
         """The slices from `first` up to `end`, which may lie beyond this grid's."""
         middle = (first + end - (self.slices or 1)) / 2
@@ -96,7 +116,7 @@ class Grid:
                 f"the {slices} slices round a height of {height:g} mm lie outside the scan, which sees from "
                 f"{low:.4g} to {high:.4g} mm; change the grid's height"
             )
-        return Grid(self.size, self.pixel, slices, self.step, height)
+        return Grid(self.size, self.pixel, slices, self.step, height, self.middle)
 
     def fitted_to(self, geometry: Geometry) -> "Grid":
         """This grid with its values filled in, once it is known to suit `geometry`."""
@@ -109,13 +129,27 @@ class Grid:
                 )
             grid = replace(self, size=size, pixel=pixel)
         else:
-            grid = replace(self, pixel=self.pixel or geometry.field_of_view / max(self.shape))
+            spanning = (
+                geometry.pitch / geometry.magnification
+                if any(self.middle)
+                else geometry.field_of_view / max(self.shape)
+            )
+            grid = replace(self, pixel=self.pixel or spanning)
         if not 1e-4 < (cells := grid.spacing * geometry.magnification / geometry.pitch) < 1e4:
             raise InputError(
                 f"a pixel of {grid.spacing:g} mm spans {cells:.3g} detector cells of {geometry.pitch:g} mm; "
                 "both must be in mm"
             )
-        corner = math.hypot(*grid.shape) * grid.spacing / 2
+        if any(self.middle):
+            if math.hypot(*self.middle) > geometry.field_of_view / 2:
+                raise InputError(
+                    f"middle {self.middle} lies outside the field of view of {geometry.field_of_view:.4g} mm"
+                )
+            if self.size is None:
+                raise InputError("a grid away from the axis needs a size")
+            x, y = (round(2 * each / grid.spacing) * grid.spacing / 2 for each in self.middle)
+            grid = replace(grid, middle=(x, y))
+        corner = math.hypot(*grid.enclosing()[0].shape) * grid.spacing / 2
         if isinstance(geometry, FanBeam) and corner >= geometry.source_to_axis:
             raise InputError(
                 f"the grid's corners are {corner:.4g} mm from the axis, so the source (source_to_axis "

@@ -4,20 +4,26 @@ import importlib
 import os
 import platform
 import time
+import warnings
 from collections.abc import Iterator
 from importlib import metadata
+from typing import Any
 
 import numpy as np
 
 from gpurecon.arrays import to_host
 from gpurecon.backends.base import Backend
 from gpurecon.backends.cuda.probe import device_count
-from gpurecon.errors import BackendError, one_line
-from gpurecon.geometry import FanBeam, Grid
+from gpurecon.errors import BackendError, InputWarning, one_line
+from gpurecon.geometry import ConeBeam, FanBeam, Grid
 from gpurecon.jobs.report import Say, silently
+from gpurecon.projector import Projector
+from gpurecon.reconstruct import reconstruct
+from gpurecon.scan import Scan
 from gpurecon.simulate import full_turn
 from gpurecon.version import __version__
 
+_SLOW_MILLISECONDS = 300  # a backend that is slower gets tiny problems
 _PACKAGES = ("numpy", "scipy", "numba", "llvmlite", "h5py", "tifffile", "dask", "zarr", "cupy", "torch")
 
 
@@ -46,6 +52,35 @@ def _milliseconds(backend: Backend) -> float:
     return 1000 * (time.perf_counter() - began)
 
 
+def _default_seconds(backend: Backend, name: str, small: bool) -> Iterator[str]:
+    """The default method on a noisy ellipsoid, once warm."""
+    side, views, channels = (12, 8, 2) if small else (256, 80, 8)
+    for slices in (None, side // 8 + 3):
+        width = side if slices is None or small else side // 2
+        fan: dict[str, Any] = {
+            "angles_deg": full_turn(views),
+            "detectors": 2 * width,
+            "pitch": 0.8,
+            "source_to_axis": 4 * width,
+            "source_to_detector": 6 * width,
+        }
+        geometry, grid = (
+            ConeBeam(**fan, rows=2 * slices) if slices else FanBeam(**fan),
+            Grid(width, 1.0, slices),
+        )
+        z, c, y, x = np.ogrid[: slices or 1, 1 : channels + 1, -1 : 1 : width * 1j, -1 : 1 : width * 1j]
+        image = ((x**2 + 1.5 * y**2 < 0.7) + (np.hypot(x - 0.3, y) < 0.1 + 0.003 * z) * 2 / c) / width
+        lines = Projector(geometry, grid, "numba")(image if slices else image[0])
+        scan = Scan(lines + np.random.default_rng(0).normal(0, 0.02, lines.shape), geometry)
+        for _ in range(1 if small else 2):
+            began = time.perf_counter()
+            with backend.active(), warnings.catch_warnings(action="ignore", category=InputWarning):
+                reconstruct(scan, grid=grid, backend=backend.name, progress=False)
+        kind = f"a cone of {width}x{width}x{slices}" if slices else f"a slice of {width}x{width}"
+        seconds = time.perf_counter() - began
+        yield f"{name}: {seconds:.2f} s for the default on {kind}, with {channels} channels and {views} views"
+
+
 def _check(say: Say, label: str, module: str, name: str, *arguments: int) -> bool:
     from gpurecon.backends.agreement import TOLERANCE, disagreement  # SciPy would slow --help
 
@@ -57,7 +92,10 @@ def _check(say: Say, label: str, module: str, name: str, *arguments: int) -> boo
             say(f"{label}: WRONG in " + ", ".join(f"{each} by {error:.1e}" for each, error in wrong.items()))
             return False
         say(f"{label}: all {len(errors)} comparisons match NumPy, to {max(errors.values()):.1e}")
-        say(f"{label}: {_milliseconds(backend):.1f} ms to project and back-project 256x256x8 in 80 views")
+        milliseconds = _milliseconds(backend)
+        say(f"{label}: {milliseconds:.1f} ms to project and back-project 256x256x8 in 80 views")
+        for line in _default_seconds(backend, label, small=milliseconds > _SLOW_MILLISECONDS):
+            say(line)
     except Exception as error:  # whatever it is, it is what the report is for
         say(f"{label}: BROKEN, {type(error).__name__}: {one_line(error)}")
         return False

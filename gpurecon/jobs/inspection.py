@@ -15,10 +15,10 @@ from gpurecon.jobs.files import Name, as_paths
 from gpurecon.jobs.report import Say, describe_geometry, describe_source, length, silently
 from gpurecon.materials import Basis, ScannerModel
 from gpurecon.readers import formats
-from gpurecon.readers.image import load_image
+from gpurecon.readers.image import is_own_tiff, load_image
 from gpurecon.readers.opening import open_as_stated
 from gpurecon.scan import Scan
-from gpurecon.storage.image import Image, channel_labels
+from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume
 
@@ -71,7 +71,7 @@ def _list_arrays(files: list[Path], say: Say) -> None:
 def _sinogram_figure(scan: Scan) -> Any:
     from gpurecon.plot.images import sinogram
 
-    return sinogram(scan.sinogram, channel_labels(scan, scan.channels))
+    return sinogram(scan)
 
 
 def info(
@@ -96,7 +96,9 @@ def info(
     check_distinct([path for path, _ in drawings], paths)
     first = paths[0] if paths else Path()
     kind = formats.format_of(first) if first.exists() and first.suffix.lower() != ".toml" else ""
-    if kind != "gpurecon scan" and kind.startswith(("gpurecon", "Zarr")):
+    if kind == "TIFF" and len(paths) == 1 and is_own_tiff(first):
+        kind = "gpurecon TIFF"
+    if kind != "gpurecon scan" and kind.startswith(("gpurecon", "Zarr", "NIfTI")):
         if residual or sweep:
             raise InputError(f"--residual and --sweep need a scan, but {first} is a {kind} file")
         say(f"read: {kind}")

@@ -3,7 +3,6 @@
 import csv
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,47 +10,64 @@ from gpurecon.errors import InputError, check_choice, check_number
 from gpurecon.geometry import Grid
 from gpurecon.io import check_output
 from gpurecon.jobs.files import Name, as_paths, check_outputs, files_of, whole_image, write_outputs
-from gpurecon.jobs.reconstruction import described_source, whole_scan
+from gpurecon.jobs.reconstruction import described_source, streamed, whole_scan
 from gpurecon.jobs.report import Say, silently
-from gpurecon.materials import MaterialMaps, ScannerModel, material, reconstruct_materials
+from gpurecon.materials import MaterialMaps, ScannerModel, reconstruct_materials
+from gpurecon.materials.reconstruction import checked_materials
 from gpurecon.methods import L0TDL
 from gpurecon.metrics.regions import RegionStatistics, region_statistics
 from gpurecon.solver.settings import Regularised
 from gpurecon.storage.writing import atomic_write, check_distinct
+from gpurecon.storage.zarr import Volume
+from gpurecon.volume.recipes import Maps
 
 
 def materials(
     files: Name | Sequence[Name], outputs: Name | Sequence[Name], *, model: Name, materials: Sequence[str],
     method: Regularised | None = None, grid: Grid | None = None, kev: float | None = None, unit: str = "1/mm",
-    overwrite: bool = False, backend: str = "auto", threads: int | None = None, say: Say = silently,
-    **scan_settings: Any,
-) -> MaterialMaps:  # fmt: skip
-    """Read and align a scan as `reconstruct` does, and write its maps in mg/mL to .h5, .tif or .png files.
+    overwrite: bool = False, backend: str = "auto", threads: int | None = None, workers: int | None = None,
+    scheduler: Any = None, slab: int | None = None, say: Say = silently, **scan_settings: Any,
+) -> MaterialMaps | Volume:  # fmt: skip
+    """Read and align a scan as `reconstruct` does, and write its maps in mg/mL to the same kinds of output.
 
     model: a file from `ScannerModel.save`. The others are those of `gr.reconstruct_materials`.
     kev, unit: write the monoenergetic image at this energy instead, in "1/mm" or "HU".
 
-    Returns the maps.
+    Returns the maps, or the volume if that is an output.
     """
     outputs, method = as_paths(outputs), method or L0TDL()
-    if check_outputs(outputs, [*as_paths(files), Path(model)], overwrite):
-        raise InputError("material maps are made in memory, and not streamed to .zarr; use .h5 or .tif")
+    volume = check_outputs(outputs, [*as_paths(files), Path(model)], overwrite)
+    if not volume and (workers, scheduler, slab) != (None, None, None):
+        raise InputError("material maps on workers or in slabs need a .zarr output")
     if check_choice("unit", unit, ("1/mm", "HU")) == "HU" or kev is not None:
         check_number("kev", kev, above=0)
-    scanner, chosen = ScannerModel.load(model), [material(name) for name in materials]
+    scanner = ScannerModel.load(model)
+    chosen = checked_materials(materials, scanner, method)
     source = described_source(files, outputs, scan_settings, say)
-    scan, began = whole_scan(source, method, grid, backend, say), time.perf_counter()
+    if volume:
+        made, _ = streamed(
+            source,
+            volume,
+            Maps(method, scanner, chosen, kev, unit),
+            overwrite,
+            say,
+            grid=grid,
+            backend=backend,
+            threads=threads,
+            workers=workers,
+            scheduler=scheduler,
+            slab=slab,
+        )
+        write_outputs(made.typical_image(), outputs, overwrite, say)
+        return made
+    scan, began = whole_scan(source, method, grid, backend, threads, say), time.perf_counter()
     maps = reconstruct_materials(
         scan, chosen, scanner, grid=grid, method=method, backend=backend, threads=threads
     )
     say(
         f"{', '.join(maps.names)} in mg/mL, on {maps.channels.backend} in {time.perf_counter() - began:.1f} s"
     )
-    image = maps.as_image()
-    if kev is not None:
-        values = maps.monoenergetic(kev, unit)[..., None, :, :]
-        image = replace(image, values=values, names=(f"{kev:g} keV",), unit=unit)
-    write_outputs(image, outputs, overwrite, say)
+    write_outputs(maps.as_image(kev, unit), outputs, overwrite, say)
     return maps
 
 

@@ -11,7 +11,17 @@ from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam, Grid, fitted_grid
 from gpurecon.jobs.alignment import aligned, turned_upright, with_tilt
-from gpurecon.jobs.files import Name, as_paths, check_outputs, write_outputs
+from gpurecon.jobs.files import (
+    Name,
+    as_paths,
+    check_attenuation,
+    check_outputs,
+    files_of,
+    whole_image,
+    write_outputs,
+)
+from gpurecon.jobs.forecast import say_forecast, say_stream_forecast
+from gpurecon.jobs.preview import preview_of
 from gpurecon.jobs.report import Say, describe_findings, describe_source, silently
 from gpurecon.methods import TDL, Method
 from gpurecon.readers.opening import open_as_stated
@@ -20,8 +30,10 @@ from gpurecon.reconstruct import checked_method
 from gpurecon.reconstruct import reconstruct as reconstruct_scan
 from gpurecon.result import Result
 from gpurecon.scan import Scan
+from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
+from gpurecon.volume.recipes import Channels
 from gpurecon.volume.reconstruction import check_streamable, gathered, stream
 
 
@@ -49,14 +61,59 @@ def described_source(
     return source
 
 
-def whole_scan(source: Source, method: Method, grid: Grid | None, backend: str, say: Say) -> Scan:
+def whole_scan(
+    source: Source, method: Method, grid: Grid | None, backend: str, threads: int | None, say: Say
+) -> Scan:
     """Read and aligned. A cone's volume that cannot fit is refused before its files are read."""
-    if isinstance(cone := source.preprocessing.geometry, ConeBeam):
-        grid, shape = fitted_grid(grid, cone), (cone.rows, source.shape[1], cone.views, cone.detectors)
+    geometry = source.preprocessing.geometry
+    grid, shape = (
+        fitted_grid(grid, geometry),
+        (getattr(geometry, "rows", source.shape[0]), source.shape[1], geometry.views, geometry.detectors),
+    )
+    if isinstance(geometry, ConeBeam):
         get_backend(backend).require_memory(method.bytes_needed((grid.slices or 1, *grid.shape), shape))
     scan = turned_upright(source, aligned(source, source.scan(), say)[1], say)
     say(f"repairs: {scan.repairs}")
+    if say is not silently:
+        say_forecast(method, geometry, shape, grid, backend, threads, say)
     return scan
+
+
+def streamed(
+    source: Source, path: Path, recipe: Channels, overwrite: bool, say: Say, **running: Any
+) -> tuple[Volume, Source]:
+    """The volume, and the source as it was aligned. `running` are the other arguments of `stream`."""
+    check_streamable(source.preprocessing.geometry, recipe.method, running["slab"])
+    opened, sample = source, source.sample()
+    source, scan = aligned(source if overwrite else _keeping_direction(source, path), sample.scan, say)
+    sample, is_cone = sample._replace(scan=scan), isinstance(scan.geometry, ConeBeam)
+    if not is_cone and (source := with_tilt(opened, source, sample, say)).preprocessing.tilt:
+        sample = source.sample()
+    say(f"repairs in {scan.slices} sampled {'row' if is_cone else 'slice'}(s): {scan.repairs}")
+    began, samples = time.perf_counter(), [None if is_cone else sample]
+    del sample, scan
+    on_cluster = running["workers"] is not None or running["scheduler"] is not None
+    if say is not silently:
+        running["announce"] = lambda job: say_stream_forecast(job, running["threads"], on_cluster, say)
+    made = stream(source, path, recipe, overwrite=overwrite, sample=samples.pop(), **running)
+    say(f"{recipe.method.name}: {len(made)} slice(s) in {time.perf_counter() - began:.1f} s")
+    return made, source
+
+
+def volume_path(volume: Path | None, outputs: list[Path], also_read: list[Path]) -> Path:
+    """Without a .zarr output, the slices gather beside the first output."""
+    if not outputs:
+        raise InputError("a run on workers or in slabs needs an output, beside which its slices gather")
+    path = volume or check_volume_output(outputs[0].with_suffix(".partial.zarr"))
+    check_distinct([path], also_read)
+    return path
+
+
+def _starting_image(path: Name | None) -> Image | None:
+    if path is None:
+        return None
+    check_attenuation(path, image := whole_image(Path(path)))
+    return image
 
 
 def reconstruct(
@@ -72,57 +129,68 @@ def reconstruct(
     threads: int | None = None,
     workers: int | None = None,
     scheduler: Any = None,
+    slab: int | None = None,
+    start: Name | None = None,
+    preview: bool = False,
     say: Say = silently,
     **scan_settings: Any,
 ) -> Result | Volume:
     """Read a scan, find what is not stated of its offset, direction and roll, reconstruct and write it.
 
     files, scan_settings: as for `gr.load`.
-    outputs: .h5, .tif or .png files; or a .zarr folder, which is streamed and resumes.
-    dictionary: a file, for the method's setting of that name.
+    outputs: .h5, .tif, .nii, .npy or .png files; or a .zarr folder, which is streamed and resumes.
+    dictionary: a file, for the method's setting of that name. start: a file with the starting image.
+    preview: whether to reconstruct only a small, binned version of the scan.
     The others are those of `gr.reconstruct` and `gr.reconstruct_volume`.
 
     Returns the `Result`, or the volume if that is an output.
     """
-    outputs, also_read = as_paths(outputs), [*as_paths(dictionary), *as_paths(checkpoint)]
+    outputs, also_read = as_paths(outputs), [*as_paths(dictionary), *as_paths(checkpoint), *files_of(start)]
     volume = check_outputs(outputs, [*as_paths(files), *also_read], overwrite)
-    streamed = volume is not None or workers is not None or scheduler is not None
-    if streamed and checkpoint:
+    in_pieces = volume is not None or (not preview and (workers, scheduler, slab) != (None, None, None))
+    if in_pieces and checkpoint:
         raise InputError("a run on workers or to .zarr resumes by itself; leave out --checkpoint")
-    if streamed and not outputs:
-        raise InputError("a run on workers needs an output, beside which its slices gather")
+    if in_pieces and (start or preview):
+        raise InputError(
+            f"{'--start' if start else '--preview'} is for a run in memory; use a .h5 or .png output, and no "
+            "workers"
+        )
+    path = volume_path(volume, outputs, also_read) if in_pieces else None
     method = _with_dictionary(checked_method(method), dictionary)
     if scan_settings.get("rings") is False and isinstance(method, TDL):
         method = replace(method, fit_gains=False)
     running: dict[str, Any] = {"grid": grid, "backend": backend, "threads": threads}
-    source = described_source(files, outputs, scan_settings, say)
-    if not streamed:
-        scan, began = whole_scan(source, method, grid, backend, say), time.perf_counter()
-        result = reconstruct_scan(scan, method, checkpoint=checkpoint, **running)
-        say(f"{method.name}: {result.image.shape} on {result.backend} in {time.perf_counter() - began:.1f} s")
-        describe_findings(result.notes[len(scan.notes) :], say)
-        write_outputs(result, outputs, overwrite, say)
+    source, first = described_source(files, outputs, scan_settings, say), _starting_image(start)
+    if path is not None:
+        made, source = streamed(
+            source,
+            path,
+            Channels(method),
+            overwrite,
+            say,
+            workers=workers,
+            scheduler=scheduler,
+            slab=slab,
+            **running,
+        )
+        if volume:
+            write_outputs(made.typical_image(), outputs, overwrite, say)
+            return made
+        write_outputs(result := gathered(made, source), outputs, overwrite, say)
+        made.remove()
         return result
 
-    check_streamable(source.preprocessing.geometry, method)
-    path = volume or check_volume_output(outputs[0].with_suffix(".partial.zarr"))
-    check_distinct([path], also_read)
-    opened, sample = source, source.sample()
-    source, scan = aligned(source if overwrite else _keeping_direction(source, path), sample.scan, say)
-    sample = sample._replace(scan=scan)
-    if (source := with_tilt(opened, source, sample, say)).preprocessing.tilt:
-        sample = source.sample()
-    say(f"repairs in {scan.slices} sampled slice(s): {scan.repairs}")
+    if preview:
+        scan, running["grid"], joined = preview_of(aligned(source, source.sample().scan, say)[0], grid)
+        scan = scan.replace(
+            notes=(*scan.notes, note := f"preview: {joined} cells binned, {scan.geometry.views} views")
+        )
+        say(note)
+    else:
+        scan = whole_scan(source, method, grid, backend, threads, say)
     began = time.perf_counter()
-    made = stream(
-        source, path, method, workers=workers, scheduler=scheduler, overwrite=overwrite,
-        sample=sample, **running,
-    )  # fmt: skip
-    say(f"{method.name}: {len(made)} slice(s) in {time.perf_counter() - began:.1f} s")
-    if volume:
-        write_outputs(made.typical_image(), outputs, overwrite, say)
-        return made
-    result = gathered(made, source)
+    result = reconstruct_scan(scan, method, checkpoint=checkpoint, start=first, **running)
+    say(f"{method.name}: {result.image.shape} on {result.backend} in {time.perf_counter() - began:.1f} s")
+    describe_findings(result.notes[len(scan.notes) :], say)
     write_outputs(result, outputs, overwrite, say)
-    made.remove()
     return result

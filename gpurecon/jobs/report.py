@@ -9,6 +9,7 @@ import numpy as np
 from gpurecon import metrics
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry
 from gpurecon.readers.source import Source
+from gpurecon.solver.bands import BANDED
 from gpurecon.solver.screening import MENDED
 from gpurecon.storage.image import channel_labels
 
@@ -46,10 +47,7 @@ def describe_source(source: Source, say: Say) -> None:
     count = "" if isinstance(steps.geometry, ConeBeam) else f"{slices} slice(s), "
     say(f"scan: {count}{channels} channel(s); {describe_geometry(steps.geometry, steps.length_unit)}")
     for channel, label in enumerate(channel_labels(steps, channels)):
-        origin = (
-            f", from {steps.channel_names[channel]}" if steps.bin_edges_kev and steps.channel_names else ""
-        )
-        say(f"channel {channel}: {label}{origin}")
+        say(f"channel {channel}: {label}")
     for note in steps.notes:
         say(f"{'note' if note in source.notes else 'assumed'}: {note}")
 
@@ -57,7 +55,7 @@ def describe_source(source: Source, say: Say) -> None:
 def describe_findings(notes: Sequence[str], say: Say) -> None:
     """What a run mended. Its doubts have been given as warnings."""
     for note in notes:
-        if note.startswith(MENDED):
+        if note.startswith((MENDED, BANDED)):
             say(note)
 
 

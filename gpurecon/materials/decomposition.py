@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import as_float32, as_host_float32, hand_back, is_torch, to_host
+from gpurecon.arrays import (
+    Array,
+    as_float32,
+    as_host_float32,
+    device_of,
+    hand_back,
+    is_torch,
+    on_device_of,
+    to_host,
+)
 from gpurecon.errors import InputError, InputWarning
 
 WORST_CONDITION = 1000
@@ -26,6 +35,13 @@ def _check_basis(matrix: np.ndarray, channels: int) -> None:
         raise InputError("basis has a material that is zero in every channel")
 
 
+def _solvers(matrix: np.ndarray) -> np.ndarray:
+    """For each subset of the materials, the matrix that turns Mᵀy into its least-squares fit."""
+    subsets = np.array(list(itertools.product((False, True), repeat=matrix.shape[1])))
+    inverses = np.linalg.pinv(matrix * subsets[:, None], rcond=1e-7) * subsets[:, :, None]
+    return inverses @ inverses.swapaxes(1, 2)
+
+
 def _nnls(matrix: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The optimum is the plain least-squares fit on some subset of the materials, so try every subset.
 
@@ -36,9 +52,7 @@ def _nnls(matrix: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         from scipy.optimize import nnls
 
         return np.array([nnls(matrix, pixel, maxiter=30 * materials)[0] for pixel in pixels.T]).T
-    subsets = np.array(list(itertools.product((False, True), repeat=materials)))
-    inverses = np.linalg.pinv(matrix * subsets[:, None], rcond=1e-7) * subsets[:, :, None]
-    solvers = inverses @ inverses.swapaxes(1, 2)
+    solvers = _solvers(matrix)
     maps = np.empty((materials, pixels.shape[1]))
     for start in range(0, pixels.shape[1], _PIXELS_AT_ONCE):
         evidence = matrix.T @ pixels[:, start : start + _PIXELS_AT_ONCE]
@@ -48,10 +62,20 @@ def _nnls(matrix: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     return maps
 
 
+def _maps(slices: Array, matrix: np.ndarray, deviation: np.ndarray, lengths: np.ndarray) -> Array:
+    if device_of(slices) is not None and len(lengths) <= _MOST_FOR_SEARCH:
+        from gpurecon.backends.cuda import spectral
+
+        return spectral.decompose(slices, matrix.T / deviation, _solvers(matrix), lengths)
+    fits = [_nnls(matrix, pixels / deviation[:, None]) / lengths[:, None] for pixels in to_host(slices)]
+    return np.array(fits, np.float32)
+
+
 def decompose(image: Any, basis: Any, *, noise: Any = None) -> Any:
     """Split a spectral image into materials, by non-negative least squares in each pixel.
 
-    image: ([slices,] channels, rows, columns) in 1/mm.
+    image: ([slices,] channels, rows, columns) in 1/mm, a `Result` or an `Image`. A `Scan` gives each ray's mm
+        in each material.
     basis: a `Basis`, or a (channels, materials) matrix in 1/mm.
     noise: each channel's standard deviation, which weights the channels. Only its proportions matter.
 
@@ -76,7 +100,9 @@ def decompose(image: Any, basis: Any, *, noise: Any = None) -> Any:
             InputWarning,
             stacklevel=2,
         )
-    slices = to_host(array).reshape(-1, channels, array.shape[-2] * array.shape[-1])
-    maps = [_nnls(matrix / lengths, pixels / deviation[:, None]) / lengths[:, None] for pixels in slices]
-    shape = (*array.shape[:-3], len(lengths), *array.shape[-2:])
-    return hand_back(np.array(maps, np.float32).reshape(shape), array, is_torch(image))
+    with on_device_of(array):
+        slices, matrix = array.reshape(-1, channels, array.shape[-2] * array.shape[-1]), matrix / lengths
+        maps = _maps(slices, matrix, deviation, lengths).reshape(
+            *array.shape[:-3], len(lengths), *array.shape[-2:]
+        )
+    return hand_back(maps, array, is_torch(image))

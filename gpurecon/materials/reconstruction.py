@@ -15,6 +15,7 @@ from gpurecon.materials.attenuation import Material, material
 from gpurecon.materials.basis import Basis
 from gpurecon.materials.decomposition import decompose
 from gpurecon.materials.model import ScannerModel
+from gpurecon.notebook import Shown
 from gpurecon.reconstruct import Options, checked_method, reconstructed
 from gpurecon.result import Result
 from gpurecon.scan import Scan
@@ -27,8 +28,8 @@ _NODE_STEP = 0.05  # the most that any material's attenuation changes, as a shar
 _MOST_RAYS = 2**18
 
 
-@dataclass(frozen=True, eq=False)
-class MaterialMaps:
+@dataclass(frozen=True, eq=False, repr=False)
+class MaterialMaps(Shown):
     """What `gr.reconstruct_materials` returns.
 
     concentrations: ([slices,] materials, rows, columns) in mg/mL, of the same kind as the scan's arrays.
@@ -60,9 +61,17 @@ class MaterialMaps:
         """The ([slices,] rows, columns) image that photons of `kev` would give, in "1/mm" or "HU"."""
         return self.basis.monoenergetic(self.fractions, kev, unit)
 
-    def as_image(self) -> Image:
-        """With the names and the scale, as `gr.save` writes it."""
-        return replace(Image.of(self.channels), values=self.concentrations, names=self.names, unit="mg/mL")
+    def as_image(self, kev: float | None = None, unit: str = "1/mm") -> Image:
+        """With the names and the scale. With `kev`, it is the monoenergetic image, in `unit`."""
+        image = Image.of(self.channels)
+        if kev is None:
+            return replace(image, values=self.concentrations, names=self.names, unit="mg/mL")
+        return replace(
+            image, values=self.monoenergetic(kev, unit)[..., None, :, :], names=(f"{kev:g} keV",), unit=unit
+        )
+
+    def held_array(self) -> Any:
+        return self.concentrations
 
     def __repr__(self) -> str:
         return f"MaterialMaps({', '.join(self.names)}; {tuple(self.concentrations.shape)} in mg/mL)"
@@ -82,7 +91,7 @@ def _fewer_energies(model: ScannerModel, materials: Sequence[Material]) -> tuple
     return spectra / spectra.sum(axis=1, keepdims=True), attenuation[:, nodes]
 
 
-def _hardened_basis(spectra: np.ndarray, attenuation: np.ndarray, lines: np.ndarray) -> np.ndarray:
+def _typical_slope(spectra: np.ndarray, attenuation: np.ndarray, lines: np.ndarray) -> np.ndarray:
     """The model's slope at the path that explains a typical ray of (channels, rays) line integrals."""
     from scipy.optimize import least_squares
 
@@ -127,27 +136,46 @@ def reconstruct_materials(
     Returns `MaterialMaps`, whose `concentrations` are ([slices,] materials, rows, columns) in mg/mL.
     """
     check_type("scan", scan, Scan, "a gr.Scan")
+    chosen = checked_materials(materials, model, method)
+    options = Options(backend, callback, threads=threads, progress=progress)
+    return material_maps(scan, hardened_basis(scan, chosen, model), model, method, grid, options)
+
+
+def checked_materials(
+    materials: Sequence[str | Material], model: ScannerModel, method: Any
+) -> tuple[Material, ...]:
     check_type("model", model, ScannerModel, "a gr.ScannerModel")
     check_type(
         "method", checked_method(method), Regularised, "a regularised one, such as gr.L0TDL() or gr.TV()"
     )
     if isinstance(materials, str) or not len(materials):
         raise InputError(f"materials must be a list of names, got {materials!r}")
-    chosen, lines = tuple(material(name) for name in materials), _some_rays(scan)
+    return tuple(material(name) for name in materials)
+
+
+def hardened_basis(scan: Scan, chosen: tuple[Material, ...], model: ScannerModel) -> Basis:
+    """The materials behind a typical part of this scan's object, once they are known to suit it."""
     suitability.check_scale_known(scan.length_unit)
     suitability.check_same_channels(model, scan)
-    spectra, attenuation = _fewer_energies(model, chosen)
-    basis = Basis(_hardened_basis(spectra, attenuation, lines), tuple(each.name for each in chosen), chosen)
+    lines = _some_rays(scan)
+    basis = Basis(
+        _typical_slope(*_fewer_energies(model, chosen), lines), tuple(each.name for each in chosen), chosen
+    )
     suitability.check_distinguishable(basis)
     suitability.check_slabs_span(model, chosen, lines)
+    return basis
 
-    polychromatic = Polychromatic(spectra, attenuation, basis.matrix.astype(float))
-    options = Options(backend, callback, threads=threads, progress=progress, polychromatic=polychromatic)
-    result = reconstructed(scan, method, grid, options)
+
+def material_maps(
+    scan: Scan, basis: Basis, model: ScannerModel, method: Any, grid: Grid | None, options: Options
+) -> MaterialMaps:
+    polychromatic = Polychromatic(*_fewer_energies(model, basis.materials or ()), basis.matrix.astype(float))
+    result = reconstructed(scan, method, grid, options._replace(polychromatic=polychromatic))
     image, noise = as_host_float32("image", result.image), np.array(result.method.noise)  # type: ignore[attr-defined]
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # the basis has been checked
-        fractions = decompose(image, basis, noise=noise)
-    suitability.check_explained(image, fractions, basis, noise)
+        fractions = as_host_float32("maps", decompose(result.image, basis, noise=noise))
+    if options.checked:
+        suitability.check_explained(image, fractions, basis, noise)
     return MaterialMaps(
         hand_back(basis.concentrations(fractions), scan.sinogram, scan.from_torch), basis, result
     )

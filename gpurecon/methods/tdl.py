@@ -90,6 +90,11 @@ class TDL(Regularised):
         gram = 2 * (self.dictionary.atoms if self.dictionary else tuning.ATOMS) ** 2
         return super().bytes_needed(grid, sinogram) + 4 * (codes + gram)
 
+    def view_pairs(self, views: float) -> float:
+        if self.pace is QUICK:
+            return 700 + 9 * views + (self.iterations or QUICK.iterations) * (views / 2 + 60)
+        return 35 * views + (self.iterations or THOROUGH.iterations) * (views + 150)
+
     def solver(self, problem: DataTerm) -> Solver:
         return TDLSolver(problem, self._patch_prior(problem))
 

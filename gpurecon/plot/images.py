@@ -11,8 +11,13 @@ from matplotlib.patches import Rectangle
 
 from gpurecon.arrays import as_host_float32
 from gpurecon.errors import InputError, check_choice
+from gpurecon.materials import MaterialMaps
+from gpurecon.notebook import Shown
 from gpurecon.plot.lettering import verbatim
 from gpurecon.result import Result
+from gpurecon.scan import Scan
+from gpurecon.storage.image import Image, channel_labels
+from gpurecon.storage.zarr import Volume
 
 Window = tuple[float, float]
 Region = tuple[int, int, int, int]  # top, left, rows, columns
@@ -21,20 +26,42 @@ _PER_MM = {"1/mm": 1, "1/cm": 10, "1/cell": 1}
 _INCHES = 2.8  # for each panel
 
 
+def as_image(thing: Any) -> Image | None:
+    """A result, an image, maps or a volume with its names and scale; None for an array."""
+    if isinstance(thing, Volume):
+        return thing.image()
+    if isinstance(thing, MaterialMaps):
+        return thing.as_image()
+    return Image.of(thing) if isinstance(thing, Result) else thing if isinstance(thing, Image) else None
+
+
 def _values(image: Any) -> np.ndarray:
-    values = as_host_float32("image", image.image if isinstance(image, Result) else image)
+    """Of a stack that is not a bare array, the middle slice."""
+    values = as_host_float32("image", image.typical_image() if isinstance(image, Volume) else image)
+    if values.ndim == 4 and isinstance(image, Shown):
+        values = values[len(values) // 2]
     if values.ndim not in (2, 3):
         raise InputError(f"image must be (channels, rows, columns), got {values.shape}; pick one slice")
     return values.reshape(-1, *values.shape[-2:])
 
 
+def described(images: Any) -> Image | None:
+    """The first of one or {label: several} that has names and a scale."""
+    given = images.values() if isinstance(images, Mapping) else [images]
+    found = (as_image(each.typical_image() if isinstance(each, Volume) else each) for each in given)
+    return next((each for each in found if each is not None), None)
+
+
 def _labelled(images: Any, pixel: float | None, unit: str) -> tuple[dict[str, np.ndarray], float | None]:
     given = dict(images) if isinstance(images, Mapping) else {"": images}
-    factor = _PER_MM[check_choice("unit", unit, _PER_MM)]
-    values = {label: factor * _values(image) for label, image in given.items()}
+    factor, known = _PER_MM[check_choice("unit", unit, _PER_MM)], described(images)
+    values = {
+        label: (1 if known and known.unit not in _PER_MM else factor) * _values(image)
+        for label, image in given.items()
+    }
     if len(shapes := {image.shape for image in values.values()}) != 1:
         raise InputError(f"images must have one shape, got {sorted(shapes)}")
-    return values, pixel or next((pixel_of(r) for r in given.values() if isinstance(r, Result)), None)
+    return values, pixel or (known.pixel if known else None)
 
 
 def own_window(plane: np.ndarray) -> Window:
@@ -53,33 +80,33 @@ def scale_bar(axes: Any, shape: tuple[int, ...], pixel: float | None, colour: st
         axes.text(x, y - 0.025 * shape[0], f"{length:g} mm", color=colour, fontsize=8)
 
 
+def wrapped(text: object, points: int) -> str:
+    """On as many lines as a panel's width needs."""
+    return textwrap.fill(str(text), round(_INCHES * 95 / points), max_lines=6)
+
+
 def set_title(axes: Any, text: object, points: int = 12) -> None:
-    """On as many lines as the panel's width needs."""
-    lines = textwrap.fill(str(text), round(_INCHES * 120 / points), max_lines=4)
-    verbatim(axes.set_title("", fontsize=points), lines)
+    points = points if len(str(text)) < 45 else 8
+    verbatim(axes.set_title("", fontsize=points), wrapped(text, points))
 
 
 def colour_bar(shown: Any, axes: Any, unit: str, length: float = 0.8) -> None:
     verbatim(shown.figure.colorbar(shown, ax=axes, shrink=length).ax.yaxis.label, unit)
 
 
-def pixel_of(result: Result) -> float | None:
-    return result.grid.pixel if result.length_unit == "mm" else None
-
-
 def panels(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(_INCHES * columns + 0.9, _INCHES * rows + 0.2), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)
     for each in axes.flat:
-        each.set(xticks=[], yticks=[])
+        each.tick_params(labelsize=6, length=2, pad=1)  # rows and columns, to choose a region by
     return figure, axes
 
 
 def shown_unit(images: Any, unit: str) -> str:
-    """Attenuation is per detector cell where a result's pitch was not known."""
-    given = images.values() if isinstance(images, Mapping) else [images]
-    unscaled = any(isinstance(each, Result) and each.length_unit != "mm" for each in given)
-    return {"1/mm": "1/cell", "1/cm": "1/(10 cells)"}.get(unit, unit) if unscaled else unit
+    """An image's own unit holds if it is not attenuation, or is per detector cell."""
+    if (known := described(images)) is None or known.unit == "1/mm" or unit not in _PER_MM:
+        return unit
+    return "1/(10 cells)" if (known.unit, unit) == ("1/cell", "1/cm") else known.unit
 
 
 def _table(
@@ -90,7 +117,7 @@ def _table(
     for line, (label, planes, window) in zip(axes, rows, strict=True):
         for each, plane in zip(line, planes, strict=True):
             shown = each.imshow(plane, cmap=colours, vmin=window[0], vmax=window[1])
-        verbatim(line[0].yaxis.label, label)
+        verbatim(line[0].yaxis.label, wrapped(label, 10))
         scale_bar(line[0], planes[0].shape, pixel, "white" if colours == "gray" else "black")
         colour_bar(shown, line, unit, 0.85)
     for each, title in zip(axes[0], titles, strict=True):
@@ -98,13 +125,20 @@ def _table(
     return figure
 
 
-def _rows(values: dict[str, np.ndarray], which: Sequence[int] | None) -> list[tuple[str, list[np.ndarray]]]:
+def _rows(
+    values: dict[str, np.ndarray], which: Sequence[int] | None, images: Any
+) -> list[tuple[str, list[np.ndarray]]]:
+    known = described(images)
     count = len(next(iter(values.values())))
     chosen = sorted({0, count - 1}) if which is None else which
     if any(not -count <= channel < count for channel in chosen):
         raise InputError(f"channels must lie between 0 and {count - 1}, got {list(chosen)}")
     return [
-        (f"channel {channel % count}", [image[channel] for image in values.values()]) for channel in chosen
+        (
+            known.names[channel] if known else f"channel {channel % count}",
+            [image[channel] for image in values.values()],
+        )
+        for channel in chosen
     ]
 
 
@@ -118,7 +152,8 @@ def channels(
     unit: "1/mm" or "1/cm" converts from 1/mm; any other only labels the scale.
     """
     values, pixel = _labelled(image, pixel, unit if unit in _PER_MM else "1/mm")
-    planes, unit = next(iter(values.values())), shown_unit(image, unit)
+    planes, unit, known = next(iter(values.values())), shown_unit(image, unit), described(image)
+    names = names or (known.names if known else None)
     columns = math.ceil(len(planes) / math.ceil(len(planes) / 4))
     figure, axes = panels(math.ceil(len(planes) / columns), columns)
     figure.set_figwidth((_INCHES + 0.8) * columns)
@@ -141,7 +176,9 @@ def compare(
     channels: one for each row; by default the first and the last. The rest are as for `plot.channels`.
     """
     values, pixel = _labelled(images, pixel, unit)
-    rows = [(label, planes, window or own_window(planes[0])) for label, planes in _rows(values, channels)]
+    rows = [
+        (label, planes, window or own_window(planes[0])) for label, planes in _rows(values, channels, images)
+    ]
     return _table(rows, list(values), pixel, shown_unit(images, unit))
 
 
@@ -151,7 +188,7 @@ def zoom(
 ) -> Figure:  # fmt: skip
     """As `compare`, for one channel: all of it, then each (top, left, rows, columns) region, in pixels."""
     values, pixel = _labelled(images, pixel, unit)
-    ((label, planes),) = _rows(values, [channel])
+    ((label, planes),) = _rows(values, [channel], images)
     window = window or own_window(planes[0])
     rows = [(label, planes, window)]
     for index, (top, left, height, width) in enumerate(regions):
@@ -167,6 +204,13 @@ def zoom(
     for (name, _, _), (top, left, height, width) in zip(rows[1:], regions, strict=True):
         figure.axes[0].add_patch(Rectangle((left - 0.5, top - 0.5), width, height, fill=False, color="gold"))
         figure.axes[0].text(left, top - 2, name, color="gold")
+    for index, (top, left, height, width) in enumerate(regions, 1):
+        for each in figure.axes[index * len(values) : (index + 1) * len(values)]:
+            each.images[0].set_extent((left - 0.5, left + width - 0.5, top + height - 0.5, top - 0.5))
+            for line in each.lines:
+                line.set_data(np.add(line.get_xdata(), left), np.add(line.get_ydata(), top))
+            for text in each.texts:
+                text.set_position(np.add(text.get_position(), (left, top)).tolist())
     return figure
 
 
@@ -177,7 +221,7 @@ def gradient(
     """As `compare`, for the size of the step from each pixel to its neighbours."""
     values, pixel = _labelled(images, pixel, unit)
     rows = []
-    for label, planes in _rows(values, channels):
+    for label, planes in _rows(values, channels, images):
         steps = [
             np.hypot(np.diff(p, axis=0, prepend=p[:1]), np.diff(p, axis=1, prepend=p[:, :1])) for p in planes
         ]
@@ -193,20 +237,23 @@ def difference(
     given = dict(images) if isinstance(images, Mapping) else {"": images}
     values, pixel = _labelled(given | {"\0reference": reference}, pixel, unit)
     rows = []
-    for label, (*planes, right) in _rows(values, channels):
+    for label, (*planes, right) in _rows(values, channels, images):
         extent = own_window(right)[1] / 5
         rows.append((label, [plane - right for plane in planes], window or (-extent, extent)))
     return _table(rows, list(given), pixel, f"difference, {shown_unit(images, unit)}", "RdBu_r")
 
 
 def materials(
-    maps: Any, names: Sequence[str], *, pixel: float | None = None, unit: str = "fraction"
+    maps: Any, names: Sequence[str] | None = None, *, pixel: float | None = None, unit: str = "fraction"
 ) -> Figure:
     """A figure of (materials, rows, columns) maps in `unit`, and of the first three in red, green and blue.
 
     names: one for each material. pixel: in mm, for a scale bar.
     """
-    values = _values(maps)
+    values, known = _values(maps), described(maps)
+    if known:
+        names, pixel, unit = names or known.names, pixel or known.pixel, known.unit
+    names = [f"material {index}" for index in range(len(values))] if names is None else names
     if len(names) != len(values):
         raise InputError(f"{len(values)} maps need as many names, got {list(names)}")
     figure, axes = panels(1, len(values) + 1)
@@ -224,12 +271,18 @@ def materials(
 
 
 def sinogram(values: Any, names: Sequence[str] | None = None) -> Figure:
-    """A figure with each channel of a (channels, views, detectors) sinogram."""
+    """A figure with each channel of a (channels, views, detectors) sinogram, or of a `Scan` with its axis."""
     planes = _values(values)
+    if isinstance(values, Scan):
+        names = names or channel_labels(values, len(planes))
     figure = channels(
         planes, names=names, window=tuple(np.quantile(planes, (0.001, 0.999))), unit="line integral"
     )
     for each in figure.axes:
         if each.images:
             each.set(aspect="auto", xlabel="detector cell", ylabel="view")
+            if isinstance(values, Scan):
+                each.axvline(
+                    values.geometry.axis_cell, color="gold", linewidth=0.8, linestyle="--", label="axis"
+                )
     return figure

@@ -1,17 +1,20 @@
 """Figures as PNG files."""
 
 import contextlib
+import io
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gpurecon.arrays import as_host_float32
 from gpurecon.errors import InputError, one_line
 from gpurecon.plot import images
 from gpurecon.plot.volumes import cuts
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import atomic_write
 
-_LEAST_SLICES_TO_CUT = 8
+_LEAST_SLICES_TO_CUT = _MOST_SHOWN = 8
 
 
 @contextlib.contextmanager
@@ -32,6 +35,22 @@ def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
 def write_png(image: Image, path: Path, overwrite: bool) -> None:
     with _drawing(path):
         write_figure(_figure(image), path, overwrite)
+
+
+def thumbnail(thing: Any) -> bytes:
+    """A scan's, a result's or an image's first channels, as PNG."""
+    if (image := images.as_image(thing)) is None:
+        figure = (
+            images.sinogram(thing)
+            if thing.channels <= _MOST_SHOWN
+            else images.sinogram(
+                as_host_float32("scan", thing).reshape(-1, *thing.sinogram.shape[-3:])[0, :_MOST_SHOWN]
+            )
+        )
+    else:
+        figure = _figure(replace(image, values=image.middle[:_MOST_SHOWN], names=image.names[:_MOST_SHOWN]))
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=60)
+    return picture.getvalue()
 
 
 def _figure(image: Image) -> Any:

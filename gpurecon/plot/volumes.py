@@ -8,16 +8,24 @@ from matplotlib.figure import Figure
 
 from gpurecon.arrays import as_host_float32
 from gpurecon.errors import InputError
-from gpurecon.plot.images import Window, colour_bar, own_window, panels, pixel_of, scale_bar, shown_unit
+from gpurecon.plot.images import (
+    Window,
+    colour_bar,
+    described,
+    own_window,
+    panels,
+    scale_bar,
+    shown_unit,
+    wrapped,
+)
 from gpurecon.plot.lettering import verbatim
-from gpurecon.result import Result
 
 
 def _volumes(images: Any, channel: int | None, names: Sequence[str] | None) -> dict[str, np.ndarray]:
     """For each row of the figure, its label and its (slices, rows, columns) values."""
     given, volumes = dict(images) if isinstance(images, Mapping) else {"": images}, {}
     for label, image in given.items():
-        values = as_host_float32("image", image.image if isinstance(image, Result) else image)
+        values = as_host_float32("image", image)
         if values.ndim != 4:
             raise InputError(f"image must be (slices, channels, rows, columns), got {values.shape}")
         count = values.shape[1]
@@ -48,12 +56,13 @@ def cuts(
     names: of the channels. window: (black, white). unit: the values' own, for the label.
     pixel, slice_spacing: in mm, for the scale bar and the cuts' proportions. z points up.
     """
-    volumes, given = (
-        _volumes(images, channel, names),
-        images.values() if isinstance(images, Mapping) else [images],
-    )
-    if result := next((each for each in given if isinstance(each, Result)), None):
-        pixel, slice_spacing = pixel or pixel_of(result), slice_spacing or result.slice_spacing
+    if known := described(images):
+        names, pixel, slice_spacing = (
+            names or known.names,
+            pixel or known.pixel,
+            slice_spacing or known.slice_spacing,
+        )
+    volumes = _volumes(images, channel, names)
     aspect, first = (slice_spacing / pixel if pixel and slice_spacing else 1.0), next(iter(volumes.values()))
     z, y, x = at or tuple(size // 2 for size in first.shape)
     if any(
@@ -68,11 +77,18 @@ def cuts(
         low, high = window or own_window(
             np.concatenate([like[z].ravel(), like[:, y].ravel(), like[:, :, x].ravel()])
         )
-        for each, plane in zip(line, (values[z], values[::-1, y], values[::-1, ::-1, x]), strict=True):
+        for each, plane in zip(line, (values[z], values[:, y], values[:, :, x]), strict=True):
+            axial = each is line[0]
             shown = each.imshow(
-                plane, cmap="gray", vmin=low, vmax=high, aspect=1 if each is line[0] else aspect
+                plane,
+                cmap="gray",
+                vmin=low,
+                vmax=high,
+                aspect=1 if axial else aspect,
+                origin="upper" if axial else "lower",
             )
-        verbatim(line[0].yaxis.label, label)
+        line[2].invert_xaxis()  # row 0 has the highest y
+        verbatim(line[0].yaxis.label, wrapped(label, 10))
         scale_bar(line[0], values.shape[1:], pixel)
         colour_bar(shown, line, shown_unit(images, unit), 0.85)
     for each, title in zip(

@@ -2,11 +2,11 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpurecon.align import Axis, find_axis
 from gpurecon.errors import InputError
-from gpurecon.geometry import ConeBeam
+from gpurecon.geometry import ConeBeam, Geometry, changed
 from gpurecon.readers.source import Source
 from gpurecon.scan import Scan
 
@@ -24,6 +24,12 @@ def _found(source: Source, axis: Axis, names: Collection[str]) -> str:
     parts += ["a turn against the stated angles"] * ("direction" in names and axis.is_reversed)
     parts += [f"a roll of {axis.roll_deg:.2f}°"] * ("roll" in names and isinstance(geometry, ConeBeam))
     return ", ".join(parts)
+
+
+def _with_axis_of(cone: Any, sampled: Geometry, axis: Axis | None, names: Collection[str]) -> Geometry:
+    """For a sample of a cone's rows or views."""
+    sign = -1 if axis and axis.is_reversed and "direction" in names else 1
+    return changed(sampled, offset=cone.offset, roll_deg=cone.roll_deg, angles_deg=sign * sampled.angles_deg)
 
 
 def settled(source: Source, scan: Scan, names: Collection[str] | None = None) -> Aligned:
@@ -51,4 +57,8 @@ def settled(source: Source, scan: Scan, names: Collection[str] | None = None) ->
                 "the axis is taken to lie at the detector's middle, since the scan shows none"
             )
     steps = source.preprocessing
-    return Aligned(source, scan.replace(geometry=steps.geometry, notes=steps.notes), axis, failure)
+    whole = scan.sinogram.shape[-2] == steps.geometry.views and scan.slices == getattr(
+        steps.geometry, "rows", scan.slices
+    )
+    geometry = steps.geometry if whole else _with_axis_of(steps.geometry, scan.geometry, axis, names)
+    return Aligned(source, scan.replace(geometry=geometry, notes=steps.notes), axis, failure)

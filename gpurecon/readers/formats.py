@@ -19,7 +19,7 @@ from gpurecon.readers import (
 )
 from gpurecon.readers.patterns import natural_order
 from gpurecon.readers.recording import Lazy, Recording, Tree, leaf
-from gpurecon.storage import hdf5
+from gpurecon.storage import hdf5, nifti
 from gpurecon.storage.reading import check_readable, reading
 
 _SIGNATURES = {
@@ -38,6 +38,8 @@ def format_of(path: Path) -> str:
         start = file.read(16)
     if found := next((name for mark, name in _SIGNATURES.items() if start.startswith(mark)), None):
         return found
+    if path.name.lower().endswith(nifti.SUFFIXES):
+        return "NIfTI"
     if not h5py.is_hdf5(path):
         if vendors.is_header(path):
             return "header"
@@ -129,7 +131,7 @@ def open_recordings(
         return [Recording(path, kind, open_array(path))]
     if kind == "gpurecon scan":
         return [own_scan.read(path, open_tree(path))]
-    if kind.startswith("gpurecon") or kind == "Zarr":
+    if kind.startswith("gpurecon") or kind in ("Zarr", "NIfTI"):
         raise InputError(f"{path} is a {kind} file, not a scan")
     if kind == "HDF5":
         return [_read_hdf5(path, dataset)]

@@ -8,14 +8,19 @@ import numpy as np
 
 from gpurecon.arrays import as_host_float32
 from gpurecon.readers import formats, tiff
-from gpurecon.storage import hdf5
+from gpurecon.storage import hdf5, nifti
 from gpurecon.storage.image import Image
 
 
 def image_files(path: Path) -> tuple[Path, ...]:
     """The files that reading an array from `path` may open."""
-    arrays = () if formats.format_of(path) == "Zarr" else formats.open_tree(path).values()
+    arrays = () if formats.format_of(path) in ("Zarr", "NIfTI") else formats.open_tree(path).values()
     return path, *(file for array in arrays for file in array.files)
+
+
+def is_own_tiff(path: Path) -> bool:
+    with tiff.open_file(path) as file:
+        return "value_unit" in (file.imagej_metadata or {}).get("Properties", {})
 
 
 def _slices_first(values: np.ndarray, axes: str) -> np.ndarray:
@@ -33,6 +38,8 @@ def load_image(path: str | os.PathLike[str], dataset: str | None = None) -> Imag
     """
     path = Path(path).absolute()
     kind = formats.format_of(path)
+    if kind == "NIfTI":
+        return nifti.read(path)
     if kind.startswith("gpurecon") and dataset is None:
         with hdf5.open_stored(path, "image", "result") as file:
             return Image.read_from(file)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gpurecon.readers import beam, channels, inputs, listed
 from gpurecon.readers.alignment import settled
 from gpurecon.readers.angles import Angles, Span
 from gpurecon.readers.description import Description
+from gpurecon.readers.keywords import ScanSettings, listing_settings
 from gpurecon.readers.layout import Block
 from gpurecon.readers.parts import part_of
 from gpurecon.readers.recording import Recording
@@ -107,12 +108,13 @@ def _stacking(
     return stacked, spacing * rows.step if stacked else None
 
 
-def open_source(*paths: Any, **settings: Any) -> Source:
+@listing_settings
+def open_source(*paths: Any, **settings: Unpack[ScanSettings]) -> Source:
     """Open a scan's files, with the arguments of `gr.load`, and leave the values in them.
 
     Returns a `Source`, for `gr.reconstruct_volume`. What had to be assumed is in its `notes`.
     """
-    source = open_as_stated(paths, settings)
+    source = open_as_stated(paths, dict(settings))
     return settled(source, source.sample().scan)[0] if source.asked_for | source.doubted else source
 
 

@@ -22,7 +22,8 @@ from gpurecon.readers.unpacking import unpacked
 from gpurecon.scan import Scan, sample_slices
 from gpurecon.storage.reading import check_size
 
-_BYTES_TO_PREPARE = 40  # for each value
+BYTES_TO_PREPARE = 40  # for each value
+_SAMPLED_VALUES, _SAMPLED_ROWS, _SAMPLED_TURNS = 2**24, 16, 3
 
 
 class Part(NamedTuple):
@@ -39,6 +40,14 @@ class Part(NamedTuple):
     @property
     def blocks(self) -> dict[str, Block]:
         return {name: block for name, block in self._asdict().items() if isinstance(block, Block)}
+
+    def of_views(self, views: np.ndarray) -> "Part":
+        blocks: dict[str, Any] = {
+            name: replace(block, frames=views if block.frames is None else block.frames[views])
+            for name, block in self.blocks.items()
+            if name in ("data", "weights") and "views" in block.axes
+        }
+        return self._replace(views=self.views[views], **blocks)
 
     def flats(self, rows: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The mean flat; and the flat in each view, or in one if it does not change."""
@@ -110,6 +119,20 @@ class Source:
             values, weights=joined(weights) if len(weights) == len(self.parts) else None, rows=np.array(rows)
         )
 
+    def piece(self, rows: range, views: np.ndarray) -> "Source":
+        """Some of its rows as they were recorded, and some rising views."""
+        geometry = self.preprocessing.recorded_geometry.select_views(views)
+        spacing = self.preprocessing.slice_spacing
+        steps = replace(
+            self.preprocessing,
+            recorded_geometry=geometry.select_rows(rows) if isinstance(geometry, ConeBeam) else geometry,
+            slice_spacing=spacing and spacing * rows.step,
+        )
+        parts = tuple(part.of_views(views) for part in self.parts)
+        return replace(
+            self, parts=parts, rows=self.rows[rows.start : rows.stop : rows.step], preprocessing=steps
+        )
+
     @property
     def decodes_many_rows(self) -> bool:
         return any(block.decodes_many_rows for part in self.parts for block in part.blocks.values())
@@ -127,6 +150,9 @@ class Source:
 
         return replace(self, parts=tuple(map(quick, self.parts)))
 
+    def __repr__(self) -> str:
+        return f"Source(shape={self.shape}, {self.preprocessing.geometry!r})"
+
     def noting(self, *notes: str) -> "Source":
         """With more that was assumed, for its scans to carry."""
         steps = self.preprocessing
@@ -141,10 +167,24 @@ class Source:
         readings = self.read()
         return self.preprocessing.prepare(readings if self.stacked else readings.select(0))
 
+    def _thinned(self, cone: ConeBeam) -> "Source":
+        """Evenly spread rows, and of a helix the middle turns."""
+        views, (rows, channels, _, cells) = np.arange(cone.views), self.shape
+        if cone.is_helical:
+            distances = np.abs(cone.view_heights - np.median(cone.view_heights))
+            views = np.sort(
+                np.argsort(distances, kind="stable")[: round(_SAMPLED_TURNS * 360 / cone.angle_step_deg)]
+            )
+        wanted = max(
+            _SAMPLED_VALUES // (channels * len(views) * cells), _SAMPLED_ROWS * self.preprocessing.binning
+        )
+        step = math.ceil(rows / wanted)
+        return self.piece(range((rows - 1) % step // 2, rows, step), views)
+
     def sample(self) -> Sample:
-        """Slices that cannot be used are left out. A cone's rows belong together, so its sample is all."""
-        if isinstance(self.preprocessing.geometry, ConeBeam):
-            return Sample(self.scan(), list(range(len(self.rows))))
+        """Slices that cannot be used are left out. A cone's rows belong together, so a small one is all."""
+        if isinstance(cone := self.preprocessing.recorded_geometry, ConeBeam):
+            return Sample(self._thinned(cone).scan(), list(range(len(self.rows))))
         scans, slices, faults, indices = [], [], [], sample_slices(len(self.rows))
         together = self.read(indices) if self.decodes_many_rows else None
         for place, index in enumerate(indices):
@@ -186,9 +226,9 @@ class Source:
 
 
 def _check_fits(shape: tuple[int, ...]) -> None:
-    advice = "; pick slices with --rows, or stream them all with -o OUT.zarr"
+    advice = "; pick rows with --rows, look at it with --preview, or stream it with -o OUT.zarr"
     check_size("the scan", shape, advice)
-    memory, needed = host_memory(), _BYTES_TO_PREPARE * math.prod(shape)
+    memory, needed = host_memory(), BYTES_TO_PREPARE * math.prod(shape)
     if needed > memory:
         raise InputError(
             f"the scan of shape {shape} needs {needed:,} bytes, over this machine's {memory:,}{advice}"

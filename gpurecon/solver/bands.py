@@ -10,6 +10,7 @@ from gpurecon.arrays import Array, to_host
 from gpurecon.errors import InputError
 from gpurecon.solver.problem import Problem
 
+BANDED = "bands: "
 _FEWEST_CHANNELS, _FEWEST_BANDS = 24, 8
 _RUN = 4  # cells that are summed; noise is shared only between runs that touch
 _MOST_VALUES = 2**23

@@ -23,7 +23,14 @@ from gpurecon.solver.problem import Problem
 from gpurecon.solver.quick_start import quick_tv, sketch
 from gpurecon.solver.screening import Screened, screened, without_gain_errors
 from gpurecon.solver.settings import Iterative, Regularised
-from gpurecon.solver.start import learned_dictionary, patch_depth, plain_start, principal_tv, smooth_fbp
+from gpurecon.solver.start import (
+    learned_dictionary,
+    patch_depth,
+    plain_start,
+    principal_tv,
+    smooth_fbp,
+    with_given,
+)
 from gpurecon.solver.support import snug_grid
 
 
@@ -168,9 +175,10 @@ def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bo
         contrast = _contrast_to_noise(data, images[0])
         method = _dictionary_settings(method, data, contrast)
         if method.start_iterations == 0:
-            start = filtered_back_projection(data.with_gains())
+            start = with_given(filtered_back_projection(data.with_gains()), problem, data.gains * data.pixel)
         else:
             stopping = _tv_stopping(data, contrast, method.start_iterations)
+            with_given(images[0], problem, data.gains * data.pixel)
             method, (data, start, notes) = _screened_start(
                 method, data, images, stopping, errors, rough is not None
             )
@@ -195,7 +203,10 @@ def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = Fal
     method = method.filled(subsets=subsets, volumetric=isinstance(problem.geometry, ConeBeam))
     if not isinstance(method, Regularised):
         return Choice(
-            method, problem, plain_start(problem), Stopping(method.iterations, tuning.SART_ITERATIONS)
+            method,
+            problem,
+            with_given(plain_start(problem), problem),
+            Stopping(method.iterations, tuning.SART_ITERATIONS),
         )
 
     problem = replace(problem, volumetric=bool(method.volumetric) and problem.image_shape[2] > 1)
@@ -207,4 +218,9 @@ def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = Fal
     data = data_term(*level, chosen.subsets, least)
     start = smooth_fbp(data)
     stopping = _tv_stopping(data, _contrast_to_noise(data, start), chosen.iterations)
-    return Choice(_tv_settings(chosen, problem.channels), data, start, stopping)
+    return Choice(
+        _tv_settings(chosen, problem.channels),
+        data,
+        with_given(start, problem, data.gains * data.pixel),
+        stopping,
+    )

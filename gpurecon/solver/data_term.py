@@ -100,7 +100,7 @@ def _curvatures(problem: Problem, subsets: list[Subset], parts: int, need: Array
 
 
 def _parts(problem: Problem, subsets: int, noise: np.ndarray) -> int:
-    """As many as have enough views, and enough signal. `noise` is that of all rays through a voxel together."""
+    """As many as have enough views and signal. `noise` is that of all rays through a voxel together."""
     lines = problem.sinogram[:: max(1, problem.geometry.views // _SAMPLED_VIEWS)]
     signal = to_host((lines * lines).mean(axis=(0, 1, 2)))
     affordable = max(2, np.mean(signal / noise**2) / tuning.PART_SIGNAL**2)

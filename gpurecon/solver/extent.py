@@ -57,6 +57,16 @@ def _widened(problem: Problem) -> Problem:
     return replace(problem, grid=replace(grid, size=(rows, columns)).fitted_to(geometry))
 
 
+def rays_that_see(cone: ConeBeam, grid: Grid, radius: float) -> tuple[np.ndarray, range]:
+    """The views, and the detector rows, that see the grid's slices within `radius` of the axis."""
+    low, high = grid.z_limits
+    first, end = cone.shadow_rows(low - _CONTEXT * grid.step, high + _CONTEXT * grid.step, radius)
+    views = np.flatnonzero((end > 0) & (first < cone.rows))
+    return views, range(max(0, first[views].min()), min(cone.rows, end[views].max())) if len(
+        views
+    ) else range(0)
+
+
 def _lengthened(problem: Problem, cone: ConeBeam) -> Problem:
     """With only the rays that see the slices, on a grid that holds all that those rays cross."""
     from scipy.fft import next_fast_len
@@ -66,11 +76,10 @@ def _lengthened(problem: Problem, cone: ConeBeam) -> Problem:
         problem.grid.radius_within(_with_overhang(problem)),
         problem.grid.z_limits,
     )
-    first, end = cone.shadow_rows(low - _CONTEXT * grid.step, high + _CONTEXT * grid.step, radius)
-    views = np.flatnonzero((end > 0) & (first < cone.rows))
+    views, rows = rays_that_see(cone, grid, radius)
     if not len(views):
         raise InputError(f"no view sees the slices from {low:.4g} to {high:.4g} mm; change the grid's height")
-    problem = problem.select(views, range(max(0, first[views].min()), min(cone.rows, end[views].max())))
+    problem = problem.select(views, rows)
     assert isinstance(problem.geometry, ConeBeam)
     bottom, top = problem.geometry.crossed_heights(radius)
     below, above = (max(0, math.ceil(gap / grid.step)) for gap in (low - bottom, top - high))

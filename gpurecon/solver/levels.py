@@ -52,7 +52,7 @@ def coarser(level: Level) -> Level:
     sinogram = _summed(problem.sinogram * level.weights, cells, rows) / (weights + 1e-20)
     problem = replace(
         problem, geometry=geometry.with_joined_cells(cells), grid=grid, sinogram=sinogram, weights=None,
-        progress=False,
+        progress=False, start=None,
     )  # fmt: skip
     return Level(problem, level.noise / math.sqrt(cells * rows), weights / (cells * rows))
 

@@ -91,10 +91,11 @@ class Saves(Protocol):
     def save(self, run: Run) -> None: ...
 
 
-def _review(run: Run, state: State, unread: list[tuple[Array, float]], stopping: Stopping) -> None:
-    history, movement = list(run.history), math.inf
-    for squares, seconds in unread:
-        moved, size = (float(value) for value in to_host(squares))
+def _review(run: Run, state: State, unread: list[Array], stopping: Stopping, began: float) -> None:
+    """Reading waits for the device, so the time since the last review is shared out among the iterations."""
+    history, movement, read = list(run.history), math.inf, [to_host(squares).tolist() for squares in unread]
+    times = np.linspace(history[-1].seconds if history else 0, time.perf_counter() - began, len(read) + 1)
+    for (moved, size), seconds in zip(read, times[1:].tolist(), strict=True):
         if not math.isfinite(moved + size):
             raise DivergenceError(
                 f"{run.name} gave a non-finite image in iteration {len(history) + 1}; "
@@ -147,11 +148,11 @@ def iterate(
                 if checkpoint and state is run.state:  # which must stay whole, to be saved on Ctrl-C
                     state = {name: values.copy() for name, values in state.items()}
                 state, squares = _step(solver, state, done - 1, backend.xp)
-                unread.append((squares, time.perf_counter() - began))
+                unread.append(squares)
                 bar.update()
                 if backend.asynchronous and not callback and done % _REVIEW_EVERY and done < total:
                     continue
-                _review(run, state, unread, stopping)
+                _review(run, state, unread, stopping, began)
                 unread = []
                 if checkpoint and checkpoint.due():
                     checkpoint.save(run)

@@ -20,6 +20,13 @@ class Polychromatic(NamedTuple):
     basis: np.ndarray  # (channels, materials), 1/mm: the image is this times the maps
 
 
+class Start(NamedTuple):
+    """A user's first image."""
+
+    image: Array  # in 1/mm
+    grid: Grid  # which may be a part of the problem's
+
+
 @dataclass(frozen=True)
 class Problem:
     backend: Backend
@@ -31,6 +38,7 @@ class Problem:
     volumetric: bool = False  # whether priors act along z too
     polychromatic: Polychromatic | None = None
     overhang: int = 0  # about how many cells the object's shadow reaches beyond the detector
+    start: Start | None = None
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, backend: Backend, progress: bool = True) -> "Problem":

@@ -51,6 +51,10 @@ class Method:
         filtering = 28 * min(views, views_at_once(cells * channels))  # padded lines and their spectra
         return 4 * channels * (self._images * math.prod(grid) + (self._sinograms * views + filtering) * cells)
 
+    def view_pairs(self, views: float) -> float:
+        """The usual work of a run, counted in projections and back-projections of one view."""
+        return 0.8 * views
+
     def filled(self, **chosen: Any) -> Self:
         """A copy whose settings that are None come from `chosen`. Names that it lacks are passed over."""
         gaps = {name: value for name, value in chosen.items() if getattr(self, name, False) is None}
@@ -67,6 +71,9 @@ class Iterative(Method, ABC):
     iterations: int | None = setting(check_count, most=MAX_ITERATIONS)
     subsets: int | None = setting(check_count)
     extrapolate: bool = setting(check_flag, True, earlier=False)
+
+    def view_pairs(self, views: float) -> float:
+        return 3 * views + (self.iterations or 25) * (views + 20)
 
     @abstractmethod
     def solver(self, problem: Any) -> Solver:

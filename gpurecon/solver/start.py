@@ -1,6 +1,7 @@
 """The first image, and the dictionary that is learned from it."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,24 @@ def plain_start(problem: Problem) -> Array:
     return xp.maximum(
         filtered_back_projection(problem, "hann", min(1, tuning.SART_START_CUTOFF / rays.scale)), 0
     )
+
+
+def with_given(image: Array, problem: Problem, gains: Any = 1.0) -> Array:
+    """`image`, with the user's start times `gains` written over it, as far as both reach."""
+    if problem.start is None:
+        return image
+    given, grid = problem.start
+    enclosing, window = grid.enclosing()
+    corner = [
+        (side - own) // 2 + part.start
+        for side, own, part in zip(image.shape[:2], enclosing.shape, window, strict=True)
+    ]
+    corner.append(round((grid.z_limits[0] - problem.grid.z_limits[0]) / grid.step))
+    sizes = list(zip(corner, given.shape[:3], image.shape[:3], strict=True))
+    to = tuple(slice(max(at, 0), max(0, min(at + own, side))) for at, own, side in sizes)
+    part = tuple(slice(max(-at, 0), max(0, min(own, side - at))) for at, own, side in sizes)
+    image[to] = given[part] * problem.backend.asarray(np.ones(problem.channels) * gains)
+    return image
 
 
 def smooth_fbp(data: DataTerm) -> Array:

@@ -1,6 +1,6 @@
 """Ordered subsets of the views, and gradient steps through them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class OrderedSubsets:
     subsets: list[Subset]
     curvature: Array  # a step is the gradient over this
     floor: float  # where each step is clipped
+    _steps: dict[tuple[int, int], list[tuple[Subset, float]]] = field(default_factory=dict, init=False)
 
     def sweep(self, image: Array) -> tuple[Array, Array]:
         """Step through all subsets but the last. Returns the image then, and the last one's gradient."""
@@ -31,8 +32,9 @@ class OrderedSubsets:
 
     def full_sweep(self, image: Array, parts: int = 1, turn: int = 0) -> Array:
         """With several `parts`, only the part of each subset whose turn it is."""
-        steps = [subset.part(turn % parts, parts) for subset in self.subsets]
-        return self.backend.sweep(image, steps, self.curvature, self.floor)
+        if (key := (turn % parts, parts)) not in self._steps:
+            self._steps[key] = [subset.part(*key) for subset in self.subsets]
+        return self.backend.sweep(image, self._steps[key], self.curvature, self.floor)
 
 
 def far_apart(count: int, wanted: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import shutil
 from pathlib import Path
 
 _OWN = re.compile(
-    r"(gpurecon/|gpurecon/records/|0/)?\.z(attrs|group|array)|\.zmetadata|0(/\d+){4}|gpurecon/records/\d+\.0\.0"
+    r"(gpurecon/|gpurecon/records/|\d\d?/)?\.z(attrs|group|array)|\.zmetadata|\d\d?(/\d+){4}|gpurecon/records/\d+\.0\.0"
     r"|.*\.partial"  # Zarr's own half-written chunks
 )
 

@@ -1,6 +1,7 @@
 """Images with what is needed to show them, as HDF5 or ImageJ TIFF."""
 
 import itertools
+import textwrap
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -9,26 +10,29 @@ import numpy as np
 
 from gpurecon.arrays import as_host_float32
 from gpurecon.errors import InputError, plain_text
+from gpurecon.notebook import Shown
 from gpurecon.storage import hdf5
 from gpurecon.storage.reading import read_whole
 from gpurecon.storage.writing import atomic_write
 
 
 def channel_labels(labelled: Any, channels: int) -> tuple[str, ...]:
-    """Of a scan or a result: its energies if they are known, or else where each channel came from."""
-    if labelled.bin_edges_kev:
-        return tuple(f"{low:g}-{high:g} keV" for low, high in itertools.pairwise(labelled.bin_edges_kev))
-    return labelled.channel_names or tuple(f"channel {channel}" for channel in range(channels))
+    """Of a scan or a result: each channel's name and its energies, as far as they are known."""
+    bins = [f"{low:g}-{high:g} keV" for low, high in itertools.pairwise(labelled.bin_edges_kev or ())]
+    if bins and labelled.channel_names:
+        return tuple(f"{name} ({own})" for name, own in zip(labelled.channel_names, bins, strict=True))
+    return tuple(bins or labelled.channel_names or (f"channel {channel}" for channel in range(channels)))
 
 
-@dataclass(frozen=True, eq=False)
-class Image:
+@dataclass(frozen=True, eq=False, repr=False)
+class Image(Shown):
     """Channels or material maps, with what a file needs to show them.
 
     values: ([slices,] planes, rows, columns). A plane is a channel or a material.
     names, unit: one name for each plane, and the values' unit.
     pixel, slice_spacing: in mm, or None where they are not known.
     notes: what was assumed about the scan that it came from.
+    middle_mm: the (x, y, z) of the image's middle.
     """
 
     values: np.ndarray = field(repr=False)
@@ -37,6 +41,7 @@ class Image:
     pixel: float | None = None  # mm
     slice_spacing: float | None = None
     notes: tuple[str, ...] = field(default=(), repr=False)
+    middle_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     def __post_init__(self) -> None:
         values = as_host_float32("image", self.values)
@@ -54,7 +59,20 @@ class Image:
         names = channel_labels(result, result.image.shape[-3])
         image = cls(result.image, names, f"1/{result.length_unit}", notes=result.notes)
         known = result.length_unit == "mm"
-        return replace(image, pixel=result.grid.pixel, slice_spacing=result.slice_spacing) if known else image
+        middle = *result.grid.middle, result.grid.height
+        return (
+            replace(image, pixel=result.grid.pixel, slice_spacing=result.slice_spacing, middle_mm=middle)
+            if known
+            else image
+        )
+
+    def held_array(self) -> np.ndarray:
+        return self.values
+
+    def __repr__(self) -> str:
+        pixel = f", pixels of {self.pixel:.4g} mm" if self.pixel else ""
+        names = textwrap.shorten(", ".join(self.names), 100)
+        return f"Image({self.values.shape} in {self.unit}{pixel}; {names})"
 
     @property
     def middle(self) -> np.ndarray:
@@ -70,6 +88,8 @@ class Image:
             units=self.unit, names=self.names,
             axes=("slices", "channels", "rows", "columns")[-self.values.ndim :],
         )  # fmt: skip
+        if any(self.middle_mm):
+            file["image"].attrs["middle_mm"] = self.middle_mm
         if self.notes:
             file.attrs["notes"] = self.notes
 
@@ -80,12 +100,25 @@ class Image:
         pixel, spacing = (
             float(stated[name]) if name in stated else None for name in ("pixel_mm", "slice_spacing_mm")
         )
-        return cls(read_whole(file["image"]), tuple(stated["names"]), stated["units"], pixel, spacing, notes)
+        return cls(
+            read_whole(file["image"]),
+            tuple(stated["names"]),
+            stated["units"],
+            pixel,
+            spacing,
+            notes,
+            tuple(map(float, stated.get("middle_mm", (0, 0, 0)))),
+        )
 
 
 def write_hdf5(image: Image, path: Path, overwrite: bool) -> None:
     with hdf5.create(path, "image", overwrite) as file:
         image.write_to(file)
+
+
+def write_npy(image: Image, path: Path, overwrite: bool) -> None:
+    with atomic_write(path, overwrite) as temporary, temporary.open("wb") as file:
+        np.save(file, image.values)
 
 
 def display_range(slices: np.ndarray) -> np.ndarray:

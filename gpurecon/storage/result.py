@@ -26,7 +26,7 @@ def write(result: StoredResult, path: str | os.PathLike[str], overwrite: bool) -
     with hdf5.create(path, "result", overwrite) as file:
         result.image.write_to(file)
         file.attrs.update(result.labels, backend=result.backend)
-        if result.grid.slices or not result.image.pixel:
+        if result.grid.slices or not result.image.pixel or any(result.grid.middle):
             file.attrs["grid"] = json.dumps(asdict(result.grid))
         fields.write_geometry(file, result.geometry, result.labels["length_unit"])
         fields.write_method(file, result.method)

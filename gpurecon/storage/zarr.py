@@ -10,6 +10,7 @@ import itertools
 import os
 import shutil
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ from gpurecon.storage.writing import check_folder_writable, copy_permissions, fl
 from gpurecon.version import __version__
 
 FORMAT_VERSION = 2
+_LEAST_SIDE, _LARGEST_TOP, _LARGEST_CHUNK = 16, 64, 1024  # pixels
 _FAILED = "f" * 64
 _COLOURS = ("FF0000", "00FF00", "0000FF", "FFFF00", "FF00FF", "00FFFF")
 
@@ -35,17 +37,38 @@ def cluster_module(name: str) -> Any:
         raise InputError(f'volumes need {name}, which comes with the "cluster" extra ({error})') from error
 
 
+def _level_shapes(shape: Sequence[int]) -> list[tuple[int, ...]]:
+    """Each level halves the rows and the columns of the one before."""
+    shapes = [tuple(shape)]
+    while min(shapes[-1]) >= _LEAST_SIDE and (len(shapes) == 1 or max(shapes[-1]) > _LARGEST_TOP):
+        shapes.append(tuple(side // 2 for side in shapes[-1]))
+    return shapes
+
+
+def _halved(image: np.ndarray) -> np.ndarray:
+    rows, columns = (side // 2 * 2 for side in image.shape[1:])
+    pairs = image[:, 0:rows:2] + image[:, 1:rows:2]
+    return (pairs[..., 0:columns:2] + pairs[..., 1:columns:2]) / 4
+
+
+def _dataset(level: int, pixel: float, spacing: float) -> dict[str, Any]:
+    steps: list[dict[str, Any]] = [{"type": "scale", "scale": [1.0, spacing, *[pixel * 2**level] * 2]}]
+    if level:  # the first pixel's middle moves with its size
+        steps.append({"type": "translation", "translation": [0.0, 0.0, *[pixel * (2**level - 1) / 2] * 2]})
+    return {"path": str(level), "coordinateTransformations": steps}
+
+
 def _ome_metadata(first: Image) -> dict[str, Any]:
     unit, pixel = {"unit": "millimeter"} if first.pixel else {}, first.pixel or 1.0
     axes = [{"name": "c", "type": "channel"}] + [{"name": n, "type": "space"} | unit for n in "zyx"]
-    scale = {"type": "scale", "scale": [1.0, first.slice_spacing or pixel, pixel, pixel]}
     title = "gpurecon, " + first.unit.replace("1/", "per ").replace("/", " per ")  # napari cuts at a slash
     channels = []
     for name, plane, colour in zip(first.names, first.middle, itertools.cycle(_COLOURS)):
         low, start, end, high = np.quantile(plane, (0, 0.001, 0.999, 1)).tolist()
         window = {"min": low, "start": start, "end": end, "max": high}
         channels.append({"label": name, "color": colour, "active": True, "window": window})
-    datasets = [{"path": "0", "coordinateTransformations": [scale]}]
+    levels = range(len(_level_shapes(first.middle.shape[1:])))
+    datasets = [_dataset(level, pixel, first.slice_spacing or pixel) for level in levels]
     return {
         "multiscales": [{"version": "0.4", "name": title, "axes": axes, "datasets": datasets}],
         "omero": {"channels": channels},
@@ -73,6 +96,7 @@ class Volume:
             self.names = tuple(channel["label"] for channel in root.attrs["omero"]["channels"])
             scales = root.attrs["multiscales"][0]
             scale = scales["datasets"][0]["coordinateTransformations"][0]["scale"]
+            self._coarser = [root[each["path"]] for each in scales["datasets"][1:]]
             in_mm = "unit" in scales["axes"][-1]
             self.slice_spacing, self.pixel = scale[1] if in_mm else None, scale[2] if in_mm else None
             self.unit, self.notes = self.plan["unit"], tuple(self.plan.get("notes", ()))
@@ -88,12 +112,16 @@ class Volume:
             copy_permissions(path, temporary)
             attributes = foreign.stored_attributes(path) | _ome_metadata(first)
             root = zarr.create_group(temporary, zarr_format=2, attributes=attributes)
-            root.create_array(
-                "0", shape=(planes, slices, *shape), chunks=(1, 1, *shape), dtype="<f4", fill_value=np.nan,
-                chunk_key_encoding={"name": "v2", "separator": "/"},
-            )  # fmt: skip
+            for level, own in enumerate(_level_shapes(shape)):
+                root.create_array(
+                    str(level), shape=(planes, slices, *own), dtype="<f4", fill_value=np.nan,
+                    chunks=(1, 1, *(min(side, _LARGEST_CHUNK) for side in own)),
+                    chunk_key_encoding={"name": "v2", "separator": "/"},
+                )  # fmt: skip
             envelope = {"format_version": FORMAT_VERSION, "gpurecon_version": __version__, "unit": first.unit}
-            root.create_group("gpurecon", attributes=plan | envelope | {"notes": first.notes}).create_array(
+            root.create_group(
+                "gpurecon", attributes=plan | envelope | {"notes": first.notes, "middle_mm": first.middle_mm}
+            ).create_array(
                 "records",
                 shape=(slices, 2, 32),
                 chunks=(1, 2, 32),
@@ -137,11 +165,22 @@ class Volume:
             check_size(str(self.path), (len(range(len(self))[index]), self.array.size // len(self)))
         return np.moveaxis(self.array[:, index], 0, -3)
 
+    def held_array(self) -> np.ndarray:
+        return self[:]
+
     def __repr__(self) -> str:
         return f"Volume({str(self.path)!r}, slices={len(self)}, unit={self.unit!r})"
 
     def image(self, index: int | slice = slice(None)) -> Image:
-        return Image(self[index], self.names, self.unit, self.pixel, self.slice_spacing, self.notes)
+        return Image(
+            self[index],
+            self.names,
+            self.unit,
+            self.pixel,
+            self.slice_spacing,
+            self.notes,
+            tuple(self.plan.get("middle_mm", (0, 0, 0))),
+        )
 
     def typical_image(self) -> Image:
         """The finished slice nearest the middle."""
@@ -161,11 +200,19 @@ class Volume:
     def _set_record(self, index: int, given: str, made: str) -> None:
         self._records[index] = np.frombuffer(bytes.fromhex(given + made), np.uint8).reshape(2, 32)
 
+    def _is_whole(self, index: int, made: str) -> bool:
+        if digest(image := self[index]) != made:
+            return False
+        return all(
+            np.array_equal(level[:, index], image := _halved(image), equal_nan=True)
+            for level in self._coarser
+        )
+
     def made_from(self, index: int) -> str | None:
         """The fingerprint of the input that a slice was made from, if the slice is done."""
         given, made = self._record(index)
         try:
-            return given if made.strip("0f") and digest(self[index]) == made else None
+            return given if made.strip("0f") and self._is_whole(index, made) else None
         except (ValueError, RuntimeError):  # half written
             return None
 
@@ -187,7 +234,9 @@ class Volume:
 
     def write(self, index: int, image: np.ndarray, given: str) -> None:
         self._check_not_replaced()
-        self.array[:, index] = image
+        self.array[:, index] = coarse = image
+        for level in self._coarser:
+            level[:, index] = coarse = _halved(coarse)
         self._set_record(index, given, digest(image))
 
     def mark_failed(self, index: int) -> None:

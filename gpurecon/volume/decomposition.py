@@ -3,7 +3,7 @@
 import functools
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from gpurecon.materials.maps import MapSettings
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
-from gpurecon.volume.run import Reader, run
+from gpurecon.volume.run import Maker, Reader, run
 from gpurecon.volume.workers import Workers, start
 
 
@@ -26,12 +26,16 @@ def _read(path: Path, batch: range, slices: slice) -> list[tuple[np.ndarray]]:
     return [(volume[index],) for index in batch[slices]]
 
 
-def _make(settings: MapSettings, arrays: tuple[np.ndarray]) -> np.ndarray:
+def _make(
+    settings: MapSettings, batch: range, arrays: Sequence[Any], _wanted: Sequence[int]
+) -> dict[int, np.ndarray]:
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # the plan gave it once
-        return settings.apply(arrays[0])
+        return {index: settings.apply(image) for index, (image,) in zip(batch, arrays, strict=True)}
 
 
 class _Decomposition:
+    slab, separable = 1, True
+
     def __init__(self, volume: Volume, settings: MapSettings) -> None:
         self._volume, self._settings = volume, settings
         self.slices, self.bytes_per_slice = len(volume), volume.array.nbytes // len(volume)
@@ -51,7 +55,7 @@ class _Decomposition:
         maps = replace(first, values=settings.apply(first.values), names=settings.names, unit=settings.unit)
         return None, maps, {"decomposition": settings.as_json()}
 
-    def maker(self, plan: dict[str, Any], workers: Workers) -> Callable[[Any], np.ndarray]:
+    def maker(self, plan: dict[str, Any], workers: Workers) -> Maker:
         return functools.partial(_make, self._settings)
 
 

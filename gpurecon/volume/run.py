@@ -19,13 +19,17 @@ from gpurecon.volume.workers import Workers
 
 _BATCH_BYTES, _MOST_IN_BATCH = 2**26, 8
 
-Reader = Callable[[slice], Sequence[Sequence[np.ndarray | None]]]
+Reader = Callable[[slice], Sequence[Sequence[Any]]]
 """Gives the arrays of each of some slices of a batch."""
+Maker = Callable[[range, Sequence[Any], Sequence[int]], dict[int, np.ndarray]]
+"""From a batch, each of its slices' arrays and the slices that are wanted, gives at least those."""
 
 
 class Job(Protocol):
     slices: int
     bytes_per_slice: int
+    slab: int  # the slices that are made together; the first slab begins at slice 0
+    separable: bool  # whether a slab's slices can also be made one by one
     identity: dict[str, Any]
     """All but the input's values that shapes the result."""
 
@@ -37,24 +41,31 @@ class Job(Protocol):
     def plan(self, workers: Workers) -> tuple[int | None, Image, dict[str, Any]]:
         """A typical slice's index, if it can be stored as it is; that slice; and the settings for all."""
 
-    def maker(self, plan: dict[str, Any], workers: Workers) -> Callable[[Any], np.ndarray]: ...
+    def maker(self, plan: dict[str, Any], workers: Workers) -> Maker: ...
 
 
 class _Task(NamedTuple):
     batch: range
     read: Reader
+    wanted: Sequence[int]
+    separable: bool
 
 
-def _fingerprint(arrays: Sequence[np.ndarray | None]) -> str:
+def _fingerprints(inputs: dict[int, Any]) -> dict[int, str | None]:
     """Of the values, flat, dark and weights. The rest follows from the same files."""
-    return digest(*arrays[:4])
+    distinct = {id(arrays): arrays for arrays in inputs.values() if not isinstance(arrays, InputError)}
+    digests = {key: digest(*arrays[:4]) for key, arrays in distinct.items()}
+    return {index: digests.get(id(arrays)) for index, arrays in inputs.items()}
 
 
 def _inputs(task: _Task) -> Iterator[tuple[int, Any]]:
     """Each slice's arrays, or the error that reading it gives."""
     try:
         yield from zip(task.batch, task.read(slice(None)), strict=True)
-    except InputError:
+    except InputError as fault:
+        if not task.separable:
+            yield from ((index, fault) for index in task.batch)
+            return
         for offset, index in enumerate(task.batch):
             try:
                 yield index, task.read(slice(offset, offset + 1))[0]
@@ -65,8 +76,7 @@ def _inputs(task: _Task) -> Iterator[tuple[int, Any]]:
 def _survey(path: Path | None, task: _Task) -> dict[int, tuple[str | None, bool, bool]]:
     """For each slice: its input's fingerprint, whether it is done, and whether the volume expects another."""
     volume, found = None if path is None else Volume(path), {}
-    for index, arrays in _inputs(task):
-        given = None if isinstance(arrays, InputError) else _fingerprint(arrays)
+    for index, given in _fingerprints(dict(_inputs(task))).items():
         made_from = expected = None if volume is None else volume.made_from(index)
         if volume is not None and made_from is None and not volume.has_failed(index):  # which may be mended
             expected = volume.plan["inputs"][index]
@@ -78,35 +88,57 @@ def _survey(path: Path | None, task: _Task) -> dict[int, tuple[str | None, bool,
     return found
 
 
-def _fill(path: Path, plan: str, make: Callable[[Any], np.ndarray], task: _Task) -> dict[int, str]:
-    """Returns the slices that failed. A fault of the disk or the machine is raised, and ends the run."""
-    volume, failed = Volume(path, "r+", expected_plan=plan), {}
-    for index, arrays in _inputs(task):
-        try:
-            if isinstance(arrays, InputError):
-                raise arrays
-            image = make(arrays)
-        except BackendError:
-            raise
-        except Exception as error:
-            failed[index] = one_line(error)
+def _attempt(make: Maker, batch: range, inputs: dict[int, Any], wanted: Sequence[int]) -> dict[int, Any]:
+    """Each wanted slice's image, or its error. A fault of the machine is raised, and ends the run."""
+    try:
+        if faults := [inputs[index] for index in batch if isinstance(inputs[index], InputError)]:
+            raise faults[0]
+        return make(batch, [inputs[index] for index in batch], wanted)
+    except (BackendError, MemoryError):
+        raise
+    except Exception as error:
+        return dict.fromkeys(wanted, error)
+
+
+def _fill(path: Path, plan: str, make: Maker, together: bool, task: _Task) -> dict[int, str]:
+    """Returns the slices that failed."""
+    volume, failed, inputs = Volume(path, "r+", expected_plan=plan), {}, dict(_inputs(task))
+    made, fingerprints = (
+        _attempt(make, task.batch, inputs, task.wanted) if together else {},
+        _fingerprints(inputs),
+    )
+    for index in task.wanted:
+        image = made.get(index)
+        if image is None or (isinstance(image, Exception) and task.separable):
+            image = _attempt(make, range(index, index + 1), inputs, [index])[index]
+        if isinstance(image, Exception):
+            failed[index] = one_line(image)
             volume.mark_failed(index)
         else:
-            volume.write(index, image, _fingerprint(arrays))
+            volume.write(index, image, fingerprints[index] or "")
     return failed
 
 
-def _tasks(job: Job, indices: Sequence[int], workers: int) -> Iterator[_Task]:
+def _batches(job: Job, indices: Sequence[int], workers: int) -> Iterator[range]:
     """Neighbouring slices are read together. Batches shrink near the end, so that workers finish together."""
+    if job.slab > 1 or not job.separable:
+        for first in sorted({index // job.slab * job.slab for index in indices}):
+            yield range(first, min(first + job.slab, job.slices))
+        return
     position = 0
     while position < len(indices):
         share = (len(indices) - position) // (3 * workers)
         size = max(1, min(_MOST_IN_BATCH, _BATCH_BYTES // job.bytes_per_slice, share))
         while indices[position + size - 1] != indices[position] + size - 1:
             size -= 1
-        batch = range(indices[position], indices[position] + size)
-        yield _Task(batch, job.reader(batch))
+        yield range(indices[position], indices[position] + size)
         position += size
+
+
+def _tasks(job: Job, indices: Sequence[int], workers: int) -> Iterator[_Task]:
+    wanted = set(indices)
+    for batch in _batches(job, indices, workers):
+        yield _Task(batch, job.reader(batch), [index for index in batch if index in wanted], job.separable)
 
 
 def _refuse(path: Path, differing: str) -> InputError:
@@ -174,7 +206,7 @@ def run(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool)
 
 def _run_alone(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool) -> Volume:
     volume, missing = _begin(job, path, workers, overwrite, progress)
-    fill = functools.partial(_fill, path, volume.plan_digest(), job.maker(volume.plan, workers))
+    fill = functools.partial(_fill, path, volume.plan_digest(), job.maker(volume.plan, workers), job.slab > 1)
     failed: dict[int, str] = {}
     results: Any = workers.map(fill, _tasks(job, missing, workers.count))
     with (
@@ -182,9 +214,9 @@ def _run_alone(job: Job, path: Path, workers: Workers, overwrite: bool, progress
         progress_bar("slices", job.slices, job.slices - len(missing), show=progress) as bar,
     ):
         for task, result in results:
-            lost = (index for index in task.batch if result is None and volume.made_from(index) is None)
+            lost = (index for index in task.wanted if result is None and volume.made_from(index) is None)
             failed |= result or dict.fromkeys(lost, "its worker died several times")
-            bar.update(len(task.batch))
+            bar.update(len(task.wanted))
     if failed:
         failed = dict(sorted(failed.items()))
         first = next(iter(failed))

@@ -22,8 +22,9 @@ def dask_setup(_worker: Any) -> None:
 def _on_own_gpu(work: Callable[..., Any], *arguments: Any) -> Any:
     import cupy
 
-    with cupy.cuda.Device(int(cluster_module("distributed").get_worker().name)):
-        return work(*arguments)
+    # For good: going back to device 0 afterwards would open a context there.
+    cupy.cuda.runtime.setDevice(int(cluster_module("distributed").get_worker().name))
+    return work(*arguments)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,9 @@ class Machine:
     in_use: int = 0
     peak: int = 0
     seed: int = 0
+    limit: int = 0  # of the pool; 0 is none
+    failure: int = 0  # the status with which every launch and runtime call fails
+    contexts: set = field(default_factory=set)  # the devices that have been set
     events: collections.Counter = field(default_factory=collections.Counter)  # transfers and waits
     launches: collections.Counter = field(default_factory=collections.Counter)
 
@@ -28,6 +31,17 @@ _counted = weakref.WeakValueDictionary()
 
 class OutOfMemoryError(MemoryError):
     pass
+
+
+class CUDARuntimeError(RuntimeError):
+    def __init__(self, status):
+        super().__init__(f"CUDA error {status}")
+        self.status = status
+
+
+def check_alive():
+    if machine.failure:
+        raise CUDARuntimeError(machine.failure)
 
 
 def _release(size):
@@ -82,7 +96,7 @@ class ndarray:
         self.values, self.device_id = values, machine.current
         owner = _owner(values)
         if id(owner) not in _counted:
-            if machine.in_use + owner.nbytes > machine.capacity:
+            if machine.in_use + owner.nbytes > min(machine.capacity, machine.limit or machine.capacity):
                 raise OutOfMemoryError(f"Out of memory allocating {owner.nbytes:,} bytes")
             _counted[id(owner)] = owner
             weakref.finalize(owner, _release, owner.nbytes)

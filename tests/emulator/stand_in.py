@@ -9,7 +9,17 @@ from importlib.machinery import ModuleSpec
 import numpy as np
 
 from tests.emulator import compiler
-from tests.emulator.arrays import Machine, OutOfMemoryError, machine, ndarray, on_device, unwrap, wrap
+from tests.emulator.arrays import (
+    CUDARuntimeError,
+    Machine,
+    OutOfMemoryError,
+    check_alive,
+    machine,
+    ndarray,
+    on_device,
+    unwrap,
+    wrap,
+)
 
 _FORWARD, _INVERSE = -1, 1
 _MOST_BLOCKS, _MOST_THREADS = (2**31 - 1, 65535, 65535), (1024, 1024, 64)
@@ -65,6 +75,7 @@ class RawKernel:
             others = (a for i, a in enumerate(args) if i != index and isinstance(a, ndarray))
             if access == "w" and any(np.may_share_memory(value.values, a.values) for a in others):
                 raise ValueError(f"{self.name}: argument {index} is written, and overlaps another")
+        check_alive()
         machine.seed += 1
         machine.launches[self.name] += 1
         compiler.launch(self.code, self.name, grid, block, unwrap(args), machine.seed)
@@ -101,6 +112,11 @@ def get_fft_plan(a, shape=None, axes=None, value_type="C2C"):
     return PlanNd(a, shape or (*a.shape[1:-1], 2 * a.shape[-1] - 2), value_type == "R2C")
 
 
+def _set_device(device):
+    machine.current = device
+    machine.contexts.add(device)
+
+
 class Device:
     def __init__(self, device):
         if not 0 <= device < machine.devices:
@@ -108,11 +124,12 @@ class Device:
         self.id = device
 
     def __enter__(self):
-        self._before, machine.current = machine.current, self.id
+        self._before = machine.current
+        _set_device(self.id)
         return self
 
     def __exit__(self, *_):
-        machine.current = self._before
+        _set_device(self._before)
 
 
 def asarray(a, dtype=None, order=None):
@@ -136,6 +153,7 @@ def from_dlpack(x):
 
 
 def _memory_info():
+    check_alive()
     machine.events["wait"] += 1
     return machine.capacity - machine.in_use, machine.capacity
 
@@ -160,12 +178,22 @@ def modules():
         driverGetVersion=lambda: 13000,
         runtimeGetVersion=lambda: 13000,
         memGetInfo=_memory_info,
+        setDevice=_set_device,
+        CUDARuntimeError=CUDARuntimeError,
     )
     cufft = _module("cupy.cuda.cufft", CUFFT_FORWARD=_FORWARD, CUFFT_INVERSE=_INVERSE, PlanNd=PlanNd)
     memory = _module("cupy.cuda.memory", OutOfMemoryError=OutOfMemoryError)
     cuda = _module("cupy.cuda", runtime=runtime, cufft=cufft, memory=memory, Device=Device)
     fft = _module(
-        "cupy.fft", **{name: on_device(getattr(np.fft, name), ("axis",)) for name in ("rfft", "irfft")}
+        "cupy.fft",
+        **{name: on_device(getattr(np.fft, name), ("axis",)) for name in ("rfft", "irfft")},
+        config=types.SimpleNamespace(get_plan_cache=list),
+    )
+    pool = types.SimpleNamespace(
+        free_bytes=lambda: 0,
+        get_limit=lambda: machine.limit,
+        used_bytes=lambda: machine.in_use,
+        free_all_blocks=lambda: machine.events.update(["release"]),
     )
     cupy = _module(
         "cupy",
@@ -174,7 +202,7 @@ def modules():
         __version__="stand-in", cuda=cuda, fft=fft, ndarray=ndarray, RawKernel=RawKernel, asarray=asarray,
         empty=empty, empty_like=lambda a: empty(a.shape, a.dtype), from_dlpack=from_dlpack,
         ascontiguousarray=on_device(np.ascontiguousarray, ("dtype",)),
-        get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=lambda: 0),
+        get_default_memory_pool=lambda: pool,
     )  # fmt: skip
     extras = [_module("cupyx"), _module("cupyx.scipy"), _module("cupyx.scipy.fft", get_fft_plan=get_fft_plan)]
     return {module.__name__: module for module in (cupy, cuda, runtime, cufft, memory, fft, *extras)}

@@ -9,11 +9,13 @@ import numpy as np
 
 from gpurecon.arrays import Array, device_of
 from gpurecon.backends.base import Backend
-from gpurecon.backends.cuda import cone, patches, projector
+from gpurecon.backends.cuda import cone, patches, projector, spectral
+from gpurecon.backends.cuda.device import free_bytes, using
 from gpurecon.backends.cuda.l0 import Smoother
 from gpurecon.backends.cuda.launch import blocks, kernel
+from gpurecon.backends.edges import GuideShape
 from gpurecon.backends.numpy import NumpyBackend
-from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Pull, Rays, tv_rate
+from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Momentum, Pull, Rays, tv_rate
 from gpurecon.errors import DeviceMemoryError
 
 _LARGEST_CHUNK = 2**29  # bytes; more would not fill the device any better
@@ -30,15 +32,27 @@ class CudaBackend(Backend):
         self.require_memory(0)
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
-        return cupy.cuda.Device(self.device)
+        return using(self.device)
+
+    @property
+    def fft(self) -> Any:
+        return cupy.fft
+
+    def release(self) -> None:
+        self._smoothers = {}
+        with self.active():
+            cupy.fft.config.get_plan_cache().clear()
+            cupy.get_default_memory_pool().free_all_blocks()
+
+    def free_memory(self) -> int:
+        with self.active():
+            return free_bytes()
 
     def require_memory(self, needed: int) -> None:
-        with self.active():
-            free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-        if needed > free:
+        if needed > (free := self.free_memory()):
             raise DeviceMemoryError(
                 f"this grid needs {needed:,} bytes on GPU {self.device}, and {free:,} are free; "
-                'use a smaller grid, fewer channels at once, or backend="numba"'
+                'use a smaller grid, stream it in slabs to a .zarr output, or use backend="numba"'
             )
         self._chunk_bytes = min((free - needed) // 2, _LARGEST_CHUNK)
 
@@ -59,10 +73,10 @@ class CudaBackend(Backend):
     def project(self, image: Array, rays: Rays) -> Array:
         return cone.project(image, rays, rays.cone) if rays.cone else projector.project(image, rays)
 
-    def residual(self, image: Array, rays: Rays, measured: Array, weights: Array) -> Array:
+    def residual(self, image: Array, rays: Rays, measured: Array, weights: Array, gain: float = 1.0) -> Array:
         if rays.cone:
-            return cone.project(image, rays, rays.cone, (measured, weights))
-        return projector.project(image, rays, (measured, weights))
+            return cone.project(image, rays, rays.cone, (gain, measured, weights))
+        return projector.project(image, rays, (gain, measured, weights))
 
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
         if rays.cone:
@@ -80,6 +94,20 @@ class CudaBackend(Backend):
             image, curvature, *pulls[0], *pulls[-1], len(pulls), image.size, gradient,
         )  # fmt: skip
         return gradient
+
+    def mix(self, image: Array, matrix: Array) -> Array:
+        return spectral.mix(image, matrix)
+
+    def recombine(
+        self, principal: Array | None, weak: Array, basis: Array, least: float, momentum: Momentum
+    ) -> tuple[Array, Array]:
+        return spectral.recombine(principal, weak, basis, least, momentum)
+
+    def pulled(self, values: Array, pulls: Sequence[Pull]) -> Array:
+        return spectral.pulled(values, pulls)
+
+    def edge_guide(self, image: Array, mixing: Array, aspect: float, shape: GuideShape) -> Array:
+        return spectral.edge_guide(image, mixing, aspect, shape)
 
     def _shrinking_matrix(self, gram: Array, threshold: float) -> Array:
         out = cupy.empty(gram.shape, np.float32)
@@ -121,15 +149,15 @@ class CudaBackend(Backend):
         aspect: float = 1.0,
         guide: Array | None = None,
     ) -> Array:
-        rows, columns, slices, channels = image.shape
-        primal, ascend = (kernel("tv", name, channels, AXES=len(dual)) for name in ("tv_primal", "tv_dual"))
-        launch, smooth = ((blocks(image.size // rows, 256), rows), (256,)), cupy.empty_like(image)
-        layout, guidance = (
-            (rows, columns, slices, aspect),
-            (guide is not None, image if guide is None else guide),
-        )
-        for step in range(steps + 1):
-            primal(*launch, image, threshold, dual, *layout, smooth)
-            if step < steps:
-                ascend(*launch, smooth, threshold, *layout, tv_rate(image.shape, aspect), *guidance, dual)
+        launch = (blocks(image[0].size, 256), len(image)), (256,)
+        layout, now, spare = (*image.shape, aspect if len(dual) == 3 else 0), dual, cupy.empty_like(dual)
+        guidance = tv_rate(image.shape, aspect), guide is not None, image if guide is None else guide
+        for _ in range(steps):
+            kernel("tv", "tv_step")(*launch, image, threshold, now, *layout, *guidance, spare)
+            now, spare = spare, now
+        if now is not dual:
+            dual[...] = now
+        del now, spare
+        smooth = cupy.empty_like(image)
+        kernel("tv", "tv_primal")(*launch, image, threshold, dual, *layout, smooth)
         return smooth

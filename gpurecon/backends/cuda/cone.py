@@ -22,39 +22,64 @@ def _grid(columns: int, height: int, channels: int) -> tuple[int, int, int]:
     return blocks(columns, ROW_BLOCK[1]), blocks(height, ROW_BLOCK[0]), groups(channels)
 
 
+def _is_upright(cone: Cone) -> bool:
+    return cone.shift == cone.shear == 0
+
+
 def _rolled(
-    values: Array, cells: int, cone: Cone, sign: int, weigh: int, data: tuple[Array, Array] | None = None
+    values: Array,
+    cells: int,
+    cone: Cone,
+    sign: int,
+    weigh: int,
+    data: tuple[float, Array, Array] | None = None,
 ) -> Array:
     views, from_cells, rows, channels = values.shape
     out = cupy.empty((views, cells, rows, channels), np.float32)
     kernel("cone", "cone_roll", channels)(
         (blocks(out.size, 256),), (256,),
         values, from_cells, cells, rows, sign * cone.shift, sign * cone.shear,
-        cone.secants, weigh, data is not None, *(data or (values, values)), out.size, out,
+        cone.secants, weigh, *(data or (0, values, values)), out.size, out,
     )  # fmt: skip
     return out
 
 
-def project(image: Array, rays: Rays, cone: Cone, data: tuple[Array, Array] | None = None) -> Array:
-    """A·x or, with `data` = (measured, weights), the weighted residual."""
-    channels = image.shape[3]
+def project(image: Array, rays: Rays, cone: Cone, data: tuple[float, Array, Array] | None = None) -> Array:
+    """A·x or, with `data` = (gain, measured, weights), the weighted residual."""
+    channels, direct = image.shape[3], _is_upright(cone)
     upright = cupy.empty((rays.views, rays.detectors, cone.detector_rows, channels), np.float32)
     kernel("cone", "cone_project", channels)(
-        _grid(rays.views * rays.detectors, cone.detector_rows, channels), ROW_BLOCK,
-        image, *_geometry(rays, cone), slack(rays), upright,
-    )  # fmt: skip
-    return _rolled(upright, cone.cells, cone, 1, _WEIGH_WRITTEN, data)
+        _grid(rays.views * rays.detectors, cone.detector_rows, channels),
+        ROW_BLOCK,
+        image,
+        *_geometry(rays, cone),
+        slack(rays),
+        cone.secants,
+        direct,
+        *(data if data and direct else (0, image, image)),
+        upright,
+    )
+    return upright if direct else _rolled(upright, cone.cells, cone, 1, _WEIGH_WRITTEN, data)
 
 
 def back_project(
     sinogram: Array, rays: Rays, cone: Cone, fbp: bool, descent: tuple[Array, Array, float] | None = None
 ) -> Array:
     """Aᵀ·y or, with `descent` = (start, curvature, floor), max(floor, start − Aᵀ·y / curvature)."""
-    channels = sinogram.shape[3]
-    upright = _rolled(sinogram, rays.detectors, cone, -1, _UNWEIGHTED if fbp else _WEIGH_READ)
+    channels, direct = sinogram.shape[3], _is_upright(cone)
+    if not direct:
+        sinogram = _rolled(sinogram, rays.detectors, cone, -1, _UNWEIGHTED if fbp else _WEIGH_READ)
     image = cupy.empty((rays.rows, rays.columns, cone.slices, channels), np.float32)
     kernel("cone", "cone_back_project", channels)(
-        _grid(rays.rows * rays.columns, cone.slices, channels), ROW_BLOCK,
-        upright, *_geometry(rays, cone), fbp, descent is not None, *(descent or (upright, upright, 0)), image,
-    )  # fmt: skip
+        _grid(rays.rows * rays.columns, cone.slices, channels),
+        ROW_BLOCK,
+        sinogram,
+        *_geometry(rays, cone),
+        cone.secants,
+        direct and not fbp,
+        fbp,
+        descent is not None,
+        *(descent or (sinogram, sinogram, 0)),
+        image,
+    )
     return image

@@ -35,6 +35,12 @@ def source(file: str, defines: dict[str, int]) -> str:
     return "".join(parts)
 
 
+def _pointer(value: Any, kind: type, label: str) -> Any:
+    if not (isinstance(value, cupy.ndarray) and value.dtype == kind and value.flags.c_contiguous):
+        raise TypeError(f"{label} must be a contiguous CuPy array of {kind.__name__}")
+    return value
+
+
 class Kernel:
     """RawKernel checks no argument, so this gives each the type that the source declares."""
 
@@ -48,14 +54,15 @@ class Kernel:
         ]
 
     def __call__(self, grid: tuple[int, ...], block: tuple[int, ...], *values: Any) -> None:
-        arguments = []
-        for (kind, pointer, label), value in zip(self._parameters, values, strict=True):
-            if pointer and not (
-                isinstance(value, cupy.ndarray) and value.dtype == kind and value.flags.c_contiguous
-            ):
-                raise TypeError(f"{label} must be a contiguous CuPy array of {kind.__name__}")
-            arguments.append(value if pointer else kind(value))
+        arguments = [
+            value if type(value) is kind else _pointer(value, kind, label) if pointer else kind(value)
+            for (kind, pointer, label), value in zip(self._parameters, values, strict=True)
+        ]
         self._raw(grid, block, tuple(arguments))
+
+    def over(self, threads: int, *values: Any) -> None:
+        """With a thread for each of so many items."""
+        self((blocks(threads, 256),), (256,), *values)
 
 
 @functools.cache

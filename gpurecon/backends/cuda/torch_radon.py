@@ -43,16 +43,21 @@ class TorchRadonBackend(CudaBackend):
             )
         return super().rays(geometry, grid)
 
-    def _apply(self, direction: str, values: Array, rays: Rays) -> Array:
+    def _operator(self, rays: Rays) -> Any:
         # Lengths are in pixels: torch-radon's back-projection is wrong for any other voxel size. Its rays
         # end at the detector, so that is put as far beyond the axis as the source is before it.
         volume: Any = self._library.Volume2D(center=(0, 0), voxel_size=(1, 1))
         volume.set_size(rays.rows, rays.columns)
         angles = self._torch.from_dlpack(cupy.arctan2(rays.directions[:, 1], rays.directions[:, 0]))
-        operator = self._library.FanBeam(
+        return self._library.FanBeam(
             rays.detectors, angles, src_dist=1 / rays.bend, det_dist=1 / rays.bend,
             det_spacing=2 / rays.scale, volume=volume,
         )  # fmt: skip
+
+    def _apply(self, direction: str, values: Array, rays: Rays) -> Array:
+        if "torch-radon" not in rays.kept:  # each one owns textures on the device
+            rays.kept["torch-radon"] = self._operator(rays)
+        operator = rays.kept["torch-radon"]
         planes = channels_first(values).reshape(-1, *values.shape[:2])
         result = cupy.from_dlpack(getattr(operator, direction)(self._torch.from_dlpack(planes)))
         return channels_last(result.reshape(*values.shape[2:], *result.shape[1:])) * rays.pixel

@@ -215,7 +215,7 @@ def _flat(values: np.ndarray) -> np.ndarray:
 
 
 def _lines(beam: Beam, views: int, channels: int) -> np.ndarray:
-    """(groups of channels, views, cells, lanes). Sixteen lanes are one register of AVX-512, or two of AVX2."""
+    """(groups of channels, views, cells, lanes). Sixteen lanes fill a register of AVX-512."""
     lanes = LANES if math.ceil(channels / LANES) % 2 else 2 * LANES
     return aligned(math.ceil(channels / lanes), views, beam.detectors + 2 * beam.margin, lanes, fill=0)
 

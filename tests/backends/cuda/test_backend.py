@@ -90,7 +90,7 @@ def test_a_tensor_on_the_second_device_is_reconstructed_there(machine, tensor, m
 def test_an_iteration_neither_transfers_nor_waits(machine, kind):
     engine = get_backend("cuda")
     with engine.active():
-        method, data, start, _ = choose_settings(brief(kind), Problem.of(SCAN, GRID, engine))
+        method, data, start, *_ = choose_settings(brief(kind), Problem.of(SCAN, GRID, engine))
         solver = method.solver(data)
         state = solver.start(start)
         assert machine.events["to device"] > 0

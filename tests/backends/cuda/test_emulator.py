@@ -23,7 +23,7 @@ FAULTS = {
         "row_centre + tilt * shadow.middle",
         "row_centre - tilt * shadow.middle",
     ),
-    "one slice too many": ("cone", "slice < slices && slice < high", "slice <= slices && slice < high"),
+    "one slice too many": ("cone", "at < count && at < high", "at <= count && at < high"),
 }
 
 
@@ -61,18 +61,18 @@ def test_launches_are_checked(machine):
 
     from gpurecon.backends.cuda.launch import source
 
-    kernel = cupy.RawKernel(source("tv", {"CHANNELS": 1, "AXES": 2}), "tv_dual")
+    kernel = cupy.RawKernel(source("tv", {"CHANNELS": 1}), "tv_primal")
     plane, dual, two = cupy.ones((2, 2), np.float32), cupy.zeros((2, 2, 2), np.float32), np.int32(2)
-    rest = two, np.int32(1), np.float32(1), np.float32(1), np.int32(0), plane, dual
-    kernel((1, 2), (32,), (plane, plane, two, *rest))
+    rest = two, np.int32(1), np.int32(1), np.float32(0), plane.copy()
+    kernel((1, 2), (32,), (plane, plane, dual, two, *rest))
     for grid, block, arguments, cause in [
-        ((1, 2), (32,), (plane, plane, 2, *rest), "argument 2"),
-        ((1, 2), (32,), (plane.astype(float), plane, two, *rest), "argument 0"),
-        ((1, 2), (32,), (plane.get(), plane, two, *rest), "argument 0"),
-        ((1, 2), (32,), (plane.T, plane, two, *rest), "not contiguous"),
-        ((1, 2), (32,), (plane, plane, two, two), "shorter"),
-        ((1, 70_000), (32,), (plane, plane, two, *rest), "cannot launch"),
-        ((1, 2), (64, 32), (plane, plane, two, *rest), "cannot launch"),
+        ((1, 2), (32,), (plane, plane, dual, 2, *rest), "argument 3"),
+        ((1, 2), (32,), (plane.astype(float), plane, dual, two, *rest), "argument 0"),
+        ((1, 2), (32,), (plane.get(), plane, dual, two, *rest), "argument 0"),
+        ((1, 2), (32,), (plane.T, plane, dual, two, *rest), "not contiguous"),
+        ((1, 2), (32,), (plane, plane, dual, two), "shorter"),
+        ((1, 70_000), (32,), (plane, plane, dual, two, *rest), "cannot launch"),
+        ((1, 2), (64, 32), (plane, plane, dual, two, *rest), "cannot launch"),
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             kernel(grid, block, arguments)

@@ -1,0 +1,101 @@
+"""What a streamed volume holds: channels or material maps. A guide chooses the settings for all pieces."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpurecon.errors import InputWarning
+from gpurecon.geometry import ConeBeam, Grid
+from gpurecon.materials import Basis, Material, ScannerModel
+from gpurecon.materials.reconstruction import hardened_basis, material_maps
+from gpurecon.methods import Method
+from gpurecon.methods.records import method_as_json, method_digest, method_from_json
+from gpurecon.reconstruct import Options, reconstructed
+from gpurecon.result import Result
+from gpurecon.scan import Scan
+from gpurecon.storage.fingerprint import digest
+from gpurecon.storage.image import Image
+
+
+class Guide(NamedTuple):
+    image: Image
+    plan: dict[str, Any]
+    doubts: list[str]
+
+
+def _plan_of(result: Result) -> dict[str, Any]:
+    known = {name: getattr(result, name) for name in ("bin_edges_kev", "backend", "history")}
+    return known | {"method": method_as_json(result.method), "pixel": result.grid.pixel}
+
+
+@dataclass(frozen=True)
+class Channels:
+    method: Method
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {}
+
+    def method_identity(self) -> str:
+        return method_digest(self.method)
+
+    def guide(self, scan: Scan, grid: Grid, options: Options) -> Guide:
+        """Its warnings are handed back, since it may run on a worker."""
+        with warnings.catch_warnings(record=True, action="always", category=InputWarning) as said:
+            image, plan = self._guided(scan, grid, options)
+        return Guide(image, plan, [str(each.message) for each in said or () if each.category is InputWarning])
+
+    def _guided(self, scan: Scan, grid: Grid, options: Options) -> tuple[Image, dict[str, Any]]:
+        result = reconstructed(scan, self.method, grid, options)
+        return Image.of(result), _plan_of(result)
+
+    def following(self, plan: dict[str, Any]) -> "Channels":
+        return replace(self, method=method_from_json(plan["method"]))
+
+    def _method_for(self, scan: Scan) -> Any:
+        """A whole volume's prior follows each slice's own noise, and so must a slab's."""
+        method: Any = self.method
+        return (
+            replace(method, noise=None)
+            if isinstance(scan.geometry, ConeBeam) and hasattr(method, "noise")
+            else method
+        )
+
+    def make(self, scan: Scan, grid: Grid, options: Options) -> np.ndarray:
+        return reconstructed(scan, self._method_for(scan), grid, options).image
+
+
+@dataclass(frozen=True)
+class Maps(Channels):
+    model: ScannerModel
+    materials: tuple[Material, ...]
+    kev: float | None  # for a monoenergetic image in `unit`, in place of the maps
+    unit: str
+    basis: Basis | None = None
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        names = [each.name for each in self.materials]
+        return {
+            "model": digest(self.model.energies_kev, self.model.shares),
+            "list of materials": (names, self.kev, self.unit),
+        }
+
+    def _guided(self, scan: Scan, grid: Grid, options: Options) -> tuple[Image, dict[str, Any]]:
+        maps = material_maps(
+            scan, hardened_basis(scan, self.materials, self.model), self.model, self.method, grid, options
+        )
+        return maps.as_image(self.kev, self.unit), _plan_of(maps.channels) | {
+            "basis": maps.basis.matrix.tolist()
+        }
+
+    def following(self, plan: dict[str, Any]) -> "Maps":
+        basis = Basis(np.array(plan["basis"]), tuple(each.name for each in self.materials), self.materials)
+        return replace(self, method=method_from_json(plan["method"]), basis=basis)
+
+    def make(self, scan: Scan, grid: Grid, options: Options) -> np.ndarray:
+        assert self.basis is not None
+        maps = material_maps(scan, self.basis, self.model, self._method_for(scan), grid, options)
+        return maps.as_image(self.kev, self.unit).values
