@@ -35,13 +35,20 @@ def against_rtk() -> None:
             rounds=2,
         )
         rows.append([f"The pair, {count} channel(s)", *seconds, seconds[0] / seconds[1]])
-    seconds = side_by_side(
-        lambda: [peer.fdk(scan.sinogram[:, each]) for each in range(6)],
-        lambda: gr.reconstruct(scan, gr.FBP(), grid=grid, backend="numba"),
-        rounds=1,
-    )
-    rows.append(["FDK, 6 channels", *seconds, seconds[0] / seconds[1]])
     table("The body's cone, on 128²×64", ["", "RTK, s", "gpurecon, s", "Ratio"], rows)
+
+    works = {
+        "RTK's FDK": lambda: np.stack([peer.fdk(scan.sinogram[:, each]) for each in range(6)], axis=1),
+        "FDK": lambda: gr.reconstruct(scan, gr.FBP(), grid=grid, backend="numba").image,
+        "The default": lambda: gr.reconstruct(scan, grid=grid, backend="numba").image,
+    }
+    runs, judged = [[timed(work) for work in works.values()] for _ in range(2)], datasets.JUDGED_SLICES
+    seconds = np.min([[each[1] for each in run] for run in runs], axis=0)
+    rows = [
+        [name, own, _rmse(image[judged], truth[judged]), own / seconds[0]]
+        for name, own, (image, _) in zip(works, seconds, runs[-1], strict=True)
+    ]
+    table("Its six channels", ["", "Seconds", "RMSE", "Times RTK's FDK"], rows)
 
 
 _PEAK = """

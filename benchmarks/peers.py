@@ -138,7 +138,9 @@ class Pipeline:
 
 
 class Svmbir:
-    """svmbir's default on each channel, with transmission weights. It keeps its system matrix on disk."""
+    """svmbir's default on each channel, with all slices at once and transmission weights.
+
+    It keeps its system matrix on disk."""
 
     def __init__(self, scan: gr.Scan, grid: gr.Grid, threads: int) -> None:
         self._scan, self._grid, self._threads, self._cache = (
@@ -150,13 +152,14 @@ class Svmbir:
 
     def __call__(self) -> np.ndarray:
         geometry, (rows, columns) = self._scan.geometry, self._grid.shape
-        return np.concatenate([
+        stack = self._scan.sinogram.reshape(-1, *self._scan.sinogram.shape[-3:])
+        return np.stack([
             svmbir.recon(
-                channel[:, None], np.pi / 2 - np.radians(geometry.angles_deg), geometry="fan-flat",
+                channel, np.pi / 2 - np.radians(geometry.angles_deg), geometry="fan-flat",
                 dist_source_detector=geometry.source_to_detector, magnification=geometry.magnification,
                 num_rows=rows, num_cols=columns, delta_channel=geometry.pitch, delta_pixel=self._grid.spacing,
                 weight_type="transmission", num_threads=self._threads, svmbir_lib_path=self._cache.name,
                 verbose=0,
             )
-            for channel in self._scan.sinogram
-        ])  # fmt: skip
+            for channel in stack.transpose(1, 2, 0, 3)
+        ], axis=1).reshape(*self._scan.sinogram.shape[:-2], rows, columns)  # fmt: skip

@@ -26,7 +26,8 @@ from tests import datasets
 for line in sys.stdin:
     name, method, stem = json.loads(line)
     (full, truth), every = (datasets.thorax(), 8) if name == "thorax" else (datasets.quail(), 12)
-    scan, grid = full.select_views(slice(None, None, every)), getattr(datasets, name.upper() + "_GRID")
+    grid = datasets.THORAX_GRID if name == "thorax" else datasets.QUAIL_GRID
+    scan = full if name.endswith("720 views") else full.select_views(slice(None, None, every))
     if method == "Table 1":
         method = gr.L0TDL.paper(datasets.full_view_dictionary(full, grid), iterations=40)
     else:
@@ -58,17 +59,22 @@ def main(commit: str) -> None:
         tar.extractall(folder, filter="data")
         theirs, ours = f"{folder}/theirs", f"{folder}/ours"
         with _server(Path(folder)) as old, _server(ROOT) as new:
-            for name, method in ((n, m) for n in ("thorax", "quail") for m in ("default", "Table 1")):
-                turns = [[_ask(old, name, method, theirs), _ask(new, name, method, ours)] for _ in range(4)]
+            cases = [(name, method) for name in ("thorax", "quail") for method in ("default", "Table 1")]
+            for name, method in [*cases, ("quail, 720 views", "default")]:
+                turns = [[_ask(old, name, method, theirs), _ask(new, name, method, ours)] for _ in range(2)]
                 (before, error_before), (now, error_now) = np.min(turns, axis=0)
                 _ask(new, name, f"{theirs}.h5", ours)
                 replayed, stored = np.load(f"{ours}.npy"), np.load(f"{theirs}.npy")
                 difference = np.linalg.norm(replayed - stored) / np.linalg.norm(stored)
                 rows.append([
                     f"{name}, {method}", f"{before:.2f}", f"{error_before:.4f}", f"{now:.2f}",
-                    f"{error_now:.4f}", f"{difference:.0e}",
+                    f"{error_now:.4f}", f"{before / now:.1f}", f"{difference:.0e}",
                 ])  # fmt: skip
-    table(f"Beside {commit}", ["", "Release, s", "RMSE", "Now, s", "RMSE", "Replayed, difference"], rows)
+    table(
+        f"Beside {commit}",
+        ["", "Release, s", "RMSE", "Now, s", "RMSE", "Ratio", "Replayed, difference"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -1,23 +1,18 @@
 """Speed beside the peers, on the same cores in one run: python -m benchmarks.speed [PART…]"""
 
-import pickle
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numba
 import numpy as np
 
 import gpurecon as gr
-from benchmarks import spread
 from benchmarks.common import in_new_process, rmse, run_parts, side_by_side, table, timed
 from benchmarks.workload import Workload, thorax
 from gpurecon.arrays import channels_first
 
 THREADS = numba.config.NUMBA_NUM_THREADS
 GOOD_ENOUGH = 0.072  # 1/cm
-
-EVERY_CHANNEL = gr.L0TDL(principal=False)
 
 
 def ours(method: gr.L0TDL | None, **options: object) -> gr.Result:
@@ -77,11 +72,6 @@ def against_peers() -> None:
         )
     )
 
-    rival = peers.Svmbir(scan, grid, THREADS)
-    reached = rmse(rival(), truth), rmse(ours(EVERY_CHANNEL).image, truth)
-    *seconds, default = side_by_side(rival, lambda: ours(EVERY_CHANNEL), lambda: ours(None), rounds=2)
-    rows.append(_row("The whole call with `principal=False`: svmbir", seconds[0], seconds[1], reached))
-    rows.append(_row("The default call: svmbir", seconds[0], default))
     table(
         f"Beside the peers, on {THREADS} threads",
         ["", "Peer, s", "RMSE", "gpurecon, s", "RMSE", "Ratio"],
@@ -96,47 +86,14 @@ def against_itself() -> None:
     for name, slow, fast, rounds in (
         ("Iteration: NumPy backend, Numba", lambda: plain.run("iteration"), lambda: two.run("iteration"), 2),
         ("Iteration: one thread, two", lambda: one.run("iteration"), lambda: two.run("iteration"), 30),
-        ("The whole call: one thread, two", lambda: ours(EVERY_CHANNEL, threads=1),
-         lambda: ours(EVERY_CHANNEL, threads=2), 3),
+        ("The default: one thread, two", lambda: ours(None, threads=1),
+         lambda: ours(None, threads=2), 9),
         ("Ten iterations, K-CPD of 1024 atoms", lambda: two.run(*["iteration"] * 10),
          lambda: gr.train_dictionary(thorax().full_view, backend="numba", threads=2), 3),
     ):  # fmt: skip
         first, second = side_by_side(slow, fast, rounds=rounds)
         rows.append([name, f"{first:.3g}", f"{second:.3g}", f"{first / second:.2f}"])
     table("Within gpurecon", ["", "First, s", "Second, s", "Ratio"], rows)
-
-
-_SIZED = """
-import pickle, numpy as np, gpurecon as gr
-from benchmarks.common import timed
-scan, grid, dictionary = pickle.load(open({path!r}, "rb"))
-run = lambda method: gr.reconstruct(scan, method, grid=grid, backend="numba")
-history = run(gr.L0TDL.paper(dictionary, iterations=8)).history
-result, seconds = timed(lambda: run(gr.L0TDL(principal=False)))
-sweeps = result.method.start_iterations + result.method.iterations
-answer = np.diff([record.seconds for record in history]).min(), seconds, sweeps
-"""
-
-
-def growth() -> None:
-    rows, unit = [], None
-    for size, channels in ((256, 8), (512, 13), (1024, 8), (256, 3), (251, 8)):
-        made = spread.simulated(spread.Case("thorax", 38.4, size, 50, channels, 80, 5000, cells_per_pixel=2))
-        dictionary = gr.train_dictionary(made.truth, passes=3)
-        with tempfile.TemporaryDirectory() as folder:
-            (path := Path(folder, "case")).write_bytes(pickle.dumps((made.scan, made.grid, dictionary)))
-            (iteration, default, sweeps), peak = in_new_process(_SIZED.format(path=str(path)))
-        unit = unit or (iteration, default)
-        rows.append([
-            f"{size}²×{channels}", f"{size**2 * channels / (256**2 * 8):.2f}",
-            f"{iteration:.2f} ({iteration / unit[0]:.2f})", f"{default:.1f} ({default / unit[1]:.2f})",
-            sweeps, f"{peak:.0f}",
-        ])  # fmt: skip
-    table(
-        "Growth, at 80 views",
-        ["Size", "Values", "Table 1 iteration, s", "`principal=False`, s", "Its iterations", "Peak MB"],
-        rows,
-    )
 
 
 _FIRST_CALL = """
@@ -197,7 +154,6 @@ if __name__ == "__main__":
         {
             "peers": against_peers,
             "own": against_itself,
-            "growth": growth,
             "start": start_up,
             "limits": limits,
         },

@@ -1,4 +1,4 @@
-"""How volumes scale with slices and workers: python -m benchmarks.volumes"""
+"""How volumes scale with slices and workers: python -m benchmarks.volumes [PART…]"""
 
 import tempfile
 from pathlib import Path
@@ -7,7 +7,8 @@ import h5py
 import numpy as np
 
 import gpurecon as gr
-from benchmarks.common import in_new_process, table
+from benchmarks.common import in_new_process, run_parts, table
+from tests import scenes, solids
 
 _RUN = """
 import gpurecon as gr
@@ -19,7 +20,7 @@ answer = timed(lambda: gr.reconstruct_volume(source, {path!r} + ".zarr", {method
 """
 
 
-def main() -> None:
+def stacks() -> None:
     clean, rng = gr.simulate.mouse_thorax(views=80, size=128, noise=False), np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "stack.h5"))
@@ -33,12 +34,61 @@ def main() -> None:
         brief = "gr.L0TDL(start_iterations=2, iterations=1)"
         rows = [[slices, f"{run(slices, brief, None)[1]:.0f}"] for slices in (20, 200)]
         table("Peak memory, in one process", ["Slices", "MB"], rows)
-        one, two = (run(100, "None", workers)[0] for workers in (1, 2))
+        one, two = (run(97, "None", workers)[0] for workers in (1, 2))
         rows = [[1, f"{one:.1f}", ""], [2, f"{two:.1f}", f"{one / two:.2f}"]]
         table(
-            "100 slices of 128²×8, with the cluster's start", ["One-thread workers", "Seconds", "Ratio"], rows
+            "97 slices of 128²×8, with the cluster's start", ["One-thread workers", "Seconds", "Ratio"], rows
         )
 
 
+_SLABS = """
+import gpurecon as gr
+from benchmarks.common import timed
+options = dict(grid=gr.Grid(64, 0.35), backend="numba", workers={workers}, threads=1, overwrite=True)
+answer = timed(lambda: gr.reconstruct_volume(gr.open_source({path!r}), {path!r} + ".zarr", {method},
+**options))[1]
+"""
+
+
+def _helix(turns: int, folder: str) -> str:
+    geometry = solids.cone(48 * turns, 72, 20, 360 * turns, feed=4.0 * turns)
+    body = (((0.5, -0.3, 1.0), (8.0, 7.0, 3.0 * turns), 0.02), *solids.INSERTS)
+    scan = gr.Scan.from_counts(solids.counts(geometry, 3, solids=body), geometry, 3000, repair=False)
+    gr.save(scan, path := Path(folder, f"{turns}.h5"))
+    return str(path)
+
+
+def slabs() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        short, tall, brief = (
+            _helix(6, folder),
+            _helix(60, folder),
+            "gr.L0TDL(start_iterations=2, iterations=1)",
+        )
+        peaks = [
+            in_new_process(_SLABS.format(path=path, method=brief, workers=None))[1] for path in (short, tall)
+        ]
+        table(
+            "Peak MB for a helix of 64²×3 slices",
+            ["6 turns", "60 turns"],
+            [[f"{peak:.0f}" for peak in peaks]],
+        )
+        one, two = (
+            in_new_process(_SLABS.format(path=tall, method="None", workers=count))[0] for count in (1, 2)
+        )
+        table(
+            "Seconds for the 60 turns, with the cluster's start",
+            ["One worker", "Two", "Ratio"],
+            [[one, two, one / two]],
+        )
+        whole, rows = gr.reconstruct(gr.load(short), grid=gr.Grid(64, 0.35)).image, []
+        for slab in (8, 24):
+            made = gr.reconstruct_volume(
+                short, Path(folder, f"{slab}.zarr"), grid=gr.Grid(64, 0.35), slab=slab
+            )[:]
+            rows.append([slab, f"{max(map(scenes.relative_error, made, whole)):.2%}"])
+        table("Slabs beside the whole volume", ["Slices in a slab", "The worst slice"], rows)
+
+
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, {"stacks": stacks, "slabs": slabs})

@@ -12,7 +12,7 @@ import tifffile
 import gpurecon as gr
 from gpurecon.cli import main
 from gpurecon.plot import images
-from gpurecon.volume import reconstruction
+from gpurecon.volume import stack as stacks
 from tests import scenes
 
 SCAN, GRID, TRUTH = scenes.noisy()
@@ -87,9 +87,9 @@ def test_overwriting_a_volume_keeps_what_others_added():
 
 def test_the_same_call_resumes_even_with_overwrite(monkeypatch):
     pytest.importorskip("zarr")
-    path, make, made = gr.reconstruct_volume(STACK, "a.zarr", gr.FBP()).path, reconstruction._make, []
+    path, make, made = gr.reconstruct_volume(STACK, "a.zarr", gr.FBP()).path, stacks._make, []
     (path / "0/0/3/0/0").unlink()
-    monkeypatch.setattr(reconstruction, "_make", lambda *arguments: made.append(1) or make(*arguments))
+    monkeypatch.setattr(stacks, "_make", lambda *arguments: made.append(1) or make(*arguments))
     for count in (1, 4):  # then it is finished, and all but the guide slice are made again
         assert gr.reconstruct_volume(STACK, path, gr.FBP(), overwrite=True).missing() == []
         assert len(made) == count

@@ -39,15 +39,23 @@ def users_files(tmp_path, monkeypatch):
     }
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
-def test_examples_run(page, users_files):
+MEASURED = "walkthrough-cone.md"
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page == MEASURED)) for page in PAGES if blocks(page)],
+)
+def test_examples_run(page, users_files, request):
+    if page == MEASURED:
+        Path("cylinder").symlink_to(request.getfixturevalue("data").DATA / "cylinder")
     if "zarr" in PAGES[page]:
         pytest.importorskip("zarr")
     for language, text in blocks(page):
         if language == "python":
             exec(compile(text, page, "exec"), users_files)
         elif language == "toml":
-            Path("scan.toml").write_text(text)
+            Path("cylinder.toml" if page == MEASURED else "scan.toml").write_text(text, encoding="utf-8")
         for line in re.findall(r"^\$ gpurecon (.*)", text.replace("\\\n", ""), re.MULTILINE):
             with pytest.raises(SystemExit) as stopped:
                 main(shlex.split(line, comments=True))

@@ -11,7 +11,7 @@ import tifffile
 import gpurecon as gr
 from gpurecon.cli import main
 from gpurecon.storage.lock import sole_writer
-from gpurecon.volume import reconstruction
+from gpurecon.volume import stack as stacks
 from tests import scenes
 
 GEOMETRY = scenes.geometry("parallel", 12, 20)
@@ -101,7 +101,7 @@ def test_a_second_writer_is_refused_under_any_name(tmp_path):
 
 def test_a_worker_that_outlived_its_run_writes_nothing_into_a_new_volume(tmp_path, monkeypatch):
     pytest.importorskip("zarr")
-    scan, path, make = scenes.noisy()[0], tmp_path / "a.zarr", reconstruction._make
+    scan, path, make = scenes.noisy()[0], tmp_path / "a.zarr", stacks._make
     stack = gr.Scan([scan.sinogram] * 3, scan.geometry)
     right = gr.reconstruct_volume(stack, tmp_path / "new.zarr", gr.FBP("hann"))[:]
 
@@ -110,7 +110,7 @@ def test_a_worker_that_outlived_its_run_writes_nothing_into_a_new_volume(tmp_pat
         (tmp_path / "new.zarr").rename(path)
         return make(*arguments)
 
-    monkeypatch.setattr(reconstruction, "_make", replaced_meanwhile)
+    monkeypatch.setattr(stacks, "_make", replaced_meanwhile)
     with pytest.raises(gr.VolumeError, match="another run has replaced"):
         gr.reconstruct_volume(stack, path, gr.FBP())
     np.testing.assert_array_equal(gr.open_volume(path)[:], right)

@@ -88,7 +88,7 @@ def _results(backend: Backend, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         None, other, basis, -0.2, Momentum(image, 0.6, None)
     )
     out["recombine apart"], out["weak momentum"] = backend.recombine(
-        first, weak, basis, 0, Momentum(image, 0.6, first)
+        first, weak, basis, 0.1, Momentum(image, 0.6, first)
     )
     out["three pulls"] = backend.pulled(other, [*pulls, Pull(positive, image, 0.2)])
     out["edge guide"] = backend.edge_guide(image, basis, 0.8, GuideShape(1.3, 0.5, 1.0, 2.0))

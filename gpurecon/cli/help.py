@@ -33,8 +33,8 @@ def _found(name: str, table: dict[str, str]) -> str | None:
     return next((key for key, names in table.items() if name in names.split()), None)
 
 
-def _placeholder(flag: Any) -> str:
-    kind = str(flag.type.name).lower()
+def _placeholder(flag: Any, usage: str) -> str:
+    kind = usage.split()[-1].lower()
     by_type = next((word for name, word in _BY_TYPE.items() if name in kind), "TEXT")
     return by_type if by_type == "FILE" else _found(flag.name, _TAKES) or by_type
 
@@ -54,7 +54,7 @@ class GroupedCommand(TyperCommand):
             )
             group = _found(flag.name, _GROUPS) if len(flags) > _FEW_FLAGS else None
             sections[group or "Options"].append(
-                (spelling if flag.is_flag else f"{spelling} {_placeholder(flag)}", record[1])
+                (spelling if flag.is_flag else f"{spelling} {_placeholder(flag, record[0])}", record[1])
             )
         for title, records in sections.items():
             if records:

@@ -20,8 +20,9 @@ Outputs = Annotated[
     typer.Option(
         "--output",
         "-o",
-        help="OUT.h5 keeps everything, OUT.tif is for Fiji, OUT.nii for 3D Slicer, OUT.npy holds the values, and "
-        "OUT.png is a picture. May be repeated. OUT.zarr streams a volume of any size, and resumes.",
+        help="OUT.h5 keeps everything, OUT.tif is for Fiji, OUT.nii for 3D Slicer, OUT.npy holds the "
+        "values, and OUT.png is a picture. May be repeated. "
+        "OUT.zarr streams a volume of any size, and resumes.",
     ),
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]

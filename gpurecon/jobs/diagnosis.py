@@ -55,8 +55,8 @@ def _milliseconds(backend: Backend) -> float:
 def _default_seconds(backend: Backend, name: str, small: bool) -> Iterator[str]:
     """The default method on a noisy ellipsoid, once warm."""
     side, views, channels = (12, 8, 2) if small else (256, 80, 8)
-    for slices in (None, side // 8 + 3):
-        width = side if slices is None or small else side // 2
+    for slices in (None, 4 if small else 24):
+        width = side if slices is None or small else side // 4
         fan: dict[str, Any] = {
             "angles_deg": full_turn(views),
             "detectors": 2 * width,

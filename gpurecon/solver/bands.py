@@ -12,9 +12,9 @@ from gpurecon.solver.problem import Problem
 
 BANDED = "bands: "
 _FEWEST_CHANNELS, _FEWEST_BANDS = 24, 8
-_RUN = 4  # cells that are summed; noise is shared only between runs that touch
+_RUN = 4  # cells
 _MOST_VALUES = 2**23
-_ABOVE_NOISE = 1.5
+_ABOVE_NOISE = 3.0  # noise alone reaches about 1.5
 
 
 class _Spectra(NamedTuple):
@@ -23,10 +23,7 @@ class _Spectra(NamedTuple):
 
 
 def _spectra(problem: Problem) -> _Spectra | None:
-    """From the covariance of rays that lie apart.
-
-    Their noise is independent, so its eigenvalues have either sign, and the lowest shows their size.
-    """
+    """From the covariance of the outer and the inner two of four cells, which share only their signal."""
     _, cells, rows, channels = problem.sinogram.shape
     rows_apart = min(rows, math.ceil(problem.sinogram.size / _MOST_VALUES))
     views_apart = math.ceil(problem.sinogram.size / rows_apart / _MOST_VALUES)
@@ -37,17 +34,18 @@ def _spectra(problem: Problem) -> _Spectra | None:
         ]
 
     a, b, c, d = runs(problem.sinogram)
-    sums, wiggle = to_host(a + b + c + d), to_host(a - d + 3 * (c - b))
-    good = np.ones(sums.shape[:3], bool)
+    outer, inner, wiggle = to_host(a + d), to_host(b + c), to_host(a - d + 3 * (c - b))
+    good = np.ones(outer.shape[:3], bool)
     if problem.weights is not None:
         good = np.all([to_host(each.min(axis=3)) > 0 for each in runs(problem.weights)], axis=0)
-    if (pairs := good[:, 2:] & good[:, :-2]).sum() < 10 * channels:
+    if good.sum() < 10 * channels:
         return None
-    noise = np.abs(wiggle[good]).mean(axis=0, dtype=float)
+    noise = np.abs(wiggle[good]).mean(axis=0, dtype=float) * math.sqrt(math.pi / 20)  # of a sum of two cells
     noise = np.maximum(noise, 1e-3 * noise.max() or 1.0)
-    covariance = (sums[:, 2:][pairs] / noise).T @ (sums[:, :-2][pairs] / noise)
-    values, vectors = np.linalg.eigh(covariance + covariance.T)
-    return _Spectra(noise, vectors[:, values > max(-_ABOVE_NOISE * values[0], 1e-9 * values[-1])])
+    covariance = (outer[good] / noise).T @ (inner[good] / noise) / good.sum()
+    values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
+    shared = np.clip(np.median(values), 0, 0.5)  # noise that neighbours have in common
+    return _Spectra(noise, vectors[:, values > shared + _ABOVE_NOISE * math.sqrt(channels / good.sum())])
 
 
 def _firsts(spectra: _Spectra) -> tuple[int, ...]:

@@ -112,7 +112,7 @@ def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
     if getattr(method, "principal", False):
         method = method.filled(
             dictionary_weight=tuning.PRINCIPAL_DICTIONARY_WEIGHT,
-            stride=max(min(tuning.STRIDE, patch), min(method.pace.stride, patch // 2)),
+            stride=method.pace.stride if patch >= tuning.PATCH and depth == 1 else None,
             sparsity=tuning.PRINCIPAL_SPARSITY if patch <= tuning.PATCH else None,
             smoothing_weight=tuning.PRINCIPAL_SMOOTHING_WEIGHT * patch**2 * depth,
             edge_penalty=(tuning.PRINCIPAL_EDGE_HEIGHT * noise * contrast**tuning.EDGE_POWER) ** 2,

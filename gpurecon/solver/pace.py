@@ -15,7 +15,7 @@ class Pace(NamedTuple):
     guide_renewals: tuple[int, ...]  # after the last the guide is fixed, so that the run converges
     start_steps: int  # on TV's dual
     weak_steps: int  # the same for the weak components, whose weight is larger
-    stride: int  # of the patches that give the principal component
+    stride: int  # of the patches that give a slice's principal component; in a volume 3 costs 5% of the error
     lone_atoms: int  # for one channel
 
     def iterations_for(self, channels: int) -> int:

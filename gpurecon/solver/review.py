@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
+from gpurecon.backends.edges import difference
 from gpurecon.prep.noise import smoothed
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
@@ -10,6 +11,7 @@ from gpurecon.solver.screening import misfits
 
 _MOST_VALUES = 2**18
 _EDGE_ERROR = 0.15  # of the step between cells
+_ROW_ERROR = 0.3  # of the step between a cone's rows, which is shared by a whole run of cells
 _CAUSES = {
     "views": "Whole views are too bright or too dark: the flux changed, or the flat does not fit",
     "cells": "Single detector cells are off in all views, which makes rings; the flat may not fit",
@@ -20,15 +22,22 @@ _CAUSES = {
 
 
 def _sample(data: DataTerm, image: Array) -> tuple[np.ndarray, ...]:
-    """The fit, the residual and its precision in two subsets, on the host, as means over the channels."""
+    """The fit, the residual, its precision and a cone's steps between rows, in two subsets.
+
+    They are on the host, as means over the channels.
+    """
     parts = []
     for fitted, residual, precision in misfits(data, image, data.subsets[:2]):
         some = np.s_[:, :, :: -(-fitted[..., 0].size // _MOST_VALUES)]
         total = precision[some].sum(axis=3)
+        level = fitted.mean(axis=3)
+        rises = data.backend.xp.abs(difference(level, 2)) * float(data.subsets[0].rays.cone is not None)
+        rises = data.backend.xp.maximum(rises, data.backend.xp.roll(rises, 1, axis=2))
         means = (
-            fitted[some].mean(axis=3),
+            level[some],
             (precision[some] * residual[some]).sum(axis=3) / (total + 1e-30),
             total,
+            rises[some],
         )
         parts.append(to_host(data.backend.xp.stack(means)))
     return tuple(np.concatenate(parts, axis=1))
@@ -56,13 +65,13 @@ def misfit_of(data: DataTerm, image: Array) -> tuple[float, float, str]:
     """The residual over the noise; what is beyond the noise, over the signal; and its likely cause."""
     from scipy.ndimage import maximum_filter1d
 
-    fitted, residual, weights = _sample(data, image)
+    fitted, residual, weights, rises = _sample(data, image)
     if fitted.shape[1] < 8 or not (weights > 0).any():
         return 0.0, 0.0, ""
     # Pixels cannot follow a sharp edge within a few cells. So the residual is judged on runs of five, and
     # counts less beside an edge.
     steps = maximum_filter1d(np.abs(np.diff(fitted, axis=1, prepend=fitted[:, :1])), 5, axis=1)
-    weights = weights / (1 + weights * (_EDGE_ERROR * steps) ** 2)
+    weights = weights / (1 + weights * ((_EDGE_ERROR * steps) ** 2 + (_ROW_ERROR * rises) ** 2))
     totals = 5 * smoothed(weights)
     scores = (5 * smoothed(weights * residual)) ** 2 / (totals + 1e-30)
     score = float(scores[totals > 0].mean())

@@ -47,10 +47,11 @@ def with_overhang(problem: Problem) -> Problem:
     pairs = (sinogram[:, :2], sinogram[:, -2:])  # of which the lower counts, since one may be faulty
     edges = np.stack([to_host(pair.mean(axis=3)).min(axis=1) for pair in pairs], axis=1)
     middle = to_host(_edges(problem)[1])[..., 0]
-    edges, noise = (
-        edges[:, open_sides(geometry)].max(axis=1),
-        np.median(np.abs(to_host((sinogram[:, 0] - sinogram[:, 1]).mean(axis=2)))),
-    )
+    edges = edges[:, open_sides(geometry)].max(axis=1)
+    between_cells = np.median(np.abs(to_host((sinogram[:, 0] - sinogram[:, 1]).mean(axis=2))))
+    # A detector's blur hides noise between cells, and not between views.
+    between_views = np.median(np.abs(np.diff(edges, axis=0))) if len(edges) > 1 else 0
+    noise = np.clip(between_views, between_cells, 3 * between_cells)
     reached = edges > max(_LEAST_EDGE * np.abs(middle).mean(axis=0).max(), 5 * noise)
     if not (rows := reached.mean(axis=0) > _LEAST_VIEWS).any():
         return problem

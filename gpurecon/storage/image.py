@@ -1,6 +1,7 @@
 """Images with what is needed to show them, as HDF5 or ImageJ TIFF."""
 
 import itertools
+import re
 import textwrap
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,7 +20,10 @@ from gpurecon.storage.writing import atomic_write
 def channel_labels(labelled: Any, channels: int) -> tuple[str, ...]:
     """Of a scan or a result: each channel's name and its energies, as far as they are known."""
     bins = [f"{low:g}-{high:g} keV" for low, high in itertools.pairwise(labelled.bin_edges_kev or ())]
-    if bins and labelled.channel_names:
+    files = {
+        (re.fullmatch(r"(.+\.\w+)(\[\d+\])?", name) or [0, None])[1] for name in labelled.channel_names or ()
+    }
+    if bins and (len(files) > 1 or None in files):  # one file's name does not tell its channels apart
         return tuple(f"{name} ({own})" for name, own in zip(labelled.channel_names, bins, strict=True))
     return tuple(bins or labelled.channel_names or (f"channel {channel}" for channel in range(channels)))
 

@@ -48,7 +48,8 @@ def test_demo(run):
 def test_doctor(run):
     report = run("doctor")
     assert f"numpy {np.__version__}" in report
-    assert "numba: all 28 comparisons match" in report
+    assert "numba: all 41 comparisons match" in report
+    assert report.count("s for the default on a") == 2
     assert "\ncuda: " in report
 
 

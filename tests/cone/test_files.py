@@ -97,7 +97,7 @@ def test_rows_with_distances_stay_fans_with_a_note(run):
         ("--beam fan --roll 1 -o a.h5", "add --beam cone"),
         ("--heights 1,2,3 -o a.h5", "3 heights for 60 views"),
         ("--size 9000 --pixel 0.002 -o a.h5", "bytes of memory"),
-        ("--workers 2 -o a.h5", "reconstructed whole"),
+        ("--slab 0 -o a.h5", "slab must be"),
     ],
 )
 def test_a_mistake_is_named(run, flags, cause):
@@ -114,4 +114,6 @@ def test_cuts_have_z_up_and_y_to_the_right():
     volume[4, 0, 1, 6] = 1
     figure = gr.plot.cuts(volume, at=(4, 1, 6), pixel=1.0, slice_spacing=2.0)
     shown = [np.argwhere(axes.images[0].get_array()).tolist() for axes in figure.axes[:3]]
-    assert (shown, figure.axes[1].get_aspect()) == ([[[1, 6]], [[0, 6]], [[0, 5]]], 2)
+    assert (shown, figure.axes[1].get_aspect()) == ([[[1, 6]], [[4, 6]], [[4, 1]]], 2)
+    inverted = [(bool(axes.xaxis_inverted()), bool(axes.yaxis_inverted())) for axes in figure.axes[:3]]
+    assert inverted == [(False, True), (False, False), (True, False)]

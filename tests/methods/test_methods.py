@@ -55,7 +55,13 @@ ELSEWHERE = ("volumetric", "fit_gains", "reject_outliers", "extrapolate")  # whi
 
 
 def another(name, value):
-    special = {"window": "hann", "cutoff": 0.6, "dictionary": scenes.random_dictionary(), "sparsity": 1}
+    special = {
+        "window": "hann",
+        "cutoff": 0.6,
+        "dictionary": scenes.random_dictionary(),
+        "sparsity": 1,
+        "bands": (0, 1, 2),
+    }
     if name in special:
         return special[name]
     if isinstance(value, tuple):

@@ -51,6 +51,7 @@ def test_the_body_cone_from_only_the_slices_that_are_judged(data):
     assert 10 * gr.metrics.rmse(image, truth[data.JUDGED_SLICES], whole=True).mean() <= 0.014
 
 
+@pytest.mark.filterwarnings("ignore:the detector's edges are not in air")
 def test_the_cylinder_is_aligned_and_beats_fdk(data):
     counts, geometry = data.cylinder_counts()
     scan = gr.align(gr.bin_detectors(gr.Scan.from_counts(counts, geometry, 50_000), 2))

@@ -25,6 +25,7 @@ def test_scan_and_dictionary():
     assert (scan.geometry, gr.Dictionary.load(V2 / "dictionary.h5")) == (CONE, DICTIONARY)
 
 
+@pytest.mark.filterwarnings("ignore:the detector's edges are not in air")
 def test_a_result_replays_and_its_checkpoint_resumes(tmp_path):
     scan, stored, seen = gr.load(V2 / "scan.h5"), gr.load_result(V2 / "result.h5"), []
     path = shutil.copy(V2 / "checkpoint.h5", tmp_path)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import gpurecon as gr
+from tests import solids
 
 psutil = pytest.importorskip("psutil")
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -91,6 +92,19 @@ def test_ctrl_c_stops_cleanly(job, flags):
     np.testing.assert_array_equal(
         gr.reconstruct_volume(description, path, METHOD, backend="numba")[:], expected
     )
+
+
+def test_a_cone_that_is_killed_between_slabs_gives_the_same_volume(tmp_path):
+    geometry, path = solids.cone(24, 33, 40), tmp_path / "a.zarr"
+    gr.save(gr.Scan.from_counts(solids.counts(geometry, 2), geometry, 3000), scan := tmp_path / "cone.h5")
+    with running(scan, path, "--workers", "2", "--slab", "5") as process:
+        wait_for(process, path, 7)
+    assert gr.open_volume(path).missing()
+    resumed, undisturbed = (
+        gr.reconstruct_volume(scan, each, METHOD, backend="numba", slab=5)[:]
+        for each in (path, tmp_path / "b.zarr")
+    )
+    np.testing.assert_array_equal(resumed, undisturbed)
 
 
 def test_an_existing_cluster_by_client_and_by_address(write_stack, tmp_path):

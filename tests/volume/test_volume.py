@@ -10,7 +10,8 @@ import gpurecon as gr
 from gpurecon.align import opposites
 from gpurecon.readers.source import Source
 from gpurecon.storage import zarr as store
-from gpurecon.volume import reconstruction, workers
+from gpurecon.volume import stack as stacks
+from gpurecon.volume import workers
 from tests import scenes
 
 QUICK = gr.SART(iterations=2)
@@ -47,10 +48,10 @@ def test_a_command_reads_its_sample_finds_the_axis_and_makes_its_guide_slice_onc
         work = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(name) or work(*a, **k))
 
-    counted(Source, "sample"), counted(opposites, "_planes"), counted(reconstruction, "reconstruct")
+    counted(Source, "sample"), counted(opposites, "_planes"), counted(stacks, "_guide")
     description = write_stack(3)
     gr.jobs.reconstruct(description, description.with_suffix(".zarr"), QUICK, offset="auto")
-    assert calls == ["sample", "_planes", "_planes", "reconstruct"]  # for the offset, and for the tilt
+    assert calls == ["sample", "_planes", "_planes", "_guide"]  # for the offset, and for the tilt
 
 
 def test_what_is_assumed_of_bare_files_is_said(write_stack, tmp_path):

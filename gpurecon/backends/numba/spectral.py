@@ -1,5 +1,7 @@
 """Steps on each voxel's channels, each in one pass over the image."""
 
+import math
+
 import numpy as np
 
 from gpurecon.backends.numba import simd
@@ -43,7 +45,7 @@ def _recombine(
 
 
 def _by_voxel(values: np.ndarray | None) -> np.ndarray:
-    return _NOTHING if values is None else values.reshape(-1, values.shape[3])
+    return _NOTHING if values is None else values.reshape(math.prod(values.shape[:3]), values.shape[3])
 
 
 def recombine(

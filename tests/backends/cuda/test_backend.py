@@ -178,6 +178,7 @@ def test_a_broken_install_warns_with_its_cause(raw_machine, monkeypatch, capsys,
         raise RuntimeError("cudaErrorInsufficientDriver")
 
     monkeypatch.setattr(broken, fail)
+    monkeypatch.setattr("gpurecon.jobs.diagnosis._SLOW_MILLISECONDS", 0)
     with pytest.warns(gr.BackendWarning, match="cudaErrorInsufficientDriver.*cuda12"):
         assert get_backend("auto").name == "numba"
     with pytest.raises(gr.BackendError, match="cudaErrorInsufficientDriver"):

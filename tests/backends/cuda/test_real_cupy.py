@@ -29,8 +29,8 @@ def compiled(real, channels, architecture, *patches):
 
 
 @pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
-@pytest.mark.parametrize("channels", [8, 13])
-def test_the_papers_sizes_compile_without_spills(real, channels, architecture):
+@pytest.mark.parametrize("channels", [8, 13, 32, 128])
+def test_the_usual_sizes_compile_without_spills(real, channels, architecture):
     from gpurecon.backends.cuda.launch import kernel_folder
 
     found = compiled(real, channels, architecture)

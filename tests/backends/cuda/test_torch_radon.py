@@ -55,6 +55,16 @@ def test_its_rays_are_ours(package):
     assert scenes.relative_error(found, scenes.line_integrals(geometry)) < 0.02
 
 
+def test_an_operator_is_made_once_for_its_rays(package, monkeypatch):
+    made, engine = [], get_backend(projector="torch-radon")
+    monkeypatch.setattr(
+        sys.modules["torch_radon"], "FanBeam", lambda *a, **k: made.append(1) or FanBeam(*a, **k)
+    )
+    rays, image = engine.rays(scenes.geometry(views=2), GRID), engine.asarray(np.ones((*GRID.shape, 1, 1)))
+    engine.project(image, rays), engine.project(image, rays)
+    assert made == [1]
+
+
 @pytest.mark.parametrize(
     ("geometry", "cause"),
     [
