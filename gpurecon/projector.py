@@ -86,7 +86,7 @@ class Projector:
         )
         with backend.active():
             values = backend.asarray(array).reshape(batch if cone else 1, layers, -1, *array.shape[-2:])
-            values = backend.asarray(values.transpose(3, 4, 1, 0, 2)).reshape(
+            values = backend.contiguous(values.transpose(3, 4, 1, 0, 2)).reshape(
                 *array.shape[-2:], layers, planes
             )
             if forward and grid != self.grid:
@@ -97,9 +97,8 @@ class Projector:
             leading = list(array.shape[:-2])
             if cone:
                 leading[array.ndim // 5] = result.shape[2]
-            result = (
-                result.reshape(*result.shape[:3], batch if cone else 1, -1).transpose(3, 2, 4, 0, 1).copy()
-            )
+            result = result.reshape(*result.shape[:3], batch if cone else 1, -1)
+            result = backend.contiguous(result.transpose(3, 2, 4, 0, 1))
             return hand_back(result.reshape(*leading, *result.shape[3:]), array, torch)
 
 

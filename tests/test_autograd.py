@@ -13,7 +13,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.filterwarnings("ignore:Input #0 requires gradient")
+@pytest.mark.filterwarnings("ignore:Input #. requires gradient")
 def test_gradients_match_finite_differences(case):
     torch = pytest.importorskip("torch")
     geometry, grid, shape = CASES[case]

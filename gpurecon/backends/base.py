@@ -59,6 +59,16 @@ class Backend(ABC):
     def asarray(self, values: Array) -> Array:
         return np.ascontiguousarray(to_host(values), dtype=np.float32)
 
+    def contiguous(self, values: Array) -> Array:
+        """A copy of a transposed array, in the order of its axes."""
+        out, axis = self.xp.empty(values.shape, np.float32), int(np.argmax(np.array(values.shape) > 1))
+
+        def work(run: slice) -> None:
+            out[(*[0] * axis, run)] = values[(*[0] * axis, run)]
+
+        self.share(work, values.shape[axis], values.size // values.shape[axis])
+        return out
+
     def rays(self, geometry: Geometry, grid: Grid) -> Rays:
         rays = Rays.of(geometry, grid)
         cone = rays.cone and replace(

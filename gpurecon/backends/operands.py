@@ -11,6 +11,7 @@ from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
 
 MAX_SPARSITY = 32  # a CUDA warp keeps one coefficient in each lane
 MAX_PATCH = 16
+MOST_CORRELATIONS = 2**25  # that a GPU holds at once; more would not fill it any better
 # A pursuit ends where float32 can no longer tell a residual, or a new atom's own direction, from rounding.
 RESIDUAL_FLOOR = 1e-6
 PIVOT_FLOOR = 1e-5

@@ -8,7 +8,7 @@ import numpy as np
 from gpurecon.arrays import Array, to_host
 from gpurecon.backends.operands import Subset
 from gpurecon.dictionary.training import equalising_gains
-from gpurecon.geometry import Grid
+from gpurecon.geometry import ConeBeam, Grid
 from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.subsets import OrderedSubsets, far_apart, ray_lengths, subset_views
@@ -103,8 +103,9 @@ def _parts(problem: Problem, subsets: int, noise: np.ndarray) -> int:
     """As many as have enough views and signal. `noise` is that of all rays through a voxel together."""
     lines = problem.sinogram[:: max(1, problem.geometry.views // _SAMPLED_VIEWS)]
     signal = to_host((lines * lines).mean(axis=(0, 1, 2)))
+    least = tuning.CONE_VIEWS_IN_PART if isinstance(problem.geometry, ConeBeam) else tuning.VIEWS_IN_PART
     affordable = max(2, np.mean(signal / noise**2) / tuning.PART_SIGNAL**2)
-    return max(1, int(min(problem.views_per_voxel / subsets / tuning.VIEWS_IN_PART, affordable)))
+    return max(1, int(min(problem.views_per_voxel / subsets / least, affordable)))
 
 
 def _in_view(problem: Problem) -> np.ndarray:

@@ -13,6 +13,7 @@ from gpurecon.solver.filtering import views_at_once
 from gpurecon.solver.loop import Solver
 
 MAX_ITERATIONS = 10**9
+_SMALL_ARRAYS = 2**14  # bytes
 
 
 def setting(check: Callable[..., Any], default: Any = None, *, earlier: Any = MISSING, **limits: Any) -> Any:
@@ -35,8 +36,11 @@ class Method:
     """Settings for one way of reconstructing. None means "choose from the data"."""
 
     name: ClassVar[str]
-    _images: ClassVar[int] = 6
-    _sinograms: ClassVar[int] = 8
+    # The most arrays that are held at once, as counted in the CUDA emulator.
+    _images: ClassVar[float] = 2.2  # while it iterates
+    _volume_images: ClassVar[float] = 0  # more in a volume
+    _sinograms: ClassVar[float] = 2.5  # beside those
+    _preparing: ClassVar[float] = 2.5  # sinograms, before it iterates
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -47,9 +51,18 @@ class Method:
     def bytes_needed(self, grid: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
         """A bound on the arrays that a run holds at once, given the shapes of its grid and its sinogram."""
         *rows, channels, views, detectors = sinogram
-        cells = math.prod(rows) * detectors
-        filtering = 28 * min(views, views_at_once(cells * channels))  # padded lines and their spectra
-        return 4 * channels * (self._images * math.prod(grid) + (self._sinograms * views + filtering) * cells)
+        image, view = channels * math.prod(grid), channels * math.prod(rows) * detectors
+        images = self._images + self._volume_images * (math.prod(grid[:-2]) > 1)
+        filtering = 13 * min(views, views_at_once(view)) * view  # padded lines and their spectra
+        stages = (
+            images * image + self._sinograms * views * view + self._other_values(grid, channels),
+            min(images, 4) * image + self._sinograms * views * view + filtering,
+            2 * image + self._preparing * views * view,
+        )
+        return 4 * math.ceil(max(stages)) + _SMALL_ARRAYS
+
+    def _other_values(self, grid: tuple[int, ...], channels: int) -> float:
+        return 0
 
     def view_pairs(self, views: float) -> float:
         """The usual work of a run, counted in projections and back-projections of one view."""
@@ -68,6 +81,9 @@ class Iterative(Method, ABC):
     `extrapolate` makes room for an object that is wider than the detector.
     """
 
+    _images: ClassVar[float] = 5.3
+    _sinograms: ClassVar[float] = 5.5
+    _preparing: ClassVar[float] = 7
     iterations: int | None = setting(check_count, most=MAX_ITERATIONS)
     subsets: int | None = setting(check_count)
     extrapolate: bool = setting(check_flag, True, earlier=False)
@@ -95,8 +111,9 @@ class Regularised(Iterative):
     or parallel rows, whose slices are then reconstructed one by one.
     """
 
-    _images: ClassVar[int] = 24
-    _sinograms: ClassVar[int] = 12
+    _images: ClassVar[float] = 11.5
+    _volume_images: ClassVar[float] = 2
+    _preparing: ClassVar[float] = 10.2
     strength: float = setting(check_number, 1.0, above=0)
     weighted: bool = setting(check_flag, True)
     noise: tuple[float, ...] | None = setting(_check_noise)

@@ -45,6 +45,7 @@ SART_START_CUTOFF: Final = 0.25  # of the grid's Nyquist frequency, in a cone; m
 SART_LEAST_RAY: Final = 1 / 8  # of the grid's side; shorter rays would amplify their noise
 SART_LEAST_COVERAGE: Final = 0.05  # of the best-seen voxel's; bounds the step in the corners
 VIEWS_IN_PART: Final = 4  # of a subset; with fewer, steps overshoot behind bone
+CONE_VIEWS_IN_PART: Final = 3  # the same in a cone, whose prior also averages along z
 PART_SIGNAL: Final = 80.0  # the least signal-to-noise of a part's rays through a voxel; less leaves noise
 COARSEST_SIDE: Final = 48  # pixels
 COARSE_ITERATIONS: Final = 10  # on each coarser grid; more change nothing

@@ -45,6 +45,7 @@ def test_demo(run):
     assert has_a_picture("gpurecon-demo-2.png")
 
 
+@pytest.mark.slow
 def test_doctor(run):
     report = run("doctor")
     assert f"numpy {np.__version__}" in report
@@ -53,6 +54,7 @@ def test_doctor(run):
     assert "\ncuda: " in report
 
 
+@pytest.mark.slow
 def test_from_a_simulation_to_material_maps(run):
     run("simulate -o mouse.h5 --truth true.h5 --size 64 --views 90 --photons 100000")
     assert "channel 7: 41-50 keV" in run("info mouse.h5 -o sinogram.png")
@@ -96,6 +98,7 @@ def test_volumes_pass_between_commands(run):
     np.testing.assert_array_equal(gr.open_volume("b.zarr")[:], np.maximum(gr.open_volume("a.zarr")[:], 0))
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_hdf5_file(run):
     pytest.importorskip("distributed")
     run("reconstruct scan.h5 --method tv -o alone.h5")
@@ -167,6 +170,7 @@ def test_every_setting_of_a_scan_has_a_flag():
     assert set(options._SCAN_FLAGS) == {field.name for field in dataclasses.fields(Description)}
 
 
+@pytest.mark.slow
 def test_the_measured_sets(run, data):
     stack, quail = data.DATA / "tiff-stack", " ".join(map(str, sorted(data.QUAIL_FILES)))
     said = run(f"reconstruct {quail} --offset auto --views ::12 --size 256 --pixel 0.24 -o quail.h5")
@@ -180,6 +184,7 @@ def test_the_measured_sets(run, data):
         assert gr.load_result("a.h5").image.shape == shape
 
 
+@pytest.mark.slow
 def test_the_quail_example(run, data, capsys):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "quail.py"))
     example["main"](data.DATA / "quail", Path("quail.png"))

@@ -4,6 +4,8 @@ import pytest
 
 import gpurecon as gr
 
+pytestmark = pytest.mark.slow
+
 
 def scores(scan, method, grid, truth):
     image = gr.reconstruct(scan, method, grid=grid).image

@@ -14,7 +14,7 @@ import gpurecon as gr
 from tests import solids
 
 psutil = pytest.importorskip("psutil")
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")]
 SLICES, METHOD = 40, gr.L0TDL(iterations=10)
 
 

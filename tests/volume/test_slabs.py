@@ -21,7 +21,9 @@ def saved(geometry, path, channels=2):
 
 
 @pytest.mark.parametrize("geometry", [CIRCLE, HELIX], ids=["circle", "helix"])
-@pytest.mark.parametrize("method", [gr.FBP("hann"), gr.L0TDL()], ids=["fbp", "default"])
+@pytest.mark.parametrize(
+    "method", [gr.FBP("hann"), pytest.param(gr.L0TDL(), marks=pytest.mark.slow)], ids=["fbp", "default"]
+)
 def test_slabs_match_the_whole_volume(geometry, method, tmp_path):
     path = saved(geometry, tmp_path / "scan.h5")
     whole = gr.reconstruct(gr.load(path), method, grid=GRID).image
@@ -81,6 +83,7 @@ def test_the_command_aligns_a_large_cone_from_some_rows_and_bins_its_slabs(tmp_p
     assert [line.partition(":")[0] for line in said[-4:-2]] == ["slabs", "expected"]
 
 
+@pytest.mark.slow
 def test_material_maps_stream(tmp_path):
     made = gr.simulate.mouse_cone(size=24)
     model = gr.ScannerModel.from_bins(

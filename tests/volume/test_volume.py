@@ -149,6 +149,7 @@ def test_a_full_disk_loses_nothing_finished(write_stack, tmp_path, monkeypatch, 
     np.testing.assert_array_equal(resumed, gr.reconstruct(gr.load(description), QUICK).image)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_slices(write_stack, tmp_path):
     peaks = []
     for slices in (2, 20, 200):  # the first warms up

@@ -15,10 +15,18 @@ from gpurecon.backends.cuda.l0 import Smoother
 from gpurecon.backends.cuda.launch import blocks, kernel
 from gpurecon.backends.edges import GuideShape
 from gpurecon.backends.numpy import NumpyBackend
-from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Momentum, Pull, Rays, tv_rate
+from gpurecon.backends.operands import (
+    MOST_CORRELATIONS,
+    Atoms,
+    Codes,
+    Lattice,
+    Moments,
+    Momentum,
+    Pull,
+    Rays,
+    tv_rate,
+)
 from gpurecon.errors import DeviceMemoryError
-
-_LARGEST_CHUNK = 2**29  # bytes; more would not fill the device any better
 
 
 class CudaBackend(Backend):
@@ -54,7 +62,7 @@ class CudaBackend(Backend):
                 f"this grid needs {needed:,} bytes on GPU {self.device}, and {free:,} are free; "
                 'use a smaller grid, stream it in slabs to a .zarr output, or use backend="numba"'
             )
-        self._chunk_bytes = min((free - needed) // 2, _LARGEST_CHUNK)
+        self._chunk_bytes = min(max((free - needed) // 2, needed // 16), 4 * MOST_CORRELATIONS)
 
     def asarray(self, values: Array) -> Array:
         if device_of(values) is None:

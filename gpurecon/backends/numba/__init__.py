@@ -66,9 +66,15 @@ class NumbaBackend(Backend):
     def sweep(
         self, image: Array, steps: Sequence[tuple[Subset, float]], curvature: Array, floor: float
     ) -> Array:
-        if steps[0][0].rays.cone:
-            return super().sweep(image, steps, curvature, floor)
-        return projector.sweep(self._pool, image, steps, curvature, float(floor))
+        if not steps[0][0].rays.cone:
+            return projector.sweep(self._pool, image, steps, curvature, float(floor))
+        for index, (subset, gain) in enumerate(steps):
+            residual, rays = self.residual(image, *subset, gain), subset.rays
+            assert rays.cone is not None
+            image = cone.back_project(
+                self._pool, residual, rays, rays.cone, False, image, curvature, float(floor), index > 0
+            )
+        return image
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
         return surrogate.surrogate(self._pool, image, gradient, curvature, pulls)

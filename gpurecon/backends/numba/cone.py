@@ -358,14 +358,21 @@ def project(pool: ThreadPool, image: np.ndarray, rays: Rays, cone: Cone) -> np.n
 
 
 def back_project(
-    pool: ThreadPool, sinogram: np.ndarray, rays: Rays, cone: Cone, fbp: bool,
-    start: np.ndarray = _NOTHING, curvature: np.ndarray = _NOTHING, floor: float = 0.0,
-) -> np.ndarray:  # fmt: skip
+    pool: ThreadPool,
+    sinogram: np.ndarray,
+    rays: Rays,
+    cone: Cone,
+    fbp: bool,
+    start: np.ndarray = _NOTHING,
+    curvature: np.ndarray = _NOTHING,
+    floor: float = 0.0,
+    in_place: bool = False,
+) -> np.ndarray:
     """Aᵀ·y or, given `start` and `curvature`, max(floor, start − Aᵀ·y / curvature)."""
     channels = sinogram.shape[3]
     beam, operands = beam_of(rays, fbp, _TILE), _for_kernels(cone, channels, fbp)
     lines = aligned(rays.views, rays.detectors + 2 * beam.margin, _padded(cone.detector_rows, channels))
-    image = aligned(rays.rows, rays.columns, cone.slices, channels)
+    image = start if in_place else aligned(rays.rows, rays.columns, cone.slices, channels)
     tiles = list(itertools.product(range(0, rays.rows, _tile_rows(operands)), range(0, rays.columns, _TILE)))
     waiting = iter(tiles)
 

@@ -121,6 +121,7 @@ def test_a_job_that_cannot_fit_is_refused_with_its_bytes(machine):
         gr.reconstruct(SCAN, BRIEF, grid=GRID, backend="cuda")
 
 
+@pytest.mark.slow
 @pytest.mark.emulated
 @pytest.mark.parametrize("kind", METHODS.values())
 @pytest.mark.parametrize(("shape", "views"), [((48, 52), 8), ((12, 13), 150)])
@@ -131,7 +132,7 @@ def test_a_job_that_is_accepted_fits(machine, kind, shape, views):
     needed = method.bytes_needed(shape, scan.sinogram.shape)
     machine.capacity = before + needed
     gr.reconstruct(scan, method, grid=grid, backend="cuda")
-    assert machine.peak - before > needed / 6
+    assert machine.peak - before > needed / 2.5
 
 
 @pytest.mark.emulated
@@ -149,6 +150,7 @@ def test_patches_are_coded_in_chunks_when_memory_is_short(machine):
     np.testing.assert_array_equal(found[0][1], found[1][1])
 
 
+@pytest.mark.slow
 @pytest.mark.emulated
 def test_auto_takes_a_sound_gpu_and_checks_it_once(raw_machine):
     assert get_backend("auto").name == "cuda"
@@ -158,6 +160,7 @@ def test_auto_takes_a_sound_gpu_and_checks_it_once(raw_machine):
     assert not raw_machine.launches
 
 
+@pytest.mark.slow
 @pytest.mark.emulated
 def test_a_gpu_that_computes_wrongly_is_not_used(raw_machine, monkeypatch):
     from gpurecon.backends.cuda.backend import CudaBackend
@@ -169,6 +172,7 @@ def test_a_gpu_that_computes_wrongly_is_not_used(raw_machine, monkeypatch):
         gr.reconstruct(SCAN, gr.FBP(), backend="cuda")
 
 
+@pytest.mark.slow
 @pytest.mark.emulated
 @pytest.mark.parametrize("broken", ["cupy.cuda.runtime.getDeviceCount", "cupy.RawKernel"])
 def test_a_broken_install_warns_with_its_cause(raw_machine, monkeypatch, capsys, broken):
@@ -188,6 +192,7 @@ def test_a_broken_install_warns_with_its_cause(raw_machine, monkeypatch, capsys,
     assert "cudaErrorInsufficientDriver" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_first_use_comparison_does_not_hang_on_rounding(monkeypatch):
     """A GPU rounds differently. No threshold in the comparison may be close enough for that to flip it."""
     from gpurecon.backends.agreement import TOLERANCE, disagreement

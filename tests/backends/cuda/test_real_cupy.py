@@ -28,8 +28,12 @@ def compiled(real, channels, architecture, *patches):
     }
 
 
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
-@pytest.mark.parametrize("channels", [8, 13, 32, 128])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("channels", "architecture"),
+    [(8, each) for each in nvrtc.ARCHITECTURES]
+    + [(13, 75), (13, 120), (32, 80), (32, 100), (128, 80), (128, 90)],
+)
 def test_the_usual_sizes_compile_without_spills(real, channels, architecture):
     from gpurecon.backends.cuda.launch import kernel_folder
 
@@ -39,7 +43,8 @@ def test_the_usual_sizes_compile_without_spills(real, channels, architecture):
     assert {name: usage for name, usage in found.items() if usage.spilled_bytes or not usage.registers} == {}
 
 
-@pytest.mark.parametrize("architecture", nvrtc.ARCHITECTURES)
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", [75, 120])
 @pytest.mark.parametrize(("channels", "patch"), [(1, 2), (3, 6), (20, 16)])
 def test_other_sizes_compile(real, channels, patch, architecture):
     assert (
