@@ -10,7 +10,7 @@ from gpurecon.backends import get_backend
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
 from gpurecon.jobs.report import Say
 from gpurecon.methods import Method
-from gpurecon.reconstruct import slices_at_once
+from gpurecon.stacks import slices_at_once
 from gpurecon.volume.slabs import Slabs
 from gpurecon.volume.stack import Stack
 

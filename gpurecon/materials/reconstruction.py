@@ -16,12 +16,13 @@ from gpurecon.materials.basis import Basis
 from gpurecon.materials.decomposition import decompose
 from gpurecon.materials.model import ScannerModel
 from gpurecon.notebook import Shown
-from gpurecon.reconstruct import Options, checked_method, reconstructed
+from gpurecon.reconstruct import checked_method, reconstructed
 from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.solver.loop import Progress
 from gpurecon.solver.problem import Polychromatic
 from gpurecon.solver.settings import Regularised
+from gpurecon.solving import Options
 from gpurecon.storage.image import Image
 
 _NODE_STEP = 0.05  # the most that any material's attenuation changes, as a share, from one energy to the next

@@ -13,7 +13,7 @@ from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.subsets import OrderedSubsets, far_apart, ray_lengths, subset_views
 
-_SAMPLED_PARTS, _SAMPLED_VIEWS = 2, 8
+_SAMPLED_VIEWS = 8
 
 
 @dataclass(frozen=True)
@@ -84,12 +84,9 @@ def _weighted_subsets(problem: Problem, views: list[Array], gains: Array, weight
 
 
 def _curvatures(problem: Problem, subsets: list[Subset], parts: int, need: Array) -> tuple[Array, Array]:
-    """The curvature; and the largest of any subset, since a step must be safe for the heaviest.
-
-    Of subsets in many parts, a few stand for the rest.
-    """
+    """The curvature; and the largest of any part of a subset, since a step must be safe for the heaviest."""
     backend, mean, largest = problem.backend, 0, 0
-    samples = [whole.part(index, parts) for index in range(min(parts, _SAMPLED_PARTS)) for whole in subsets]
+    samples = [whole.part(index, parts) for index in range(parts) for whole in subsets]
     views = sum(subset.rays.views for subset, _ in samples)
     for subset, gain in samples:
         own = backend.back_project(subset.weights * (gain * backend.project(need, subset.rays)), subset.rays)

@@ -39,4 +39,4 @@ def start_parts(parts: int, iteration: int) -> int:
 def principal_parts(parts: int, iteration: int, channels: int) -> int:
     """The last of the usual iterations takes all views, as do any after it."""
     last = QUICK.iterations_for(channels) - 1
-    return fewer(parts) if iteration <= 2 * last // 3 else math.ceil(parts / 12) if iteration < last else 1
+    return fewer(parts) if iteration <= last // 2 else math.ceil(parts / 12) if iteration < last else 1

@@ -14,6 +14,7 @@ from gpurecon.solver.loop import Solver, State
 from gpurecon.solver.pace import start_parts
 
 _EDGE_LAG = 5  # cells
+_VALUES_AT_ONCE = 2**17
 
 
 def spectral_components(data: DataTerm) -> np.ndarray:
@@ -21,8 +22,11 @@ def spectral_components(data: DataTerm) -> np.ndarray:
     if data.problem.channels == 1:
         return np.ones((1, 1))
     lag, scatter = min(_EDGE_LAG, data.problem.geometry.detectors - 1), 0.0
-    for subset in data.subsets:
-        smooth = smoothed(subset.measured)
+    count = max(1, _VALUES_AT_ONCE // data.subsets[0].measured.size)
+    for first in range(0, len(data.subsets), count):
+        smooth = smoothed(
+            data.backend.xp.concatenate([each.measured for each in data.subsets[first : first + count]])
+        )
         edges = (smooth[:, lag:] - smooth[:, : smooth.shape[1] - lag]).reshape(-1, smooth.shape[3])
         edges = edges.astype(np.float64)
         scatter = scatter + edges.T @ edges

@@ -12,9 +12,10 @@ from gpurecon.materials import Basis, Material, ScannerModel
 from gpurecon.materials.reconstruction import hardened_basis, material_maps
 from gpurecon.methods import Method
 from gpurecon.methods.records import method_as_json, method_digest, method_from_json
-from gpurecon.reconstruct import Options, reconstructed
+from gpurecon.reconstruct import reconstructed
 from gpurecon.result import Result
 from gpurecon.scan import Scan
+from gpurecon.solving import Options
 from gpurecon.storage.fingerprint import digest
 from gpurecon.storage.image import Image
 

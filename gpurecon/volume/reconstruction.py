@@ -14,10 +14,11 @@ from gpurecon.methods import Method
 from gpurecon.methods.records import method_from_json
 from gpurecon.readers.opening import open_source
 from gpurecon.readers.source import Sample, Source
-from gpurecon.reconstruct import Options, checked_method
+from gpurecon.reconstruct import checked_method
 from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record
+from gpurecon.solving import Options
 from gpurecon.storage.fingerprint import digest
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output

@@ -14,9 +14,10 @@ from gpurecon.geometry import Grid
 from gpurecon.methods import FBP
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.source import BYTES_TO_PREPARE, Source
-from gpurecon.reconstruct import Options, typical_of
 from gpurecon.scan import Scan, sample_slices
 from gpurecon.solver.extent import rays_that_see
+from gpurecon.solving import Options
+from gpurecon.stacks import typical_of
 from gpurecon.storage.image import Image
 from gpurecon.volume.recipes import Channels, Guide
 from gpurecon.volume.run import Maker, Reader

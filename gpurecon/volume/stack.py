@@ -14,8 +14,10 @@ from gpurecon.errors import InputWarning
 from gpurecon.geometry import Grid
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.source import Sample, Source
-from gpurecon.reconstruct import Options, check_slices, guide_slice, slices_at_once
+from gpurecon.reconstruct import check_slices
 from gpurecon.scan import Scan
+from gpurecon.solving import Options
+from gpurecon.stacks import guide_slice, slices_at_once
 from gpurecon.storage.fields import geometry_as_json
 from gpurecon.storage.image import Image
 from gpurecon.volume.recipes import Channels, Guide

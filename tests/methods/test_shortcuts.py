@@ -5,6 +5,7 @@ import pytest
 
 import gpurecon as gr
 from gpurecon.backends import get_backend
+from gpurecon.solver.data_term import data_term
 from gpurecon.solver.levels import Level, coarser, enlarged
 from gpurecon.solver.problem import Problem
 from tests import scenes, solids
@@ -54,6 +55,18 @@ def test_a_coarser_problem_keeps_the_object_in_place(cone):
     fine = enlarged(np.float32(ramp)[..., None, None] * np.ones(coarse.image_shape, "f"), coarse.grid, grid)
     expected = np.add.outer(*(np.arange(side) - (side - 1) / 2 for side in grid.shape)) * grid.pixel
     np.testing.assert_allclose(fine[1:-1, 1:-1, 0, 0], expected[1:-1, 1:-1], atol=1e-4)
+
+
+def test_a_step_is_safe_for_the_heaviest_part_wherever_it_lies():
+    geometry, grid, engine = scenes.geometry(views=200, detectors=21), gr.Grid(16, 1.2), get_backend("numba")
+    problem = Problem.of(gr.Scan(scenes.line_integrals(geometry), geometry), grid, engine)
+    weights = np.ones_like(problem.sinogram)
+    weights[::37, 3:6] = 500  # rays that graze a thick object
+    data = data_term(problem, np.array([1e-4]), weights, 10, 0.0, grid)
+    assert data.parts == 5
+    for part, gain in (subset.part(index, 5) for subset in data.subsets for index in range(5)):
+        lengths = engine.project(np.ones(problem.image_shape, np.float32), part.rays)
+        assert (gain * engine.back_project(part.weights * lengths, part.rays) / data.curvature).max() < 1.51
 
 
 def test_slices_in_a_batch_match_those_made_alone_and_do_not_leak():

@@ -1,0 +1,139 @@
+"""One problem, from its scan to its image: a slice, a batch of slices or a volume."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from gpurecon.arrays import (
+    Array,
+    channels_first,
+    hand_back,
+)
+from gpurecon.backends.base import Backend
+from gpurecon.checkpoint import Checkpoint, identity_of, resumed
+from gpurecon.errors import InputError
+from gpurecon.geometry import Grid
+from gpurecon.methods import FBP, Method
+from gpurecon.scan import Scan
+from gpurecon.solver.bands import BANDED, Bands, in_bands
+from gpurecon.solver.choose import choose_settings
+from gpurecon.solver.data_term import DataTerm
+from gpurecon.solver.extent import cropped, with_room_for_object
+from gpurecon.solver.filtering import filtered_back_projection
+from gpurecon.solver.hardening import with_hardening
+from gpurecon.solver.loop import Progress, Record, Run, iterate
+from gpurecon.solver.pace import QUICK
+from gpurecon.solver.plausibility import doubts_about, is_signed
+from gpurecon.solver.problem import Polychromatic, Problem, Start
+from gpurecon.solver.review import doubts_about_fit
+from gpurecon.solver.truncation import with_overhang
+from gpurecon.storage.writing import check_writable
+
+
+class Options(NamedTuple):
+    """The arguments of `reconstruct` that say how to run; and for material maps, the model."""
+
+    backend: str = "auto"
+    callback: Callable[[Progress], Any] | None = None
+    checkpoint: Any = None
+    threads: int | None = None
+    projector: str = "native"
+    progress: bool = True
+    polychromatic: Polychromatic | None = None
+    checked: bool = True  # whether to look for what may be wrong
+    start: Any = None
+    piece: bool = False  # of a streamed volume: its grid has been fitted, and its slices are one problem
+
+
+class Solved(NamedTuple):
+    image: Array
+    method: Method
+    history: list[Record]
+    doubts: dict[str, str]  # by their kinds
+    notes: tuple[str, ...] = ()
+
+
+def _doubts_about_run(asked: Any, method: Any, problem: Problem, data: Any, run: Run) -> dict[str, str]:
+    doubts = {}
+    if getattr(asked, "non_negative", False) is not False and is_signed(problem):
+        remedy = "they are cut off; set non_negative=False" if method.non_negative else "the image may be too"
+        doubts["sign"] = (
+            f"many line integrals are negative, and {remedy}. If that is not meant, check the flat"
+        )
+    elif isinstance(data, DataTerm) and method.weighted and method.strength <= 1.5:
+        # A run that was cut short, or made smooth on purpose, is not expected to fit.
+        converged = len(run.history) + (getattr(method, "start_iterations", 0) or 0) >= 15
+        doubts |= doubts_about_fit(data, run.state["image"]) if converged else {}
+    return doubts
+
+
+def _banded(method: Any, problem: Problem) -> Bands:
+    """A dictionary, noise, scanner model or start that is given belongs to the scan's own channels."""
+    firsts = getattr(method, "bands", ())
+    if firsts and (problem.polychromatic or problem.start):
+        raise InputError("material maps and a starting image need the scan's own channels; leave out bands")
+    if firsts is None and (
+        method.pace is not QUICK
+        or method.dictionary
+        or method.noise
+        or problem.polychromatic
+        or problem.start
+    ):
+        firsts = ()
+    return in_bands(problem, firsts)
+
+
+def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Options) -> Solved:
+    def laid_out(image: Array) -> Array:
+        if to_channels is not None:
+            image = backend.xp.maximum(
+                backend.mix(image, to_channels), 0 if method.non_negative else -math.inf
+            )
+        volume = channels_first(cropped(image, problem.grid, grid)[window])
+        return volume[0] if scan.slices is None else volume
+
+    grid, window = wanted.enclosing()
+    backend.require_memory(asked.bytes_needed((grid.slices or 1, *grid.shape), scan.sinogram.shape))
+    method, run, path = asked, None, None if isinstance(asked, FBP) else options.checkpoint
+    if path is not None:
+        path, identity = (
+            check_writable(path, overwrite=True),
+            identity_of(scan, wanted, method, options.start),
+        )
+        method, run = resumed(path, identity, method, backend)
+    problem = replace(Problem.of(scan, grid, backend, options.progress), polychromatic=options.polychromatic)
+    if options.start is not None:
+        problem = replace(problem, start=Start(backend.asarray(options.start).transpose(2, 3, 0, 1), wanted))
+    bands, problem, to_channels = _banded(method, problem)
+    method, problem = method.filled(bands=bands), with_overhang(problem)
+    doubts = doubts_about(problem) if options.checked else {}
+    problem = problem if method.extrapolate else replace(problem, overhang=0)
+    if isinstance(asked, FBP):
+        return Solved(
+            laid_out(filtered_back_projection(problem, asked.window, asked.cutoff)), asked, [], doubts
+        )
+
+    problem = with_room_for_object(problem)
+    if problem.grid != grid:
+        backend.require_memory(method.bytes_needed(problem.image_shape[:3], scan.sinogram.shape))
+    method, data, start, stopping, notes = choose_settings(
+        method, problem, resuming=run is not None and not run.screened
+    )
+    solver = with_hardening(method.solver(data), data)
+    run = run or Run(method.name, solver.start(start), screened=bool(notes))
+    readings = replace(data, stiffness=None) if isinstance(data, DataTerm) else None
+    del data, start  # so that what the solver does not keep is freed
+    iterate(
+        solver, run, stopping, backend, progress=options.progress, callback=options.callback,
+        present=lambda image: hand_back(laid_out(image), scan.sinogram, scan.from_torch),
+        checkpoint=None if path is None else Checkpoint(path, identity, method),
+    )  # fmt: skip
+    if options.checked and "values" not in doubts:
+        doubts |= _doubts_about_run(asked, method, problem, readings, run)
+    image = laid_out(solver.attenuation(run.state["image"]))
+    if bands:
+        notes += (
+            f"{BANDED}the channels follow from {len(bands)} bands; bands=() reconstructs each by itself",
+        )
+    return Solved(image, replace(method, iterations=len(run.history)), run.history, doubts, notes)
