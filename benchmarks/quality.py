@@ -1,6 +1,7 @@
 """How good the default is, with nothing tuned: python -m benchmarks.quality [PART…]"""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,6 +27,8 @@ def tuned_tv(scan: gr.Scan, grid: gr.Grid, truth: np.ndarray) -> float:
 
 
 def _score(scan: gr.Scan, method: gr.TDL | None, grid: gr.Grid, truth: np.ndarray) -> list[float]:
+    """Without the shortcuts, which benchmarks.shapes judges by themselves."""
+    method = replace(method or gr.L0TDL(), shortcuts=False) if isinstance(method, gr.TDL | None) else method
     result = gr.reconstruct(scan, method, grid=grid)
     return [rmse(result.image, truth), float(gr.metrics.ssim(result.image, truth).mean())]
 

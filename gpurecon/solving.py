@@ -68,27 +68,26 @@ def _doubts_about_run(asked: Any, method: Any, problem: Problem, data: Any, run:
     return doubts
 
 
-def _banded(method: Any, problem: Problem) -> Bands:
-    """A dictionary, noise, scanner model or start that is given belongs to the scan's own channels."""
-    firsts = getattr(method, "bands", ())
+def _banded(method: Any, problem: Problem) -> tuple[Any, Bands]:
+    """The settings for the bands. A scanner model or a start belongs to the scan's own channels."""
+    firsts, channels = getattr(method, "bands", ()), problem.channels
     if firsts and (problem.polychromatic or problem.start):
         raise InputError("material maps and a starting image need the scan's own channels; leave out bands")
-    if firsts is None and (
-        method.pace is not QUICK
-        or method.dictionary
-        or method.noise
-        or problem.polychromatic
-        or problem.start
-    ):
+    if firsts is None and (method.pace is not QUICK or problem.polychromatic or problem.start):
         firsts = ()
-    return in_bands(problem, firsts)
+    bands = in_bands(problem, firsts)
+    if firsts is None and method.dictionary and method.dictionary.channels != len(bands.firsts):
+        bands = Bands((), problem)
+    if bands.firsts and len(method.noise or ()) == channels:
+        method = replace(method, noise=bands.of_bands(method.noise))
+    return method.filled(bands=bands.firsts), bands
 
 
 def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Options) -> Solved:
     def laid_out(image: Array) -> Array:
-        if to_channels is not None:
+        if bands.firsts:
             image = backend.xp.maximum(
-                backend.mix(image, to_channels), 0 if method.non_negative else -math.inf
+                backend.mix(image, bands.to_channels), 0 if method.non_negative else -math.inf
             )
         volume = channels_first(cropped(image, problem.grid, grid)[window])
         return volume[0] if scan.slices is None else volume
@@ -105,8 +104,8 @@ def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Optio
     problem = replace(Problem.of(scan, grid, backend, options.progress), polychromatic=options.polychromatic)
     if options.start is not None:
         problem = replace(problem, start=Start(backend.asarray(options.start).transpose(2, 3, 0, 1), wanted))
-    bands, problem, to_channels = _banded(method, problem)
-    method, problem = method.filled(bands=bands), with_overhang(problem)
+    method, bands = _banded(method, problem)
+    problem = with_overhang(bands.problem)
     doubts = doubts_about(problem) if options.checked else {}
     problem = problem if method.extrapolate else replace(problem, overhang=0)
     if isinstance(asked, FBP):
@@ -132,8 +131,7 @@ def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Optio
     if options.checked and "values" not in doubts:
         doubts |= _doubts_about_run(asked, method, problem, readings, run)
     image = laid_out(solver.attenuation(run.state["image"]))
-    if bands:
-        notes += (
-            f"{BANDED}the channels follow from {len(bands)} bands; bands=() reconstructs each by itself",
-        )
+    if bands.firsts:
+        method = replace(method, noise=bands.of_channels(method.noise))
+        notes += (f"{BANDED}the channels follow from {len(bands.firsts)} bands; bands=() reconstructs each",)
     return Solved(image, replace(method, iterations=len(run.history)), run.history, doubts, notes)

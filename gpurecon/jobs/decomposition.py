@@ -114,8 +114,7 @@ def decompose(
         check_scale_known(opened.unit.removeprefix("1/"))
     scaled = isinstance(found, Basis) and (found.materials or found.mg_per_ml)
     unit = unit or ("1/mm" if kev is not None else "mg/mL" if scaled else "fraction")
-    of_channels = noise is not None and len(noise) == len(opened.names)  # and not of bands
-    settings = MapSettings.of(found, noise if weighted and of_channels else None, unit, kev)
+    settings = MapSettings.of(found, noise if weighted else None, unit, kev)
 
     if volume:
         maps = decompose_volume(

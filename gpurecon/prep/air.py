@@ -9,6 +9,8 @@ from gpurecon.prep.gains import cell_spread
 
 _LEVEL = 0.03  # the most that air differs from the brightest, as a share
 _DARKEST_AIR = 0.6  # of the flat; a darker edge may as well lie in a very wide object
+_MOST_FALL = 0.05  # from the outermost band of air to the next, however uneven the cells are
+_LEAST_SHADOW = 0.03  # with less there is no object, and what fills the view may be a slab
 _LEAST_CHANGE = 0.003  # of the open beam; less is not worth following
 
 
@@ -41,7 +43,7 @@ def open_beam_in_air(counts: np.ndarray) -> np.ndarray | None:
         else 0
     )
     outer, inner = level[:, [0, -1]], level[:, [1, -2]]
-    if top <= 0 or not ((outer > 0.7 * top) & (inner > (1 - fall) * outer - margin)).any():
+    if top <= 0 or not ((outer > 0.7 * top) & (inner > (1 - min(fall, _MOST_FALL)) * outer - margin)).any():
         return None
     air = np.abs(level - top) <= _LEVEL * top + margin
     return np.median(profile.transpose(1, 0, 2)[:, air], axis=1)
@@ -101,7 +103,9 @@ def _flux(values: np.ndarray, air: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return _clear_changes(flux, noise, air.sum(axis=0) >= min(2, air.any(axis=1).sum()))
 
 
-def _scales(edges: np.ndarray, shares: np.ndarray, brightest: np.ndarray, uneven: np.ndarray) -> np.ndarray:
+def _scales(
+    edges: np.ndarray, shares: np.ndarray, darkest: np.ndarray, brightest: np.ndarray, uneven: np.ndarray
+) -> np.ndarray:
     """(channels, views), from (2 bands, channels, edges, views) transmissions that share a flux."""
     channels, views = edges.shape[1], edges.shape[3]
     pooled = np.einsum("c,bcev->bev", shares, edges)
@@ -115,6 +119,8 @@ def _scales(edges: np.ndarray, shares: np.ndarray, brightest: np.ndarray, uneven
             own_noise = np.maximum(own_noise, np.median(np.diff(values) ** 2, axis=1, keepdims=True) / 0.91)
             scales[channel] *= _flux(values, air, own_noise)
         level = (edges[0, channel] / scales[channel])[air].mean()
+        if level < 1 and darkest @ shares > (1 - _LEAST_SHADOW) * (brightest @ shares):
+            continue
         if level < 1:  # shaded edges say nothing of the rest
             level = np.clip(brightest[channel] - 3 * np.sqrt(own_noise.mean() / views), level, 1)
         error = np.hypot(
@@ -146,6 +152,7 @@ def flux_in_air(passed: Array, beam: np.ndarray, picture: bool) -> np.ndarray:
         found = _scales(
             edges[:, :, own].reshape(2, channels, -1, views),
             shares,
+            banded[own].min(axis=(0, 2)),
             *(np.median(each[own], axis=0) for each in (brightest, uneven)),
         )
         scales[own] = found[..., None]

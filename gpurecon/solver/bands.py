@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,14 @@ def _firsts(spectra: _Spectra) -> tuple[int, ...]:
 class Bands(NamedTuple):
     firsts: tuple[int, ...]
     problem: Problem
-    to_channels: Array | None  # (bands, channels)
+    to_channels: Array | None = None  # (bands, channels)
+    shares: Any = None  # (channels, bands): each band is this mean of its channels
+
+    def of_bands(self, noise: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple((np.add.reduceat(np.power(noise, -2.0), self.firsts) ** -0.5).tolist())
+
+    def of_channels(self, noise: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(((self.shares @ np.power(noise, -2.0)) ** -0.5).tolist())
 
 
 def in_bands(problem: Problem, firsts: tuple[int, ...] | None) -> Bands:
@@ -75,7 +82,7 @@ def in_bands(problem: Problem, firsts: tuple[int, ...] | None) -> Bands:
         raise InputError(f"a band starts at channel {firsts[-1]}, but the scan has {channels} channels")
     spectra = _spectra(problem) if firsts or (firsts is None and channels >= _FEWEST_CHANNELS) else None
     if not (firsts := firsts or (_firsts(spectra) if spectra else ())):
-        return Bands((), problem, None)
+        return Bands((), problem)
     noise, vectors = spectra or (np.ones(channels), np.zeros((channels, 0)))
     members = np.eye(len(firsts))[np.searchsorted(firsts, np.arange(channels), "right") - 1]
     precision = noise**-2 @ members
@@ -96,4 +103,4 @@ def in_bands(problem: Problem, firsts: tuple[int, ...] | None) -> Bands:
         weights = 1 / joined(1 / (problem.weights + 1e-20), shares**2)
         weights *= (weights > 1e-12).astype(np.float32)
     banded = replace(problem, sinogram=joined(problem.sinogram, shares), weights=weights)
-    return Bands(firsts, banded, backend.asarray(to_channels.T))
+    return Bands(firsts, banded, backend.asarray(to_channels.T), shares)

@@ -169,9 +169,8 @@ def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bo
     notes: tuple[str, ...] = ()
     del level
     if not resuming:
-        images = [
-            rough.enlarged(data, snug) if rough and snug else smooth_fbp(data)
-        ]  # in a list, to be given away and freed
+        # In a list, so that it can be given away and freed.
+        images = [rough.enlarged(data, snug) if rough and snug else smooth_fbp(data)]
         contrast = _contrast_to_noise(data, images[0])
         method = _dictionary_settings(method, data, contrast)
         if method.start_iterations == 0:

@@ -132,6 +132,6 @@ class Stack(Streamed):
 
     def maker(self, plan: dict[str, Any], workers: Workers) -> Maker:
         options = self.options._replace(threads=workers.threads, checked=False, piece=True)
-        return functools.partial(
-            _make, self.steps, self.recipe.following(plan), self.grid, options, plan.get("guide")
-        )
+        recipe = self.recipe.following(plan)
+        self.slab = slices_at_once(recipe.method, self.slices, self.shape[1], self.grid)  # 1 for an older run
+        return functools.partial(_make, self.steps, recipe, self.grid, options, plan.get("guide"))

@@ -38,6 +38,7 @@ def has_a_picture(name):
     return matplotlib.image.imread(name)[..., :3].std() > 0.1
 
 
+@pytest.mark.slow
 def test_demo(run):
     Path("gpurecon-demo.png").write_text("the user's own")
     rows = {line.split()[0]: line.split()[1:] for line in run("demo").splitlines()}

@@ -85,6 +85,7 @@ SCATTERED = solids.BODY + tuple(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "true",
     [

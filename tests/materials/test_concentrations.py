@@ -127,6 +127,7 @@ def test_what_is_doubtful_gives_a_warning(names, model, cause):
     assert cause in " ".join(str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_the_reference_body(data):
     arrays, grid = data.body_arrays("slice"), data.BODY_SLICE_GRID
     found = data.body_reading(

@@ -29,6 +29,7 @@ def test_backends_agree(tuned_backend, kind):
     assert relative_error(run(brief(kind), tuned_backend).image, run(brief(kind), "numpy").image) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channels", [1, 3, 8, 13])
 def test_the_papers_l0tdl_agrees_with_numpy(tuned_backend, channels):
     scan, grid, _ = scenes.noisy(channels, (19, 23))
@@ -51,17 +52,11 @@ def test_the_recorded_method_is_whole_and_gives_the_same_image(kind):
     np.testing.assert_array_equal(run(kind()).image, result.image)
 
 
-ELSEWHERE = ("volumetric", "fit_gains", "reject_outliers", "extrapolate")  # which only act on other scans
+ELSEWHERE = ("volumetric", "fit_gains", "reject_outliers", "extrapolate", "bands")  # which act on other scans
 
 
 def another(name, value):
-    special = {
-        "window": "hann",
-        "cutoff": 0.6,
-        "dictionary": scenes.random_dictionary(),
-        "sparsity": 1,
-        "bands": (0, 1, 2),
-    }
+    special = {"window": "hann", "cutoff": 0.6, "dictionary": scenes.random_dictionary(), "sparsity": 1}
     if name in special:
         return special[name]
     if isinstance(value, tuple):

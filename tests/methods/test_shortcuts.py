@@ -104,6 +104,9 @@ def test_many_channels_follow_from_a_few_bands(tmp_path):
     assert len(banded.method.bands) == 8
     assert 18 in banded.method.bands  # the first channel above the K-edge
     assert scenes.relative_error(banded.image, truth) < 1.01 * scenes.relative_error(each.image, truth)
+    assert banded.method.noise == pytest.approx(each.method.noise, rel=0.2)
+    reused = gr.L0TDL(dictionary=banded.method.dictionary, iterations=1, start_iterations=1)
+    assert gr.reconstruct(scan, reused, grid=grid).method.bands == banded.method.bands
     gr.save(banded, tmp_path / "a.h5")
     np.testing.assert_array_equal(
         gr.reconstruct(scan, gr.load_result(tmp_path / "a.h5").method, grid=grid).image, banded.image

@@ -266,3 +266,11 @@ def test_info_draws_the_residual_and_a_sweep(tmp_path):
     planes = [each.images[0].get_array() for each in checks.sweep_figure(fan).axes]
     truth = Trial()._spectral("picture", gr.Grid(len(planes[0])).fitted_to(fan.geometry)).mean(axis=0)
     assert np.argmin([scenes.relative_error(plane, truth) for plane in planes]) == 4
+
+
+def test_a_slab_that_fills_the_view_is_not_taken_for_a_weaker_beam():
+    geometry = gr.ParallelBeam(angles_deg=range(0, 180, 6), detectors=80, pitch=1)
+    counts = np.random.default_rng(0).poisson(8000, (30, 80))
+    assert gr.Scan.from_counts(counts, geometry, 10_000).sinogram.mean() == pytest.approx(
+        np.log(1.25), rel=0.01
+    )

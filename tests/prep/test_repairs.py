@@ -39,6 +39,7 @@ def test_a_sound_scan_has_no_bad_cells(photons):
     assert gr.Scan.from_counts(scenes.counts(GEOMETRY, 3, photons), GEOMETRY, photons).repairs.masked == 0
 
 
+@pytest.mark.slow
 def test_faults_and_an_unknown_offset_cost_the_thorax_little(data):
     arrays, (full, truth) = data.thorax_arrays(), data.thorax()
     sound = full.select_views(slice(None, None, 8))

@@ -43,7 +43,11 @@ def test_a_slab_reads_only_what_sees_it(geometry, axis, tmp_path, monkeypatch):
 
 def test_a_run_resumes_with_its_own_slabs_whatever_the_memory(tmp_path, monkeypatch):
     path, volume, method = saved(CIRCLE, tmp_path / "scan.h5"), tmp_path / "a.zarr", gr.TV(iterations=2)
-    monkeypatch.setattr(reconstruction, "host_memory", lambda: 3.2e7)
+    monkeypatch.setattr(reconstruction, "host_memory", lambda: 1e5)
+    with pytest.raises(gr.InputError, match=r"even a slab of 4 slices needs [\d,]+ bytes") as refused:
+        gr.reconstruct_volume(path, volume, method, grid=GRID)
+    needed = int(str(refused.value).split()[7].replace(",", ""))
+    monkeypatch.setattr(reconstruction, "host_memory", lambda: 1.5 * needed)
     first = gr.reconstruct_volume(path, volume, method, grid=GRID)
     whole, slab = first[:], first.plan["slab"]
     assert slab < len(first)
@@ -53,9 +57,6 @@ def test_a_run_resumes_with_its_own_slabs_whatever_the_memory(tmp_path, monkeypa
     np.testing.assert_array_equal(gr.reconstruct_volume(path, volume, method, grid=GRID)[:], whole)
     with pytest.raises(gr.InputError, match="another slab"):
         gr.reconstruct_volume(path, volume, method, grid=GRID, slab=slab + 1)
-    monkeypatch.setattr(reconstruction, "host_memory", lambda: 1e5)
-    with pytest.raises(gr.InputError, match=r"even a slab of 4 slices needs [\d,]+ bytes"):
-        gr.reconstruct_volume(path, tmp_path / "b.zarr", method, grid=GRID)
 
 
 def test_the_command_aligns_a_large_cone_from_some_rows_and_bins_its_slabs(tmp_path, monkeypatch):
