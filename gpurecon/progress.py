@@ -2,15 +2,22 @@
 
 import functools
 import sys
+import threading
 from collections.abc import Collection, Iterator
 from typing import Any
 
 
-def progress_bar(label: str, total: int, done: int = 0, *, show: bool = True) -> Any:
-    """A bar on standard error, if that is a terminal."""
+@functools.cache
+def _bar_class() -> Any:
+    """tqdm's own lock is a semaphore, which a worker that is stopped would leak."""
     from tqdm import tqdm
 
-    return tqdm(desc=label, total=total, initial=done, leave=False, disable=None if show else True)
+    return type("Bar", (tqdm,), {"_lock": threading.RLock()})
+
+
+def progress_bar(label: str, total: int, done: int = 0, *, show: bool = True) -> Any:
+    """A bar on standard error, if that is a terminal."""
+    return _bar_class()(desc=label, total=total, initial=done, leave=False, disable=None if show else True)
 
 
 @functools.cache

@@ -11,9 +11,9 @@
 
 constexpr int TILE = TILE_ROWS * TILE_COLUMNS;
 
-__device__ __forceinline__ float spectral_sum(const float* __restrict__ point, const float (&factor)[CHANNELS]) {
+__device__ __forceinline__ float spectral_sum(const float* __restrict__ point, const float* factor) {
     float sum = 0.f, values[GROUP];
-#pragma unroll
+#pragma unroll 1
     for (int first = 0; first < CHANNELS; first += GROUP) {
         load_group(point, first, values);
 #pragma unroll
@@ -49,14 +49,19 @@ correlate(const float* __restrict__ image, int rows, int columns, int slices, in
     const int atom = blockIdx.z % atom_blocks * blockDim.x + threadIdx.x;
     if (!__syncthreads_or(any) || atom >= atoms) return;
 
-    float a[PATCH], b[PATCH], c[CHANNELS], a_sum = 0.f, b_sum = 0.f;
+    float a[PATCH], b[PATCH], a_sum = 0.f, b_sum = 0.f;
 #pragma unroll
     for (int i = 0; i < PATCH; ++i) {
         a_sum += a[i] = vertical[atom * PATCH + i];
         b_sum += b[i] = horizontal[atom * PATCH + i];
     }
+#if CHANNELS <= 16
+    float c[CHANNELS];
 #pragma unroll
     for (int i = 0; i < CHANNELS; ++i) c[i] = spectral[atom * CHANNELS + i];
+#else
+    const float* c = spectral + (offset_t)atom * CHANNELS;  // too many for the registers
+#endif
     float d_sum = 0.f;
     for (int l = 0; l < DEPTH; ++l) d_sum += axial[atom * DEPTH + l];
     const float of_ones = a_sum * b_sum * d_sum;

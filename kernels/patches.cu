@@ -7,7 +7,7 @@
 // image: (rows, columns, slices, CHANNELS). means: (patches, CHANNELS). atoms, weights: (patches, sparsity).
 // vertical, horizontal: (atoms, PATCH). spectral: (atoms, CHANNELS). axial: (atoms, DEPTH).
 
-extern "C" __global__ void __launch_bounds__(128)
+extern "C" __global__ void __launch_bounds__(128, 1)
 patch_moments(const float* __restrict__ image, int rows, int columns, int slices, int stride, int row_shift,
               int column_shift, int slice_shift, float* __restrict__ means, float* __restrict__ energy) {
     const Lattice lattice(rows, columns, slices, stride, row_shift, column_shift, slice_shift);
@@ -16,6 +16,7 @@ patch_moments(const float* __restrict__ image, int rows, int columns, int slices
     image += lattice.corner(patch) * CHANNELS;
 
     float scatter = 0.f;
+#pragma unroll 1
     for (int first = 0; first < CHANNELS; first += GROUP) {
         // Measured from the patch's middle voxel, one pass loses nothing to cancellation.
         float origin[GROUP], values[GROUP], sums[GROUP] = {};

@@ -19,6 +19,7 @@ from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.problem import Problem
 
 MENDED = "mended: "
+_ALONE = 6  # times the other channels' residual, which no material reaches
 
 
 class Misfit(NamedTuple):
@@ -56,7 +57,8 @@ def _shifted(values: Array, lag: int, axis: int, xp: Any) -> Array:
 def _unexplained(misfit: Misfit, lag: int, xp: Any) -> Array:
     """Readings that are further from the fit than noise and the pixel model can put them.
 
-    The model errs where the fit is steep. It also blurs a wire, so a dark reading gets more room.
+    The model errs where the fit is steep. It also blurs a wire, so a dark reading gets more room,
+    unless it is dark in only one channel.
     """
     fitted, residual, precision = misfit
     scores = xp.abs(residual) * xp.sqrt(precision)
@@ -66,8 +68,10 @@ def _unexplained(misfit: Misfit, lag: int, xp: Any) -> Array:
     beside = [_shifted(fitted, step * lag, 1, xp) for step in (-2, -1, 1, 2)]
     beside += [_shifted(fitted, step * lag, 2, xp) for step in (-1, 1) if fitted.shape[2] > 1]
     low, high = functools.reduce(xp.minimum, beside), functools.reduce(xp.maximum, beside)
+    sizes, channels = xp.abs(residual), residual.shape[3]
+    alone = sizes * (channels - 1) > _ALONE * (sizes.sum(axis=3, keepdims=True) - sizes)
     room = xp.where(
-        residual < 0, 0.5 * (high - low), 2.5 * (xp.maximum(high, fitted) - xp.minimum(low, fitted))
+        (residual < 0) | alone, 0.5 * (high - low), 2.5 * (xp.maximum(high, fitted) - xp.minimum(low, fitted))
     )
     return (xp.abs(residual) - room) * xp.sqrt(precision) > limit
 

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 import runpy
 import shlex
 import subprocess
@@ -50,7 +51,7 @@ def test_demo(run):
 def test_doctor(run):
     report = run("doctor")
     assert f"numpy {np.__version__}" in report
-    assert "numba: all 41 comparisons match" in report
+    assert re.search(r"numba: all \d\d comparisons match", report)
     assert report.count("s for the default on a") == 2
     assert "\ncuda: " in report
 

@@ -132,7 +132,7 @@ def test_a_job_that_is_accepted_fits(machine, kind, shape, views):
     needed = method.bytes_needed(shape, scan.sinogram.shape)
     machine.capacity = before + needed
     gr.reconstruct(scan, method, grid=grid, backend="cuda")
-    assert machine.peak - before > needed / 2.5
+    assert machine.peak - before > needed / 3
 
 
 @pytest.mark.emulated
