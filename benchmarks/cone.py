@@ -9,6 +9,8 @@ import gpurecon as gr
 from benchmarks.common import RESULTS, in_new_process, run_parts, side_by_side, table, timed
 from tests import datasets, scenes, solids
 
+THOROUGH = gr.L0TDL(shortcuts=False)
+
 
 def _rmse(image: np.ndarray, truth: np.ndarray) -> str:
     return f"{10 * gr.metrics.rmse(image, truth, whole=True).mean():.4f}"
@@ -55,7 +57,7 @@ _PEAK = """
 import gpurecon as gr
 scan = gr.load({path!r})
 open("/proc/self/clear_refs", "w").write("5")  # the peak starts again from here
-method = gr.L0TDL(start_iterations=2, iterations=2)
+method = gr.L0TDL(start_iterations=2, iterations=2, shortcuts=False)
 gr.reconstruct(scan, method, grid=gr.Grid(256, 0.09, 256), backend="numba")
 answer = scan.sinogram.nbytes + scan.weights.nbytes
 """
@@ -96,7 +98,7 @@ def helix() -> None:
     rows = []
     for name, protocol in (("Circle", gr.simulate.mouse_cone), ("Helix", gr.simulate.mouse_helix)):
         made = protocol()
-        images = (gr.reconstruct(made.scan, each, grid=made.grid).image for each in (gr.FBP("hann"), None))
+        images = (gr.reconstruct(made.scan, each, grid=made.grid).image for each in (gr.FBP("hann"), THOROUGH))
         rows.append([name, *(_rmse(image[4:-4], made.truth[4:-4]) for image in images)])
     table("The simulated mouse, without 4 slices at each end", ["", "FBP, Hann", "The default"], rows)
 
@@ -108,7 +110,7 @@ def cylinder() -> None:
     even, odd = (scan.select_views(slice(first, None, 2)) for first in (0, 1))
     grid, hann = gr.Grid(176, 0.5, 120), gr.FBP("hann")
     reference = gr.reconstruct(odd, hann, grid=grid).image
-    results = {"FDK": gr.reconstruct(even, hann, grid=grid), "ℓ0TDL": gr.reconstruct(even, grid=grid)}
+    results = {"FDK": gr.reconstruct(even, hann, grid=grid), "ℓ0TDL": gr.reconstruct(even, THOROUGH, grid=grid)}
     errors = np.array([datasets.ring_free_error(each.image, reference, 0.5) for each in results.values()])
     cleaner = np.sqrt(errors**2 - (1 - 60 / 300) * errors[0] ** 2 / 2)
     rows = [[name, *values] for name, values in zip(results, np.c_[errors, cleaner].tolist(), strict=True)]

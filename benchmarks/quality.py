@@ -127,7 +127,7 @@ def small_things(store: Store) -> None:
     }
     dictionary = datasets.full_view_dictionary(full.scan, grid)
     methods = {
-        "Default": gr.L0TDL(),
+        "Default": gr.L0TDL(shortcuts=False),
         "Table 1": gr.L0TDL.paper(dictionary, iterations=40),
         "TV": gr.TV(),
     }

@@ -106,7 +106,7 @@ def growth() -> None:
 
 
 def shortcuts() -> None:
-    """What the shortcuts cost in error, on cases that they were not chosen on."""
+    """What the shortcuts cost in error, and save in time."""
     rows = []
     for case in [*spread.TEXTURED, *spread.HELD_OUT[1::3]]:
         made = spread.simulated(case)

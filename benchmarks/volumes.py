@@ -44,16 +44,19 @@ def stacks() -> None:
 _SLABS = """
 import gpurecon as gr
 from benchmarks.common import timed
-options = dict(grid=gr.Grid(64, 0.35), backend="numba", workers={workers}, threads=1, overwrite=True)
+options = dict(grid=gr.Grid(48, 0.45), slab=24, backend="numba", workers={workers}, threads=1, overwrite=True)
 answer = timed(lambda: gr.reconstruct_volume(gr.open_source({path!r}), {path!r} + ".zarr", {method},
 **options))[1]
 """
 
 
+_FIXED = "gr.L0TDL(start_iterations=8, iterations=4)"
+
+
 def _helix(turns: int, folder: str) -> str:
-    geometry = solids.cone(48 * turns, 72, 20, 360 * turns, feed=4.0 * turns)
+    geometry = solids.cone(48 * turns, 54, 12, 360 * turns, feed=4.0 * turns)
     body = (((0.5, -0.3, 1.0), (8.0, 7.0, 3.0 * turns), 0.02), *solids.INSERTS)
-    scan = gr.Scan.from_counts(solids.counts(geometry, 3, solids=body), geometry, 3000, repair=False)
+    scan = gr.Scan.from_counts(solids.counts(geometry, 2, solids=body), geometry, 3000, repair=False)
     gr.save(scan, path := Path(folder, f"{turns}.h5"))
     return str(path)
 
@@ -61,30 +64,30 @@ def _helix(turns: int, folder: str) -> str:
 def slabs() -> None:
     with tempfile.TemporaryDirectory() as folder:
         short, tall, brief = (
-            _helix(6, folder),
-            _helix(60, folder),
+            _helix(3, folder),
+            _helix(30, folder),
             "gr.L0TDL(start_iterations=2, iterations=1)",
         )
         peaks = [
             in_new_process(_SLABS.format(path=path, method=brief, workers=None))[1] for path in (short, tall)
         ]
         table(
-            "Peak MB for a helix of 64²×3 slices",
-            ["6 turns", "60 turns"],
+            "Peak MB for a helix of 48²×2 slices",
+            ["3 turns", "30 turns"],
             [[f"{peak:.0f}" for peak in peaks]],
         )
         one, two = (
-            in_new_process(_SLABS.format(path=tall, method="None", workers=count))[0] for count in (1, 2)
+            in_new_process(_SLABS.format(path=tall, method=_FIXED, workers=count))[0] for count in (1, 2)
         )
         table(
-            "Seconds for the 60 turns, with the cluster's start",
+            "Seconds for the 30 turns, with the cluster's start",
             ["One worker", "Two", "Ratio"],
             [[one, two, one / two]],
         )
-        whole, rows = gr.reconstruct(gr.load(short), grid=gr.Grid(64, 0.35)).image, []
-        for slab in (8, 24):
+        whole, rows = gr.reconstruct(gr.load(short), grid=gr.Grid(48, 0.45)).image, []
+        for slab in (12,):
             made = gr.reconstruct_volume(
-                short, Path(folder, f"{slab}.zarr"), grid=gr.Grid(64, 0.35), slab=slab
+                short, Path(folder, f"{slab}.zarr"), grid=gr.Grid(48, 0.45), slab=slab
             )[:]
             rows.append([slab, f"{max(map(scenes.relative_error, made, whole)):.2%}"])
         table("Slabs beside the whole volume", ["Slices in a slab", "The worst slice"], rows)

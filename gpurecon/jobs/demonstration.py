@@ -40,7 +40,7 @@ def demo(
     else:
         say("Simulating a mouse's chest: 8 energy bins, 80 views, 5000 photons per ray.")
     made = mouse_cone() if cone else mouse_thorax(views=80)
-    say("Reconstructing. The first run also compiles the kernels.")
+    say("Reconstructing.")
     began = time.perf_counter()
     result = reconstruct(made.scan, grid=made.grid, backend=backend)
     say(f"l0TDL took {time.perf_counter() - began:.1f} s on {result.backend}. RMSE is in 1/mm.")

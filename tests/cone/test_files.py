@@ -97,7 +97,7 @@ def test_rows_with_distances_stay_fans_with_a_note(run):
         ("--beam fan --roll 1 -o a.h5", "add --beam cone"),
         ("--heights 1,2,3 -o a.h5", "3 heights for 60 views"),
         ("--size 9000 --pixel 0.002 -o a.h5", "bytes of memory"),
-        ("--slab 0 -o a.h5", "slab must be"),
+        ("--middle 1 -o a.h5", "--middle must be X,Y"),
     ],
 )
 def test_a_mistake_is_named(run, flags, cause):
