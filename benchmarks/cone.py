@@ -98,7 +98,9 @@ def helix() -> None:
     rows = []
     for name, protocol in (("Circle", gr.simulate.mouse_cone), ("Helix", gr.simulate.mouse_helix)):
         made = protocol()
-        images = (gr.reconstruct(made.scan, each, grid=made.grid).image for each in (gr.FBP("hann"), THOROUGH))
+        images = (
+            gr.reconstruct(made.scan, each, grid=made.grid).image for each in (gr.FBP("hann"), THOROUGH)
+        )
         rows.append([name, *(_rmse(image[4:-4], made.truth[4:-4]) for image in images)])
     table("The simulated mouse, without 4 slices at each end", ["", "FBP, Hann", "The default"], rows)
 
@@ -110,7 +112,10 @@ def cylinder() -> None:
     even, odd = (scan.select_views(slice(first, None, 2)) for first in (0, 1))
     grid, hann = gr.Grid(176, 0.5, 120), gr.FBP("hann")
     reference = gr.reconstruct(odd, hann, grid=grid).image
-    results = {"FDK": gr.reconstruct(even, hann, grid=grid), "ℓ0TDL": gr.reconstruct(even, THOROUGH, grid=grid)}
+    results = {
+        "FDK": gr.reconstruct(even, hann, grid=grid),
+        "ℓ0TDL": gr.reconstruct(even, THOROUGH, grid=grid),
+    }
     errors = np.array([datasets.ring_free_error(each.image, reference, 0.5) for each in results.values()])
     cleaner = np.sqrt(errors**2 - (1 - 60 / 300) * errors[0] ** 2 / 2)
     rows = [[name, *values] for name, values in zip(results, np.c_[errors, cleaner].tolist(), strict=True)]
