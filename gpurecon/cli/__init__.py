@@ -1,9 +1,13 @@
 """The `gpurecon` command. Each subcommand has a file; this one turns failures into single lines."""
 
+import contextlib
 import io
+import logging
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -54,6 +58,34 @@ def _fail(message: str, status: int) -> NoReturn:
     sys.exit(status)
 
 
+@contextlib.contextmanager
+def _quiet_after_ctrl_c() -> Iterator[None]:
+    """Zarr and Dask complain of whatever they were in the middle of, even while Python exits."""
+    pressed = False
+
+    def silence() -> None:
+        warnings.simplefilter("ignore")
+        logging.disable()
+
+    def interrupt(*_: Any) -> None:
+        nonlocal pressed
+        pressed = True
+        silence()
+        raise KeyboardInterrupt
+
+    usual = signal.default_int_handler
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGINT) != usual:
+        yield
+        return
+    signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+        if pressed:
+            silence()  # the filters have been put back meanwhile
+
+
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     said: set[str] = set()
     for stream in (sys.stdout, sys.stderr):
@@ -65,7 +97,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             said.add(line)
             print(f"warning: {line}", file=sys.stderr)
 
-    with warnings.catch_warnings(action="always", category=errors.InputWarning):
+    with _quiet_after_ctrl_c(), warnings.catch_warnings(action="always", category=errors.InputWarning):
         warnings.showwarning = show
         try:
             status = app(args=arguments, prog_name="gpurecon", standalone_mode=False) or 0

@@ -94,6 +94,29 @@ def test_ctrl_c_stops_cleanly(job, flags):
     )
 
 
+def test_ctrl_c_while_zarr_hands_over_a_write_is_one_line(write_stack, tmp_path):
+    """Zarr's coroutines have been made then, and are never awaited."""
+    program = """
+import asyncio, signal, sys
+from gpurecon.cli import main
+from gpurecon.storage.zarr import Volume
+
+def write(*arguments, real=Volume.write):
+    asyncio.run_coroutine_threadsafe = lambda *_: signal.raise_signal(signal.SIGINT)
+    real(*arguments)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+Volume.write = write
+main(sys.argv[1:])
+"""
+    arguments = ["reconstruct", write_stack(3), "-o", tmp_path / "a.zarr", "--backend", "numba"]
+    done = subprocess.run(
+        [sys.executable, "-c", program, *arguments], capture_output=True, text=True, check=False
+    )
+    assert (done.returncode, done.stderr.count("\n")) == (130, 1), done.stderr
+    assert done.stderr.startswith("error: interrupted")
+
+
 def test_a_cone_that_is_killed_between_slabs_gives_the_same_volume(tmp_path):
     geometry, path = solids.cone(24, 33, 40), tmp_path / "a.zarr"
     gr.save(gr.Scan.from_counts(solids.counts(geometry, 2), geometry, 3000), scan := tmp_path / "cone.h5")
