@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurecon.align.upright import shifted
-from gpurecon.arrays import hand_back, to_host
+from gpurecon.arrays import on_device_of
 from gpurecon.errors import check_count, check_type
 from gpurecon.geometry import ConeBeam, Geometry, changed
 from gpurecon.prep.binning import binned, counters_to_bins
@@ -37,11 +37,11 @@ def bin_detectors(scan: Scan, factor: int) -> Scan:
     Returns a new scan, whose geometry has the fewer and wider cells.
     """
     check_type("scan", scan, Scan, "a gr.Scan")
-    geometry, weights = _binned_geometry(scan.geometry, factor), scan.weights
-    sinogram, weights = binned(to_host(scan.sinogram), None if weights is None else to_host(weights), factor)
-    if isinstance(geometry, ConeBeam):
-        sinogram, weights = binned(sinogram, weights, min(factor, len(sinogram)), axis=0)
-    sinogram = hand_back(sinogram, scan.sinogram, torch=False)
+    geometry = _binned_geometry(scan.geometry, factor)
+    with on_device_of(scan.sinogram):
+        sinogram, weights = binned(scan.sinogram, scan.weights, factor)
+        if isinstance(geometry, ConeBeam):
+            sinogram, weights = binned(sinogram, weights, min(factor, len(sinogram)), axis=0)
     return scan.replace(sinogram=sinogram, weights=weights, geometry=geometry)
 
 
@@ -51,8 +51,8 @@ def suppress_rings(scan: Scan, width: int = 9) -> Scan:
     Returns a new scan. A thin object that is centred on the axis looks like a ring, and is removed too.
     """
     check_type("scan", scan, Scan, "a gr.Scan")
-    sinogram = without_stripes(to_host(scan.sinogram), check_count("width", width, least=3) | 1)
-    return scan.replace(sinogram=hand_back(sinogram, scan.sinogram, torch=False))
+    with on_device_of(scan.sinogram):
+        return scan.replace(sinogram=without_stripes(scan.sinogram, check_count("width", width, least=3) | 1))
 
 
 class Readings(NamedTuple):

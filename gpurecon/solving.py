@@ -5,15 +5,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gpurecon.arrays import (
     Array,
-    channels_first,
     hand_back,
 )
 from gpurecon.backends.base import Backend
 from gpurecon.checkpoint import Checkpoint, identity_of, resumed
 from gpurecon.errors import InputError
 from gpurecon.geometry import Grid
+from gpurecon.lazy import computed, lazy
 from gpurecon.methods import FBP, Method
 from gpurecon.scan import Scan
 from gpurecon.solver.bands import BANDED, Bands, in_bands
@@ -86,10 +88,12 @@ def _banded(method: Any, problem: Problem) -> tuple[Any, Bands]:
 def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Options) -> Solved:
     def laid_out(image: Array) -> Array:
         if bands.firsts:
-            image = backend.xp.maximum(
-                backend.mix(image, bands.to_channels), 0 if method.non_negative else -math.inf
+            image = computed(
+                np.maximum(
+                    lazy(backend.mix(image, bands.to_channels)), 0 if method.non_negative else -math.inf
+                )
             )
-        volume = channels_first(cropped(image, problem.grid, grid)[window])
+        volume = backend.contiguous(cropped(image, problem.grid, grid)[window].transpose(2, 3, 0, 1))
         return volume[0] if scan.slices is None else volume
 
     grid, window = wanted.enclosing()

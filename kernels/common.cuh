@@ -14,7 +14,7 @@ __device__ __forceinline__ bool has_channel(int first, int c) {
 }
 
 // Reads channels [first, first + GROUP) of one pixel or cell, 16 bytes at a time where they are aligned.
-__device__ __forceinline__ void load_group(const float* __restrict__ point, int first, float (&values)[GROUP]) {
+__device__ __forceinline__ void load_group(const float* point, int first, float (&values)[GROUP]) {
 #if CHANNELS % 4 == 0
 #pragma unroll
     for (int c = 0; c < GROUP; c += 4) {
@@ -28,7 +28,7 @@ __device__ __forceinline__ void load_group(const float* __restrict__ point, int 
 #endif
 }
 
-__device__ __forceinline__ void store_group(float* __restrict__ point, int first, const float (&values)[GROUP]) {
+__device__ __forceinline__ void store_group(float* point, int first, const float (&values)[GROUP]) {
 #if CHANNELS % 4 == 0
 #pragma unroll
     for (int c = 0; c < GROUP; c += 4) {
@@ -43,6 +43,8 @@ __device__ __forceinline__ void store_group(float* __restrict__ point, int first
 }
 
 __device__ __forceinline__ offset_t flat_thread() { return (offset_t)blockIdx.x * blockDim.x + threadIdx.x; }
+
+__device__ __forceinline__ int divided_up(offset_t size, int part) { return (int)((size + part - 1) / part); }
 
 // One axis of a Lattice: patch i starts at i * stride - shift, moved into [0, last].
 struct Axis {

@@ -78,8 +78,8 @@ struct Walk {
 };
 
 // sums = max(lowest, start - sums / curvature).
-__device__ __forceinline__ void take_step(const float* __restrict__ start, const float* __restrict__ curvature, int first,
-                                          float lowest, float (&sums)[GROUP]) {
+__device__ __forceinline__ void take_step(const float* start, const float* curvature, int first, float lowest,
+                                          float (&sums)[GROUP]) {
     float values[GROUP];
     load_group(curvature, first, values);
 #pragma unroll

@@ -1,7 +1,6 @@
 // Cutting patches and putting them back. The loader defines PATCH and DEPTH.
 //
 // patch_moments: a thread owns one patch, and a warp neighbouring patches, which share most of their voxels.
-// extract_patches: a thread owns one value of the output.
 // rebuild_patches: a thread owns one voxel and a group of channels, and a warp 32 voxels of a row. It gathers from
 //     the patches over it, so there are no atomics and the result is repeatable.
 // image: (rows, columns, slices, CHANNELS). means: (patches, CHANNELS). atoms, weights: (patches, sparsity).
@@ -41,21 +40,6 @@ patch_moments(const float* __restrict__ image, int rows, int columns, int slices
         store_group(means + patch * CHANNELS, first, origin);
     }
     energy[patch] = scatter < 0.f ? 0.f : scatter;
-}
-
-// out: (count, PATCH, PATCH, DEPTH, CHANNELS), the patches numbered in `chosen`, less their means.
-extern "C" __global__ void __launch_bounds__(256)
-extract_patches(const float* __restrict__ image, int rows, int columns, int slices, int stride, int row_shift,
-                int column_shift, int slice_shift, const float* __restrict__ means,
-                const long long* __restrict__ chosen, int count, float* __restrict__ out) {
-    constexpr int PIXEL = DEPTH * CHANNELS, BLOCK = PATCH * PATCH * PIXEL;
-    const Lattice lattice(rows, columns, slices, stride, row_shift, column_shift, slice_shift);
-    const offset_t at = flat_thread();
-    if (at >= (offset_t)count * BLOCK) return;
-    const offset_t patch = chosen[at / BLOCK];
-    const int pixel = (int)(at % BLOCK) / PIXEL;
-    const offset_t voxel = lattice.corner(patch) + lattice.voxel(pixel / PATCH, pixel % PATCH, 0);
-    out[at] = image[voxel * CHANNELS + at % PIXEL] - means[patch * CHANNELS + at % CHANNELS];
 }
 
 // blockIdx.z counts slices, then groups of channels.

@@ -98,3 +98,17 @@ pursue(const float* __restrict__ correlations, long long skipped, int patches, c
     }
     if (lane == 0) counts[patch] = count, misfit[patch] = residual;
 }
+
+// A thread owns one pair of atoms. Each factor is (atoms, its length).
+extern "C" __global__ void __launch_bounds__(256)
+atom_gram(const float* __restrict__ vertical, const float* __restrict__ horizontal, const float* __restrict__ spectral,
+          const float* __restrict__ axial, int patch, int channels, int depth, int atoms, float* __restrict__ gram) {
+    const offset_t at = flat_thread(), one = at / atoms, other = at % atoms;
+    if (one >= atoms) return;
+    const auto product = [&](const float* factor, int length) {
+        float sum = 0.f;
+        for (int i = 0; i < length; ++i) sum += factor[one * length + i] * factor[other * length + i];
+        return sum;
+    };
+    gram[at] = product(vertical, patch) * product(horizontal, patch) * product(spectral, channels) * product(axial, depth);
+}

@@ -19,15 +19,20 @@ def variants(channels, patches=((6, 1), (8, 1), (6, 4))):
 
     own = {"CHANNELS": channels}
     yield from ((file, own) for file in ("projector", "cone", "low_rank"))
-    yield from (("l0", own | {"AXES": axes}) for axes in (2, 3))
-    yield from (("patches", own | {"PATCH": patch, "DEPTH": depth}) for patch, depth in patches)
+    yield from (
+        (file, {"CHANNELS": 1, "AXES": axes}) for file, axes in (("l0", 2), ("l0", 3), ("l0_planes", 2))
+    )
+    yield from (
+        (file, own | {"PATCH": patch, "DEPTH": depth})
+        for patch, depth in patches
+        for file in ("patches", "refit")
+    )
     yield from (("correlate", own | tile(*block)) for block in patches)
     yield from (("pursue", {"CHANNELS": 1, "SLOTS": slots}) for slots in (16, 32))
-    yield from ((file, {"CHANNELS": 1}) for file in ("surrogate", "spectral", "tv"))
+    yield from ((file, {"CHANNELS": 1}) for file in ("surrogate", "spectral", "tv", "formulas", "rings"))
 
 
-def compile_for(file, defines, architecture):
-    """What each kernel in the file uses."""
+def _compiled(file, defines, architecture):
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda import nvrtc
 
@@ -41,6 +46,18 @@ def compile_for(file, defines, architecture):
         )
     except nvrtc.NVRTCError as error:
         raise AssertionError(nvrtc.getProgramLog(program)) from error
+    return nvrtc, program
+
+
+def assembly(file, defines):
+    """Each kernel's PTX."""
+    nvrtc, program = _compiled(file, defines, 80)
+    return {part.partition("(")[0]: part for part in nvrtc.getPTX(program).decode().split(".entry ")[1:]}
+
+
+def compile_for(file, defines, architecture):
+    """What each kernel in the file uses."""
+    nvrtc, program = _compiled(file, defines, architecture)
     log = nvrtc.getProgramLog(program)
     assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
     assert "warning" not in log, log

@@ -11,6 +11,7 @@ from gpurecon.backends.edges import GuideShape
 from gpurecon.backends.numpy import NumpyBackend
 from gpurecon.backends.operands import Lattice, Momentum, Pull, Subset, gradient_axes
 from gpurecon.geometry import ConeBeam, FanBeam, Grid
+from gpurecon.lazy import computed, lazy, medians, shifted, taken
 
 TOLERANCE = 1e-3
 SHAPES = ((19, 14, 1, 8), (13, 10, 6, 3))  # a slice and a volume
@@ -34,6 +35,7 @@ def _projections(
     backend: Backend, rng: np.random.Generator, image: Array, positive: Array
 ) -> dict[str, Array]:
     (rows, columns, slices, channels), out = image.shape, {}
+    curvature = backend.asarray(3000 * lazy(positive))
     for name, geometry in _beams(slices):
         sinogram = backend.asarray(rng.random((5, 37, getattr(geometry, "rows", slices), channels)))
         rays = backend.rays(geometry, Grid((rows, columns), 17 / max(rows, columns), slices, 0.9, 0.3))
@@ -42,9 +44,10 @@ def _projections(
         out[f"FBP back-project ({name})"] = backend.back_project(sinogram, rays, fbp=True)
         if geometry.curved:
             out[f"residual ({name})"] = backend.residual(image, rays, sinogram, sinogram, 1.5)
-            out[f"descend ({name})"] = backend.descend(image, sinogram, rays, 10 * positive, 0.0)
             steps = [Subset(rays, sinogram, sinogram).part(index, 2) for index in (1, 0)]
-            out[f"sweep ({name})"] = backend.sweep(image, steps, 3000 * positive, 0.1)
+            out[f"sweep ({name})"] = backend.sweep(image, steps, curvature, 0.1)
+            need = backend.asarray(1 + rng.random((rows, columns, slices, 1)))
+            out[f"curvature ({name})"], out[f"largest curvature ({name})"] = backend.curvatures(need, steps)
     return out
 
 
@@ -55,27 +58,51 @@ def _patches(backend: Backend, rng: np.random.Generator, image: Array) -> dict[s
         rows, columns, 6, 2, row_shift=1, slices=slices, depth=depth, slice_shift=int(depth > 1)
     )
     factors = [rng.standard_normal((150, length)) for length in (6, 6, channels, depth)]
-    atoms = backend.atoms(*(factor / np.linalg.norm(factor, axis=1, keepdims=True) for factor in factors))
+    factors = [
+        (factor / np.linalg.norm(factor, axis=1, keepdims=True)).astype(np.float32)
+        for factor in factors[: 3 + (depth > 1)]
+    ]
+    atoms = backend.atoms(*factors)
     moments = backend.patch_moments(image, lattice)
     out["patch means"], out["patch energy"] = moments
-    at = np.array([0, lattice.shape[0] - 1]), np.array([0, 2]), np.array([1, 0])
-    out["extract patches"] = backend.extract_patches(image, lattice, moments.means, at)
     codes = backend.code_patches(image, lattice, moments, atoms, 4, 2.75 * channels * depth)
     out["MOMP"] = codes.misfit
+    at = np.unravel_index(np.arange(1, np.prod(lattice.shape)), lattice.shape)
+    examples, sample = (
+        backend.examples(image, lattice, moments.means, at, 3.0),
+        np.array([2, 0, len(at[0]) - 1]),
+    )
+    out["extract patches"] = examples.residuals(sample)
+    out["uses of atoms"] = examples.refit(factors, codes)
+    out["K-CPD's refit"], out["K-CPD's residuals"] = np.hstack(factors), examples.residuals(sample)
     rebuilt = backend.rebuild_patches(lattice, moments.means, codes, atoms, codes.misfit)
     return out | {"patch trust": rebuilt.weight, "rebuild patches": rebuilt.target}
+
+
+def _formulas(image: Array, other: Array) -> dict[str, Array]:
+    a, b = lazy(image), lazy(other)
+    before, after = shifted(a, 1, (-2, 1))
+    mixed = np.where((a > 0.5) & ~(b < 0), np.sqrt(a) * np.exp(-b), np.log(a + 1) / (2 + abs(b)) ** 1.5)
+    return {
+        "formula": np.maximum(mixed, before - after) + taken(b, np.array([2]), 0),
+        "sums": (a * b).sum(axis=(0, 2)),
+        "mean and extremes": (a + b).mean() + b.max(axis=3, keepdims=True) * a.min(),
+        "medians": medians(a, b > 0),
+    }
 
 
 def _results(backend: Backend, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(shape[3])
     image, other, positive = (backend.asarray(rng.random(shape) + low) for low in (0, -0.5, 0.1))
-    out = _projections(backend, rng, image, positive) | _patches(backend, rng, image)
+    out = (
+        _projections(backend, rng, image, positive) | _patches(backend, rng, image) | _formulas(image, other)
+    )
     pulls = [Pull(positive, other), Pull(image, positive, 0.7)]
     out["Eq. 15"] = backend.surrogate(image, other.copy(), positive, pulls)
     for name, joint in (("ℓ0 smoothing", False), ("joint ℓ0 smoothing", True)):
         out[name] = backend.l0_smooth(image, 0.03, [0.1, 1.0, 30.0], joint=joint, aspect=0.8)
     dual = backend.xp.zeros((gradient_axes(shape), *shape), np.float32)
-    out["TV"] = backend.tv_denoise(image, 0.1 * positive, dual, 3, 0.8)
+    out["TV"] = backend.tv_denoise(image, computed(0.1 * lazy(positive)), dual, 3, 0.8)
     guide = 3 * rng.standard_normal((gradient_axes(shape), *shape[:3]))
     guide[0, -1] = guide[1, :, -1] = guide[2:, :, :, -1] = 0
     out["guided TV"] = backend.tv_denoise(image, positive, dual, 3, 0.8, backend.asarray(guide))

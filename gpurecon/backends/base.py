@@ -6,7 +6,6 @@ weighs differences along z. No operation changes its arguments unless it says so
 """
 
 import contextlib
-import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -16,9 +15,11 @@ import numpy as np
 
 from gpurecon.arrays import Array, host_memory, mixed_channels, to_host
 from gpurecon.backends import edges
+from gpurecon.backends.examples import Examples, HostExamples
 from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Momentum, Pull, Rays, Subset
 from gpurecon.errors import InputError
 from gpurecon.geometry import Geometry, Grid
+from gpurecon.lazy import assign, channel_products, computed, lazy, update
 
 
 class Backend(ABC):
@@ -45,19 +46,29 @@ class Backend(ABC):
     def release(self) -> None:  # noqa: B027
         """Give back memory that is kept for reuse, so that other libraries can have it."""
 
-    def prepare_smoothing(self, shape: tuple[int, ...], aspect: float) -> None:  # noqa: B027
+    def prepare_smoothing(self, shape: tuple[int, ...], aspect: float, schedule: Sequence[float]) -> None:  # noqa: B027
         """Do before the first iteration whatever `l0_smooth` would otherwise set up on its first call."""
 
     def share(self, work: Callable[[slice], Any], count: int, size: int) -> None:
         """Call `work` on runs that cover `count` separate items of `size` values, perhaps on threads."""
         work(slice(0, count))
 
-    @property
-    def fft(self) -> Any:
-        return importlib.import_module("scipy.fft")
+    def convolved(self, sinogram: Array, response: Array) -> Array:
+        """Along the detector, padded with zeros to the period of the (frequencies, 1, 1) `response`."""
+        import scipy.fft
+
+        size = 2 * (len(response) - 1)
+        spectrum = scipy.fft.rfft(sinogram, size, axis=1)
+        spectrum *= response
+        return scipy.fft.irfft(spectrum, size, axis=1)
 
     def asarray(self, values: Array) -> Array:
         return np.ascontiguousarray(to_host(values), dtype=np.float32)
+
+    def full(self, shape: Sequence[int], values: Any) -> Array:
+        """A new array, of a number or of what broadcasts to the shape."""
+        assign(out := self.xp.empty(tuple(shape), np.float32), values)
+        return out
 
     def contiguous(self, values: Array) -> Array:
         """A copy of a transposed array, in the order of its axes."""
@@ -101,17 +112,28 @@ class Backend(ABC):
             residual *= gain
         return residual
 
-    def descend(self, image: Array, residual: Array, rays: Rays, curvature: Array, floor: float) -> Array:
-        """max(floor, x − Aᵀ·residual / curvature)."""
-        return self.xp.maximum(image - 1 / curvature * self.back_project(residual, rays), floor)
-
     def sweep(
         self, image: Array, steps: Sequence[tuple[Subset, float]], curvature: Array, floor: float
     ) -> Array:
-        """Descend on each subset in turn, with its gain."""
+        """For each subset in turn, with its gain: max(floor, x − Aᵀ·residual / curvature)."""
         for subset, gain in steps:
-            image = self.descend(image, self.residual(image, *subset, gain), subset.rays, curvature, floor)
+            gradient = self.back_project(self.residual(image, *subset, gain), subset.rays)
+            image = self.xp.maximum(image - 1 / curvature * gradient, floor)
         return image
+
+    def curvatures(self, need: Array, steps: Sequence[tuple[Subset, float]]) -> tuple[Array, Array]:
+        """The mean by views, and the largest, of the steps' Aᵀ·gain·weights·A·need. `need` is one channel."""
+        mean, largest = (
+            self.xp.zeros((*need.shape[:3], steps[0][0].weights.shape[3]), np.float32) for _ in range(2)
+        )
+        views = sum(subset.rays.views for subset, _ in steps)
+        for (rays, _, weights), gain in steps:
+            own = self.back_project(computed(lazy(self.project(need, rays)) * gain * weights), rays)
+            update(largest, np.maximum, own)
+            own = lazy(own)
+            own *= rays.views / views
+            update(mean, np.add, own)
+        return mean, largest
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
         """Eq. 15, with one or two pulls. It may write the result over `gradient`."""
@@ -150,9 +172,7 @@ class Backend(ABC):
 
     def shrink_singular_values(self, image: Array, threshold: float) -> Array:
         """Lower each singular value of the voxels × channels matrix by `threshold`, at most to zero."""
-        pixels = image.reshape(-1, image.shape[3])
-        precise = pixels.astype(np.float64)
-        return (pixels @ self._shrinking_matrix(precise.T @ precise, threshold)).reshape(image.shape)
+        return self.mix(image, self._shrinking_matrix(channel_products(image), threshold))
 
     def _shrinking_matrix(self, gram: Array, threshold: float) -> Array:
         squares, vectors = np.linalg.eigh(gram)
@@ -163,11 +183,11 @@ class Backend(ABC):
     def patch_moments(self, image: Array, lattice: Lattice) -> Moments:
         """Eq. 9b."""
 
-    def extract_patches(
-        self, image: Array, lattice: Lattice, means: Array, at: tuple[np.ndarray, ...]
-    ) -> np.ndarray:
-        """On the host: the (patches, *block, channels) values at lattice indices, less their means."""
-        return lattice.cut(image, at) - means[at][:, None, None, None]
+    def examples(
+        self, image: Array, lattice: Lattice, means: Array, at: tuple[np.ndarray, ...], norm: float
+    ) -> Examples:
+        """The patches at these lattice indices, less their means, and over `norm` to keep squares small."""
+        return HostExamples(lattice.cut(image, at) - means[at][:, None, None, None], at, norm)
 
     @abstractmethod
     def code_patches(

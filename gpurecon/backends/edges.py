@@ -6,10 +6,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, mixed_channels, module_of
 from gpurecon.backends.operands import gradient_axes
-
-
-def _part(values: Array, axis: int, start: int | None, stop: int | None) -> Array:
-    return values[(slice(None),) * axis + (slice(start, stop),)]
+from gpurecon.lazy import shifted
 
 
 def gaussian(width: float) -> list[float]:
@@ -21,20 +18,17 @@ def gaussian(width: float) -> list[float]:
 def blurred(values: Array, widths: tuple[float, ...]) -> Array:
     """By a Gaussian of these standard deviations along the first axes. The ends are repeated."""
     for axis, width in enumerate(widths):
-        if (radius := len(weights := gaussian(width)) - 1) and (size := values.shape[axis]) > 1:
-            ends = [_part(values, axis, 0, 1)] * radius, [_part(values, axis, -1, None)] * radius
-            padded = module_of(values).concatenate([*ends[0], values, *ends[1]], axis=axis)
-            values = values * weights[0]
+        if (radius := len(weights := gaussian(width)) - 1) and values.shape[axis] > 1:
+            beside = shifted(values, axis, range(-radius, radius + 1))
+            values = beside[radius] * weights[0]
             for lag in range(1, radius + 1):
-                pair = [_part(padded, axis, radius + shift, radius + shift + size) for shift in (lag, -lag)]
-                values += (pair[0] + pair[1]) * weights[lag]
+                values += (beside[radius + lag] + beside[radius - lag]) * weights[lag]
     return values
 
 
 def difference(values: Array, axis: int) -> Array:
     """To the next voxel; zero in the last."""
-    following = [_part(values, axis, 1, None), _part(values, axis, -1, None)]
-    return module_of(values).concatenate(following, axis=axis) - values
+    return shifted(values, axis, [1])[0] - values
 
 
 def _dominant_direction(tensor: list[list[Array]]) -> list[Array]:

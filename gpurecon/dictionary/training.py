@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import Array, as_float32, as_volume, channels_last, device_of, to_host
+from gpurecon.arrays import Array, as_float32, as_volume, device_of, to_host
 from gpurecon.backends import get_backend
 from gpurecon.backends.operands import MAX_PATCH, MAX_SPARSITY, Lattice
 from gpurecon.dictionary.kcpd import k_cpd
 from gpurecon.dictionary.tensor import MAX_ATOMS, Dictionary
 from gpurecon.errors import InputError, check_count
+from gpurecon.lazy import lazy, update
 from gpurecon.progress import progress_bar
 
 
 def equalising_gains(values: Array) -> np.ndarray:
     """The factors that give every channel (the last axis) the same RMS, and keep the overall RMS."""
-    squares = to_host((values.astype(np.float64) ** 2).mean(axis=(0, 1, 2)))
+    squares = to_host((lazy(values).astype(np.float64) ** 2).mean(axis=(0, 1, 2)))
     if not squares.any():
         return np.ones_like(squares)
     return np.sqrt(squares.mean() / np.where(squares > 0, squares, squares.mean()))
@@ -68,8 +69,8 @@ def train_dictionary(
     engine = get_backend(backend, device=device_of(array), threads=threads)
     with engine.active(), progress_bar("K-CPD", passes) as bar:
         engine.require_memory(4 * (4 * array.size + slices * rows * columns * (2 * sparsity + 4) + atoms**2))
-        pixels = channels_last(as_volume(engine.asarray(array)))
+        pixels = engine.contiguous(as_volume(engine.asarray(array)).transpose(2, 3, 0, 1))
         if normalise:
-            pixels *= engine.asarray(equalising_gains(pixels))
+            update(pixels, np.multiply, engine.asarray(equalising_gains(pixels)))
         lattice = Lattice(rows, columns, patch, 1 if slices == 1 else 2, slices=slices, depth=depth)
         return k_cpd(engine, pixels, lattice, **settings, on_pass=bar.update)

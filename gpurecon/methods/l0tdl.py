@@ -10,6 +10,7 @@ from gpurecon.arrays import Array
 from gpurecon.backends.operands import Pull
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import check_flag, check_number
+from gpurecon.lazy import computed, lazy
 from gpurecon.methods.table_one import row_for
 from gpurecon.methods.tdl import TDL, TDLSolver
 from gpurecon.solver import tuning
@@ -78,7 +79,7 @@ class L0TDL(TDL):
         shape, joint = (rows, columns, slices, 1 if self.principal else channels), self.joint_edges
         if self.principal and not aspect:  # separate slices need no transform along z
             shape, joint = (rows, columns, 1, slices), False
-        data.backend.prepare_smoothing(shape, aspect)
+        data.backend.prepare_smoothing(shape, aspect, self.schedule)
         smooth = functools.partial(
             data.backend.l0_smooth, penalty=(self.strength * data.pixel) ** 2 * self.edge_penalty,
             schedule=self.schedule, joint=joint, aspect=aspect,
@@ -109,12 +110,12 @@ class L0TDLSolver(TDLSolver):
         """Algorithm II."""
         data, dual = self.data, state.pop("dual")
         image, gradient = data.sweep(state["image"])
-        flat = Pull(self.patches.rho, state.pop("smooth") + dual, self.smoothing_weight)
+        flat = Pull(self.patches.rho, computed(lazy(state.pop("smooth")) + dual), self.smoothing_weight)
         image = data.backend.surrogate(
             image, gradient, data.curvature, [self.patches.pull(image, iteration), flat]
         )
-        smooth = self.l0_smooth(image - dual)
-        dual = dual + smooth - image  # Eq. 14
+        smooth = self.l0_smooth(computed(lazy(image) - dual))
+        dual = computed(lazy(dual) + smooth - image)  # Eq. 14
         return {"image": data.clipped(image), "smooth": smooth, "dual": dual}
 
 
@@ -136,15 +137,15 @@ class PrincipalL0TDLSolver(L0TDLSolver):
         principal = self.data.backend.pulled(
             parts.principal(image), self._pulls(image, state, iteration)
         )  # Eq. 15
-        smooth = self.l0_smooth(principal - dual)
+        smooth = self.l0_smooth(computed(lazy(principal) - dual))
         image = parts.weak(image)  # which frees the rest
         state = state | parts.advanced(principal, image, state, iteration)
-        return state | {"smooth": smooth, "dual": dual + smooth - principal}  # Eq. 14
+        return state | {"smooth": smooth, "dual": computed(lazy(dual) + smooth - principal)}  # Eq. 14
 
     def _pulls(self, image: Array, state: State, iteration: int) -> list[Pull]:
         weight, coded, _ = self.patches.pull(image, iteration)
         return [
             Pull(weight, self.components.principal(coded)),
-            Pull(self.patches.rho, state["smooth"] + state["dual"], self.smoothing_weight),
+            Pull(self.patches.rho, computed(lazy(state["smooth"]) + state["dual"]), self.smoothing_weight),
             Pull(self.components.step, state["anchor"], self.anchor_weight),
         ]

@@ -8,11 +8,12 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.errors import InputError, check_flag, check_number
+from gpurecon.lazy import computed, lazy, taken, update
 from gpurecon.solver import tuning
 from gpurecon.solver.loop import Solver, State
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.settings import Iterative, setting
-from gpurecon.solver.subsets import OrderedSubsets, Subset, ray_lengths, subset_views
+from gpurecon.solver.subsets import OrderedSubsets, Subset, ray_lengths, subset_rays, subset_views
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,29 +36,30 @@ class SART(Iterative):
 
     def solver(self, problem: Problem) -> Solver:
         subsets, floor = _normalised_subsets(problem, self), 0.0 if self.non_negative else -math.inf
-        curvature = _coverage(problem, subsets) / self.relaxation
+        curvature = computed(_coverage(problem, subsets) / self.relaxation)
         return SARTSolver(OrderedSubsets(problem.backend, subsets, curvature, floor))
 
 
 def _normalised_subsets(problem: Problem, method: Any) -> list[Subset]:
     """Each ray is weighted by one over its length."""
-    backend, xp, rays = problem.backend, problem.backend.xp, problem.rays()
-    usable = xp.ones_like(problem.sinogram) if problem.weights is None else xp.sign(problem.weights)
-    shortest = tuning.SART_LEAST_RAY * rays.pixel * min(problem.grid.shape)
-    weights = usable / xp.maximum(ray_lengths(problem, rays), shortest)
-    return [
-        Subset(rays.of_views(own), backend.asarray(problem.sinogram[own]), backend.asarray(weights[own]))
-        for own in subset_views(problem, method.subsets)
-    ]
+    backend, views, subsets = problem.backend, subset_views(problem, method.subsets), []
+    for own, rays in zip(views, subset_rays(problem, views), strict=True):
+        shortest = tuning.SART_LEAST_RAY * rays.pixel * min(problem.grid.shape)
+        usable = 1 if problem.weights is None else np.sign(taken(problem.weights, own))
+        measured, lengths = backend.asarray(taken(problem.sinogram, own)), lazy(ray_lengths(problem, rays))
+        subsets.append(
+            Subset(rays, measured, backend.full(measured.shape, usable / np.maximum(lengths, shortest)))
+        )
+    return subsets
 
 
-def _coverage(problem: Problem, subsets: list[Subset]) -> Array:
+def _coverage(problem: Problem, subsets: list[Subset]) -> Any:
     """Aᵀ·1 of the subset that sees each voxel best, which gives a step that is safe for all."""
-    backend, xp = problem.backend, problem.backend.xp
-    seen = xp.zeros(problem.image_shape, np.float32)
+    backend = problem.backend
+    seen = backend.xp.zeros(problem.image_shape, np.float32)
     for subset in subsets:
-        seen = xp.maximum(seen, backend.back_project(xp.ones_like(subset.measured), subset.rays))
-    return xp.maximum(seen, tuning.SART_LEAST_COVERAGE * seen.max())
+        update(seen, np.maximum, backend.back_project(backend.full(subset.measured.shape, 1), subset.rays))
+    return np.maximum(lazy(seen), tuning.SART_LEAST_COVERAGE * lazy(seen).max())
 
 
 @dataclass(frozen=True)

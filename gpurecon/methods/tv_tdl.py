@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from gpurecon.arrays import Array
 from gpurecon.errors import check_number
+from gpurecon.lazy import computed, lazy
 from gpurecon.methods.tdl import TDL, TDLSolver
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
@@ -41,6 +42,6 @@ class TVTDLSolver(TDLSolver):
         image, gradient = data.sweep(state["image"])
         patches = self.patches.pull(image, iteration)
         image = data.backend.surrogate(image, gradient, data.curvature, [patches])
-        threshold = data.stiffness * self.tv_weights / (data.curvature + patches.weight)
+        threshold = computed(lazy(data.stiffness) * self.tv_weights / (lazy(data.curvature) + patches.weight))
         image = data.backend.tv_denoise(image, threshold, dual, tuning.TV_STEPS, data.problem.aspect)
         return {"image": data.clipped(image), "tv_dual": dual}

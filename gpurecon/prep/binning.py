@@ -1,31 +1,34 @@
 """Joining detector cells, and splitting threshold counters into energy bins."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import as_float32, to_host
+from gpurecon.arrays import Array, as_float32, to_host
 from gpurecon.errors import InputError
+from gpurecon.lazy import computed, lazy
 
 
-def binned(
-    sinogram: np.ndarray, weights: np.ndarray | None, factor: int, axis: int = -1
-) -> tuple[np.ndarray, np.ndarray | None]:
+def binned(sinogram: Array, weights: Array | None, factor: int, axis: int = -1) -> tuple[Array, Array | None]:
     """Line integrals and weights with each `factor` cells along `axis` joined, by adding photons."""
+    before, (side, *after) = sinogram.shape[:axis], sinogram.shape[axis:]
+    shape = (*before, side // factor, *after)
 
-    def grouped(values: np.ndarray) -> np.ndarray:
-        values = np.moveaxis(values, axis, -1)
-        return values[..., : values.shape[-1] // factor * factor].reshape(*values.shape[:-1], -1, factor)
+    def grouped(values: Array) -> Any:
+        lines = lazy(values).reshape(math.prod(before), side, -1)[:, : side // factor * factor]
+        return lines.reshape(len(lines), side // factor, factor, -1)
 
     lines = grouped(sinogram)
-    least = lines.min(axis=-1)
-    passed = np.exp(np.maximum(least[..., None] - lines, -60))
-    joined, beam = None, np.ones_like(lines)
-    if weights is not None:
-        joined = grouped(weights).sum(axis=-1)
-        beam = np.where(joined[..., None] > 0, grouped(weights) > 0, beam)
-    lines = least - np.log((beam * passed).sum(axis=-1) / beam.sum(axis=-1))
-    return np.moveaxis(lines, -1, axis), None if joined is None else np.moveaxis(joined, -1, axis)
+    least = lines.min(axis=2, keepdims=True)
+    passed = np.exp(np.maximum(least - lines, -60))
+    if weights is None:
+        return computed((least - np.log(passed.mean(axis=2, keepdims=True))).reshape(shape)), None
+    counts = grouped(weights)
+    joined = counts.sum(axis=2, keepdims=True)
+    beam = ((counts > 0) | (joined <= 0)).astype(np.float32)
+    mean = (beam * passed).sum(axis=2, keepdims=True) / beam.sum(axis=2, keepdims=True)
+    return computed((least - np.log(mean)).reshape(shape)), computed(joined.reshape(shape))
 
 
 def counters_to_bins(counts: Any, axis: int = -3) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, hand_back, to_host
 from gpurecon.geometry import ConeBeam, Coverage, Geometry
+from gpurecon.lazy import computed, lazy
 
 _ORDER = 6  # of the difference
 _DEGREES_FOR_WAVE = 36  # over the angular step, the waves across the detector that change slowly enough
@@ -49,7 +50,7 @@ def low_frequency_noise(sinogram: Array, variance: Array, geometry: Geometry) ->
     middle = np.s_[:, :, (rows - runs * height) // 2 : (rows + runs * height) // 2, :_MOST_CHANNELS]
 
     def amplitudes(values: Array, shapes: np.ndarray) -> np.ndarray:
-        lines = values[middle].transpose(0, 2, 3, 1).reshape(-1, cells)
+        lines = computed(lazy(values[middle].transpose(0, 2, 3, 1)).reshape(-1, cells))
         found = to_host(lines @ hand_back(shapes, values, torch=False)).reshape(views, runs, height, -1)
         return np.lib.stride_tricks.sliding_window_view(found.sum(axis=2)[order], _ORDER + 1, axis=0)
 

@@ -7,8 +7,9 @@ import math
 
 import numpy as np
 
-from gpurecon.arrays import Array, hand_back, module_of, to_host
+from gpurecon.arrays import Array, hand_back, to_host
 from gpurecon.geometry import Geometry
+from gpurecon.lazy import computed, joined, lazy, medians, shifted, update
 from gpurecon.prep.correlation import low_frequency_noise
 
 _MOST_VIEWS, _MOST_ROWS = 128, 16  # are enough for a median
@@ -17,10 +18,8 @@ _MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
 
 
 def smoothed(values: Array) -> Array:
-    """The mean over five neighbouring cells."""
-    cells = values.shape[1]
-    padded = module_of(values).concatenate([values[:, :1]] * 2 + [values] + [values[:, -1:]] * 2, axis=1)
-    return sum(padded[:, shift : shift + cells] for shift in range(5)) / 5
+    """The mean over five neighbouring cells. On a device it is a formula."""
+    return sum(shifted(values, 1, range(-2, 3))) / 5
 
 
 def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
@@ -29,7 +28,6 @@ def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
     A fourth difference along the detector leaves the noise and little of the object. Runs of `lag` cells
     are summed first, since a scintillator's blur hides noise between neighbours.
     """
-    xp = module_of(sinogram)
     views = (
         slice(None, None, -(-len(sinogram) // _MOST_VIEWS)),
         slice(None),
@@ -37,26 +35,21 @@ def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
     )
     if sinogram.shape[1] < 5 * lag:
         return np.zeros(sinogram.shape[3])
-    difference, usable = sinogram[views], counts[views] > 0
+    difference, usable = lazy(sinogram[views]), lazy(counts[views]) > 0
     if lag == 2:
         difference = (difference[:, 1:] + difference[:, :-1]) / math.sqrt(2)
         usable = usable[:, 1:] & usable[:, :-1]
     for _ in range(4):
         difference, usable = difference[:, lag:] - difference[:, :-lag], usable[:, lag:] & usable[:, :-lag]
-    scatter = xp.abs(difference) * xp.sqrt(smoothed(counts[views])[:, 3 * lag - 1 : -2 * lag])
+    scatter = np.abs(difference) * np.sqrt(smoothed(counts[views])[:, 3 * lag - 1 : -2 * lag])
     usable = usable & (scatter > 0)  # air that was clipped to zero says nothing
-    medians = [
-        float(xp.median(scatter[..., c][usable[..., c]])) if bool(usable[..., c].any()) else 0.0
-        for c in range(sinogram.shape[3])
-    ]
-    return (np.array(medians) / _MAD_OF_FOURTH_DIFFERENCE) ** 2
+    return (medians(scatter, usable) / _MAD_OF_FOURTH_DIFFERENCE) ** 2
 
 
 def _counts_or_transmission(sinogram: Array, counts: Array | None) -> Array:
     if counts is not None:
         return counts
-    xp = module_of(sinogram)
-    return xp.exp(-xp.clip(sinogram - smoothed(sinogram).min(), -12, 12))
+    return computed(np.exp(-np.clip(lazy(sinogram) - smoothed(sinogram).min(), -12, 12)))
 
 
 def _hidden_by_blur(sinogram: Array, counts: Array, geometry: Geometry, seen: np.ndarray, lag: int) -> float:
@@ -71,21 +64,19 @@ def _hidden_by_blur(sinogram: Array, counts: Array, geometry: Geometry, seen: np
     if most < _LEAST_BLUR:
         return 1.0
     rows = slice(max(0, sinogram.shape[2] // 2 - _MOST_ROWS // 2), sinogram.shape[2] // 2 + _MOST_ROWS // 2)
-    xp, counts = module_of(counts), counts[:, :, rows]
+    counts = lazy(counts[:, :, rows])
     # A gap was filled from the cells beside it, so their noise counts many times.
-    level = xp.where(counts > 0, smoothed(counts), counts.mean(axis=1, keepdims=True) / 16) + 1e-20
-    variance = hand_back(seen.astype(np.float32), counts, torch=False) / level
-    return min(float(most), low_frequency_noise(sinogram[:, :, rows], variance, geometry))
+    level = np.where(counts > 0, smoothed(counts), counts.mean(axis=1, keepdims=True) / 16) + 1e-20
+    variance = lazy(hand_back(seen.astype(np.float32), sinogram, torch=False)) / level
+    return min(float(most), low_frequency_noise(sinogram[:, :, rows], computed(variance), geometry))
 
 
 def _not_above_neighbours(counts: Array, unit_variance: np.ndarray) -> Array:
     """A stray hit must not be trusted for its own photons, or the image would follow it unnoticed."""
-    xp = module_of(counts)
-    padded = xp.concatenate([counts[2:3], counts[1:2], counts, counts[-2:-1], counts[-3:-2]])
-    lesser = xp.minimum(padded[1:], padded[:-1])
-    usual = xp.maximum(lesser[:-3], lesser[3:])
+    padded = lazy(joined([counts[2:3], counts[1:2], counts, counts[-2:-1], counts[-3:-2]]))
+    usual = np.maximum(np.minimum(padded[:-4], padded[1:-3]), np.minimum(padded[3:-1], padded[4:]))
     margin = hand_back((20 * unit_variance).astype(np.float32), counts, torch=False)
-    return xp.where(usual > 0, xp.minimum(counts, 2.5 * usual + margin), counts)
+    return computed(np.where(usual > 0, np.minimum(2.5 * usual + margin, counts), counts))
 
 
 def noise_model(
@@ -102,23 +93,23 @@ def noise_model(
     is at least `model_error` times the signal, which is the error of the pixel model. If `wary`, no ray
     weighs far more than those in the views beside it.
     """
-    xp, rays = module_of(sinogram), (0, 1, 2)
+    rays = (0, 1, 2)
     counts, lag = _counts_or_transmission(sinogram, counts), 2 if cells_per_pixel > 1.75 else 1
-    signal = to_host(xp.sqrt((sinogram.astype(np.float64) ** 2).mean(axis=rays)))
+    signal = np.sqrt(to_host((lazy(sinogram).astype(np.float64) ** 2).mean(axis=rays)))
     signal = np.where(signal > 0, signal, signal.max() or 1.0)
     floor, unit_variance = (model_error * signal) ** 2, _unit_variance(sinogram, counts, lag)
 
     counts = _not_above_neighbours(counts, unit_variance) if wary and len(counts) > 4 else counts
     # Weighting by a ray's own counts biases its logarithm down, and by its neighbours' up, equally.
-    precision = xp.sqrt(counts) * xp.sqrt(smoothed(counts))
+    precision = computed(np.sqrt(lazy(counts)) * np.sqrt(smoothed(counts)))
     excess = hand_back(np.maximum(unit_variance / floor, 1e-20).astype(np.float32), sinogram, torch=False)
-    precision /= excess + precision  # in units of 1 / floor
-    material = xp.maximum(sinogram, 0).astype(np.float64) + 1e-30
+    update(precision, np.divide, lazy(precision) + excess)  # in units of 1 / floor
+    material = np.maximum(lazy(sinogram), 0).astype(np.float64) + 1e-30
     total = material.sum(axis=rays)
     material *= precision
     typical = to_host(material.sum(axis=rays) / total)
     typical = np.where(typical > 0, typical, 1.0)
-    precision /= hand_back(typical.astype(np.float32), sinogram, torch=False)
+    update(precision, np.divide, hand_back(typical.astype(np.float32), sinogram, torch=False))
     variance = floor / typical
     hidden = _hidden_by_blur(sinogram, counts, geometry, unit_variance, lag)
     return np.sqrt(variance + (hidden**2 - 1) * (variance - floor)), precision

@@ -2,13 +2,21 @@
 
 import numpy as np
 
+from gpurecon.arrays import Array, device_of
 
-def without_stripes(sinogram: np.ndarray, width: int) -> np.ndarray:
+_MOST_DRIFT = 4.5  # times the median excess
+
+
+def without_stripes(sinogram: Array, width: int) -> Array:
     """A copy of (…, views, detectors) without stripes narrower than about half of `width`, an odd number.
 
     Once each column is sorted, neighbours saw nearly the same values, and what sets one apart is its own
     response.
     """
+    if device_of(sinogram) is not None:
+        from gpurecon.backends.cuda import rings
+
+        return rings.without_stripes(sinogram, width, _MOST_DRIFT)
     from scipy.ndimage import median_filter, uniform_filter1d
 
     sinogram = sinogram.copy()
@@ -18,7 +26,7 @@ def without_stripes(sinogram: np.ndarray, width: int) -> np.ndarray:
         excess = ranked - median_filter(ranked, (1, width), mode="mirror")
         if excess.any():
             # A response changes little and slowly with the signal; what changes more is the object.
-            steady, most = np.median(excess, axis=0), 4.5 * np.median(np.abs(excess[excess != 0]))
+            steady, most = np.median(excess, axis=0), _MOST_DRIFT * np.median(np.abs(excess[excess != 0]))
             drift = uniform_filter1d(np.clip(excess - steady, -most, most), len(plane) // 2 + 1, axis=0)
             np.put_along_axis(plane, order, ranked - steady - drift, axis=0)
     return sinogram

@@ -10,6 +10,7 @@ import numpy as np
 from gpurecon.arrays import Array, to_host
 from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam
+from gpurecon.lazy import lazy
 from gpurecon.prep.gains import GainErrors
 from gpurecon.prep.noise import noise_model
 from gpurecon.solver import tuning
@@ -63,7 +64,7 @@ def _measured(method: Regularised, problem: Problem) -> tuple[Any, Level]:
 
 def _contrast_to_noise(data: DataTerm, image: Array) -> float:
     """How far the object stands above the noise: 1 for the paper's protocol at 80 views."""
-    image = data.backend.xp.abs(image) if data.least else image
+    image = np.abs(lazy(image)) if data.least else lazy(image)
     material = image.mean(axis=3, keepdims=True).astype(np.float64)
     level = to_host((image * material).sum(axis=(0, 1, 2))) / (float(material.sum()) or 1.0)
     contrast = np.sqrt(np.mean((level / data.sweep_noise) ** 2)) * len(data.subsets) / tuning.SUBSETS

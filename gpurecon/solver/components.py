@@ -12,6 +12,7 @@ from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
 from gpurecon.backends.edges import GuideShape
 from gpurecon.backends.operands import Momentum, gradient_axes
+from gpurecon.lazy import computed, lazy
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import State
@@ -58,15 +59,14 @@ class Components:
         """
         backend, guide = self.backend, state.get("guide")
         if guide is None:
-            image = backend.xp.maximum(principal, self.least)
+            image = computed(np.maximum(lazy(principal), self.least))
             return {"image": image, "ahead": image}
         if self.guided and iteration in self.pace.guide_renewals:
             # The weak components guide only once smoothed, or their noise would keep itself.
             guide = backend.edge_guide(state["image"], self.to_edges[iteration > 0], self.aspect, _GUIDE)[
                 ..., None
             ]
-        threshold = backend.xp.empty_like(weak)
-        threshold[...] = self.step * self.weak_weight
+        threshold = backend.full(weak.shape, lazy(self.step) * self.weak_weight)
         weak = backend.tv_denoise(
             weak, threshold, state["tv_dual"], self.pace.weak_steps, self.aspect, guide[..., 0]
         )
@@ -79,7 +79,10 @@ class Components:
 
 def components_of(data: DataTerm, weak_weight: float, pace: Pace, *, guided: bool) -> Components:
     """`weak_weight` is in multiples of the noise."""
-    vectors, step = spectral_components(data), (data.stiffness / data.curvature).mean(axis=3, keepdims=True)
+    vectors, step = (
+        spectral_components(data),
+        computed((lazy(data.stiffness) / data.curvature).mean(axis=3, keepdims=True)),
+    )
     vectors = vectors * np.copysign(1, vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))])
     weak_edge = tuning.WEAK_EDGE if data.problem.polychromatic is None else tuning.MATERIALS_EDGE
     edges = vectors / (data.noise * np.where(np.arange(len(vectors)), weak_edge, tuning.PRINCIPAL_EDGE))

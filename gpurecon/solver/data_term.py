@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from gpurecon.arrays import Array, to_host
 from gpurecon.backends.operands import Subset
 from gpurecon.dictionary.training import equalising_gains
 from gpurecon.geometry import ConeBeam, Grid
+from gpurecon.lazy import computed, lazy, taken, update
 from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem
-from gpurecon.solver.subsets import OrderedSubsets, far_apart, ray_lengths, subset_views
+from gpurecon.solver.subsets import OrderedSubsets, far_apart, ray_lengths, subset_rays, subset_views
 
 _SAMPLED_VIEWS = 8
 
@@ -24,7 +26,7 @@ class DataTerm(OrderedSubsets):
     """
 
     problem: Problem  # in pixels, without the gains
-    views: list[Array]  # each subset's
+    views: list[np.ndarray]  # each subset's
     pixel: float  # mm
     gains: np.ndarray
     rms_gains: np.ndarray  # those that would give the channels equal RMS, as in a stored dictionary
@@ -42,63 +44,61 @@ class DataTerm(OrderedSubsets):
         return float(np.sqrt(np.mean(self.sweep_noise**2)))
 
     def clipped(self, image: Array) -> Array:
-        return self.backend.xp.maximum(image, self.least)
+        return computed(np.maximum(lazy(image), self.least))
 
     def focused(self, need: Array) -> "DataTerm":
         """With steps in proportion to each voxel's `need`: Kim's non-uniform separable surrogate."""
-        xp, (mean, heaviest) = self.backend.xp, _curvatures(self.problem, self.subsets, self.parts, need)
-        least = xp.minimum(self.curvature, tuning.LEAST_CONE_CURVATURE)
+        mean, heaviest = _curvatures(self.problem, self.subsets, self.parts, need)
+        least = np.minimum(lazy(self.curvature), tuning.LEAST_CONE_CURVATURE)
         return replace(
-            self, curvature=xp.maximum(xp.maximum(mean, least), heaviest / tuning.SUBSET_OVERSHOOT)
+            self, curvature=computed(np.maximum(np.maximum(mean, least), heaviest / tuning.SUBSET_OVERSHOOT))
         )
 
     def with_gains(self) -> Problem:
-        sinogram = self.problem.sinogram.copy()
-        sinogram *= self.backend.asarray(self.gains)
+        sinogram = self.backend.contiguous(self.problem.sinogram)
+        update(sinogram, np.multiply, self.backend.asarray(self.gains))
         return replace(self.problem, sinogram=sinogram)
 
     def attenuation(self, image: Array) -> Array:
         """An image in these units, in 1/mm."""
-        return image * self.backend.asarray(1 / (self.gains * self.pixel))
+        return computed(lazy(image) * self.backend.asarray(1 / (self.gains * self.pixel)))
 
 
 def _mean_chord(problem: Problem, most_views: int) -> float:
     """The length of the ray through a typical voxel."""
     order = problem.geometry.path_order
     views = order if len(order) <= most_views else order[far_apart(len(order), most_views)]
-    lengths = ray_lengths(problem, problem.rays().of_views(problem.backend.xp.asarray(views)))
+    lengths = lazy(ray_lengths(problem, *subset_rays(problem, [views])))
     return float((lengths * lengths).sum() / lengths.sum())
 
 
-def _weighted_subsets(problem: Problem, views: list[Array], gains: Array, weights: Array) -> list[Subset]:
+def _weighted_subsets(
+    problem: Problem, views: list[np.ndarray], gains: Array, weights: Array, unit: float
+) -> list[Subset]:
     """Scaled by its share of the views, each subset's gradient stands for the whole one."""
-    backend, rays = problem.backend, problem.rays()
+    backend, total = problem.backend, problem.geometry.views
     return [
         Subset(
-            rays.of_views(own),
-            backend.asarray(problem.sinogram[own] * gains),
-            backend.asarray(weights[own] * (rays.views / len(own))),
+            some,
+            backend.asarray(taken(problem.sinogram, own) * gains),
+            backend.asarray(taken(weights, own) / unit * (total / len(own))),
         )
-        for own in views
+        for own, some in zip(views, subset_rays(problem, views), strict=True)
     ]
 
 
-def _curvatures(problem: Problem, subsets: list[Subset], parts: int, need: Array) -> tuple[Array, Array]:
+def _curvatures(problem: Problem, subsets: list[Subset], parts: int, need: Array) -> tuple[Any, Any]:
     """The curvature; and the largest of any part of a subset, since a step must be safe for the heaviest."""
-    backend, mean, largest = problem.backend, 0, 0
-    samples = [whole.part(index, parts) for index in range(parts) for whole in subsets]
-    views = sum(subset.rays.views for subset, _ in samples)
-    for subset, gain in samples:
-        own = backend.back_project(subset.weights * (gain * backend.project(need, subset.rays)), subset.rays)
-        largest = backend.xp.maximum(own, largest)
-        own *= subset.rays.views / views
-        mean += own
-    return mean / need, largest / need
+    steps = [whole.part(index, parts) for index in range(parts) for whole in subsets]
+    mean, largest = map(lazy, problem.backend.curvatures(need, steps))
+    mean /= need
+    largest /= need
+    return mean, largest
 
 
 def _parts(problem: Problem, subsets: int, noise: np.ndarray) -> int:
     """As many as have enough views and signal. `noise` is that of all rays through a voxel together."""
-    lines = problem.sinogram[:: max(1, problem.geometry.views // _SAMPLED_VIEWS)]
+    lines = lazy(problem.sinogram[:: max(1, problem.geometry.views // _SAMPLED_VIEWS)])
     signal = to_host((lines * lines).mean(axis=(0, 1, 2)))
     least = tuning.CONE_VIEWS_IN_PART if isinstance(problem.geometry, ConeBeam) else tuning.VIEWS_IN_PART
     affordable = max(2, np.mean(signal / noise**2) / tuning.PART_SIGNAL**2)
@@ -122,7 +122,7 @@ def data_term(
     With `snug`, a part of the problem's grid, the image is on that, and subsets are split into parts.
     """
     pixel, problem = problem.grid.spacing, problem.in_pixels()
-    backend, xp, weighted = problem.backend, problem.backend.xp, weights is not None
+    backend, weighted = problem.backend, weights is not None
     sampled = problem.geometry.views if snug is None else _SAMPLED_VIEWS
     chord, shortening = _mean_chord(problem, sampled), 1.0
     if snug is not None and snug.shape != problem.grid.shape:  # steps and priors stay those of the whole grid
@@ -134,33 +134,32 @@ def data_term(
     rays_per_voxel = rays.scale * problem.views_per_voxel * (rays.cone.row_scale if rays.cone else 1)
     parts = 1 if snug is None else _parts(problem, subsets, noise / math.sqrt(rays_per_voxel))
     views = subset_views(problem, subsets, parts)
-    weights = (xp.ones_like(problem.sinogram) if weights is None else weights) / (chord * rays_per_voxel)
-    ordered = _weighted_subsets(problem, views, backend.asarray(gains), weights)
-    curvature, heaviest = _curvatures(
-        problem, ordered, parts, xp.ones((*problem.image_shape[:3], 1), np.float32)
-    )
-    curvature = xp.maximum(curvature, tuning.LEAST_CONE_CURVATURE if rays.cone else tuning.LEAST_CURVATURE)
+    weights = backend.full(problem.sinogram.shape, 1) if weights is None else weights
+    ordered = _weighted_subsets(problem, views, backend.asarray(gains), weights, chord * rays_per_voxel)
+    del weights
+    curvature, heaviest = _curvatures(problem, ordered, parts, backend.full((*problem.image_shape[:3], 1), 1))
+    curvature = np.maximum(curvature, tuning.LEAST_CONE_CURVATURE if rays.cone else tuning.LEAST_CURVATURE)
     if weighted:
         # A prior as stiff as the curvature's root meets the same noise everywhere. Steps are not clipped,
         # which would lift noisy air above zero.
-        stiffness, floor = xp.sqrt(curvature / shortening), -math.inf
-        curvature = xp.maximum(curvature, heaviest / tuning.SUBSET_OVERSHOOT) / shortening
+        stiffness, floor = np.sqrt(curvature / shortening), -math.inf
+        curvature = np.maximum(curvature, heaviest / tuning.SUBSET_OVERSHOOT) / shortening
     else:
-        stiffness, floor = xp.ones_like(curvature) * curvature.mean(), least
+        stiffness, floor = lazy(backend.full(curvature.shape, curvature.mean())), least
     if problem.overhang:
         stiffness = stiffness * backend.asarray(np.where(_in_view(problem), 1, tuning.OUTER_STIFFNESS))
     sweep_noise = subsets * noise * gains / (chord * math.sqrt(rays_per_voxel))
     return DataTerm(
         backend,
         ordered,
-        curvature,
+        computed(curvature),
         floor,
         problem,
         views,
         pixel,
         gains,
         rms_gains,
-        stiffness,
+        computed(stiffness),
         sweep_noise,
         chord * rays_per_voxel / (noise * gains) ** 2,
         least,

@@ -12,6 +12,7 @@ import numpy as np
 from gpurecon.arrays import Array, module_of
 from gpurecon.errors import InputError, InputWarning
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
+from gpurecon.lazy import assign, lazy, taken
 from gpurecon.prep.noise import smoothed
 from gpurecon.scan import sample_slices
 from gpurecon.solver.problem import Problem
@@ -23,14 +24,17 @@ _CONTEXT = 3  # slices beyond those asked for that get all their rays, since the
 
 
 def shadow_misses_grid(problem: Problem) -> bool:
-    backend, geometry, xp = problem.backend, problem.geometry, problem.backend.xp
-    rows = xp.asarray(np.array(sample_slices(problem.sinogram.shape[2])))
+    backend, geometry, rows = (
+        problem.backend,
+        problem.geometry,
+        np.array(sample_slices(problem.sinogram.shape[2])),
+    )
     apart = max(1, geometry.views // _ENOUGH_VIEWS)
-    shadow = smoothed(xp.take(problem.sinogram[::apart], rows, axis=2).mean(axis=3, keepdims=True))
+    shadow = smoothed(taken(problem.sinogram[::apart], rows, 2).mean(axis=3, keepdims=True))
     geometry = geometry.select_views(slice(None, None, apart))
     rays = backend.rays(geometry.middle_fan() if isinstance(geometry, ConeBeam) else geometry, problem.grid)
-    missing = backend.project(xp.ones((*problem.grid.shape, 1, 1), np.float32), rays) == 0
-    solid = shadow > 0.25 * float(xp.sqrt((shadow * shadow).mean()))
+    missing = np.equal(lazy(backend.project(backend.full((*problem.grid.shape, 1, 1), 1), rays)), 0)
+    solid = shadow > 0.25 * math.sqrt(float((shadow * shadow).mean()))
     return float((missing & solid).sum(axis=(0, 1)).max()) > 0.02 * float(missing.sum())
 
 
@@ -111,5 +115,5 @@ def cropped(image: Array, grid: Grid, wanted: Grid) -> Array:
     if tuple(shared) == wanted.shape:
         return image[middle(image)]
     whole = module_of(image).zeros((*wanted.shape, *image.shape[2:]), np.float32)
-    whole[middle(whole)] = image[middle(image)]
+    assign(whole[middle(whole)], image[middle(image)])
     return whole

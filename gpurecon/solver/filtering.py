@@ -1,7 +1,6 @@
 """Filtered back-projection of a problem."""
 
 import math
-import operator
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,6 +10,7 @@ from gpurecon.arrays import Array
 from gpurecon.backends.operands import Rays
 from gpurecon.geometry import ConeBeam, Geometry
 from gpurecon.geometry.redundancy import helical_weights, ray_weights
+from gpurecon.lazy import assign, lazy, taken, update
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.truncation import extended
 from gpurecon.solver.unrolling import unrolled
@@ -69,7 +69,7 @@ def _cell_weights(geometry: Geometry) -> np.ndarray:
     return (weights * geometry.magnification / geometry.pitch).astype(np.float32)
 
 
-def _with_needed_rows(problem: Problem, cone: ConeBeam) -> tuple[Problem, ConeBeam, Array]:
+def _with_needed_rows(problem: Problem, cone: ConeBeam) -> tuple[Problem, ConeBeam, np.ndarray]:
     """Only the rows that the grid falls on; a geometry that adds those it needs beyond the detector; and for
     each row of that, the nearest real one. Repeating the last row keeps the end slices from going dark.
     """
@@ -78,7 +78,7 @@ def _with_needed_rows(problem: Problem, cone: ConeBeam) -> tuple[Problem, ConeBe
     wanted = range(start, int(np.clip(end.max(), start + 1, 2 * cone.rows)))
     nearest = np.clip(wanted, 0, cone.rows - 1)
     real = problem.select(np.arange(cone.views), range(nearest[0], nearest[-1] + 1))
-    return real, cone.select_rows(wanted), problem.backend.xp.asarray(nearest - nearest[0])
+    return real, cone.select_rows(wanted), nearest - nearest[0]
 
 
 def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff: float) -> Array:
@@ -97,17 +97,13 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff:
         )
 
         def work(run: slice) -> None:
-            weighted = (
-                lines[run] * backend.asarray(shares[run].astype(np.float32)[..., None] * cosines)[..., None]
-            )
-            spectrum = backend.fft.rfft(weighted, size, axis=1)
-            spectrum *= response
-            wrapped = backend.fft.irfft(spectrum, size, axis=1)
+            weights = backend.asarray(shares[run].astype(np.float32)[..., None] * cosines)[..., None]
+            wrapped = backend.convolved(lazy(lines[run]) * weights, response)
             for to, part in (
                 (slice(pad), wrapped[:, size - pad :]),
                 (slice(pad, None), wrapped[:, : cells + pad]),
             ):
-                filtered[run, to] = part if rows is None else xp.take(part, rows, axis=2)
+                assign(filtered[run, to], part if rows is None else taken(part, rows, 2))
 
         backend.share(work, len(lines), lines[0].size)
         return backend.back_project(filtered, rays.of_views(views), fbp=True)
@@ -115,7 +111,11 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff:
     cosines, image = _cell_weights(problem.geometry), None
     for start in range(0, rays.views, count):
         part = back_projected(slice(start, start + count))
-        image = part if image is None else operator.iadd(image, part)
+        if image is None:
+            image = part
+        else:
+            update(image, np.add, part)
+        del part
     return image
 
 
@@ -130,7 +130,7 @@ def _helical_fbp(problem: Problem, helix: ConeBeam, window: str, cutoff: float) 
         views, redundancy = helical_weights(helix, z, grid.radius_within(helix))
         slab = replace(problem.select(views, range(helix.rows)), grid=grid.select_slices(first, end))
         shares = backend.asarray(1 - np.abs(np.arange(first, end) - middle)[:, None] / apart)
-        image[:, :, first:end] += _weighted_fbp(slab, redundancy, window, cutoff) * shares
+        update(image[:, :, first:end], np.add, lazy(_weighted_fbp(slab, redundancy, window, cutoff)) * shares)
     return image
 
 

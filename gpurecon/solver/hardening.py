@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurecon.arrays import Array
+from gpurecon.lazy import assign, computed, lazy, taken, update
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
@@ -20,6 +21,7 @@ _RAYS_AT_ONCE = {False: 2**12, True: 2**19}  # for a CPU's cache, and to fill a 
 class Relinearised(Solver):
     solver: Solver
     data: DataTerm
+    views: list[Array]  # each subset's, where the backend can read them
     to_maps: Array  # (channels, materials), from an image in the solver's units
     exponents: Array  # (materials, energies): minus the attenuation
     spectra: Array  # (energies, channels)
@@ -38,16 +40,16 @@ class Relinearised(Solver):
         return self.solver.attenuation(image)
 
     def _renew(self, maps: Array) -> None:
-        backend, xp = self.data.backend, self.data.backend.xp
+        backend = self.data.backend
         count = _RAYS_AT_ONCE[backend.asynchronous]
-        for subset, views in zip(self.data.subsets, self.data.views, strict=True):
+        for subset, views in zip(self.data.subsets, self.views, strict=True):
             paths = backend.project(maps, subset.rays).reshape(-1, maps.shape[3])
             correction = paths @ self.basis
             for rays in (slice(first, first + count) for first in range(0, len(paths), count)):
-                passed = xp.exp(xp.clip(paths[rays] @ self.exponents, -60, 5)) @ self.spectra
-                correction[rays] += xp.log(passed)
-            lines = self.data.problem.sinogram[views] + correction.reshape(subset.measured.shape)
-            subset.measured[...] = lines * self.gains
+                passed = computed(np.exp(np.clip(lazy(paths[rays] @ self.exponents), -60, 5))) @ self.spectra
+                update(correction[rays], np.add, np.log(lazy(passed)))
+            lines = taken(self.data.problem.sinogram, views) + correction.reshape(subset.measured.shape)
+            assign(subset.measured, lines * self.gains)
 
 
 def with_hardening(solver: Solver, data: object) -> Solver:
@@ -56,4 +58,6 @@ def with_hardening(solver: Solver, data: object) -> Solver:
         return solver
     to_maps = np.linalg.pinv(model.basis * data.gains[:, None], rcond=1e-6).T
     arrays = to_maps, -model.attenuation, model.spectra.T, model.basis.T, data.gains
-    return Relinearised(solver, data, *map(data.backend.asarray, arrays))
+    return Relinearised(
+        solver, data, list(map(data.backend.xp.asarray, data.views)), *map(data.backend.asarray, arrays)
+    )

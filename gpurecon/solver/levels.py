@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpurecon.arrays import Array, module_of
 from gpurecon.geometry import ConeBeam, Grid
+from gpurecon.lazy import computed, lazy, taken
 from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem
 
@@ -27,11 +28,11 @@ def halved(grid: Grid) -> tuple[int, int]:
     return math.ceil(grid.shape[0] / 2), math.ceil(grid.shape[1] / 2)
 
 
-def _summed(values: Array, cells: int, rows: int) -> Array:
-    views, width, height, channels = values.shape
-    width, height = width // cells, height // rows
-    blocks = values[:, : width * cells, : height * rows].reshape(views, width, cells, height, rows, channels)
-    return sum(blocks[:, :, cell, :, row] for cell in range(cells) for row in range(rows))
+def _summed(values: Any, cells: int, rows: int) -> Any:
+    width, height = values.shape[1] // cells * cells, values.shape[2] // rows * rows
+    return sum(
+        lazy(values[:, cell:width:cells, row:height:rows]) for cell in range(cells) for row in range(rows)
+    )
 
 
 def coarser(level: Level) -> Level:
@@ -49,25 +50,23 @@ def coarser(level: Level) -> Level:
         np.clip(grid.spacing * geometry.magnification / geometry.pitch, 1, max(1, geometry.detectors // 16))
     )
     weights = _summed(level.weights, cells, rows)
-    sinogram = _summed(problem.sinogram * level.weights, cells, rows) / (weights + 1e-20)
+    sinogram = computed(_summed(lazy(problem.sinogram) * level.weights, cells, rows) / (weights + 1e-20))
     problem = replace(
         problem, geometry=geometry.with_joined_cells(cells), grid=grid, sinogram=sinogram, weights=None,
         progress=False, start=None,
     )  # fmt: skip
-    return Level(problem, level.noise / math.sqrt(cells * rows), weights / (cells * rows))
+    return Level(problem, level.noise / math.sqrt(cells * rows), computed(weights / (cells * rows)))
 
 
 def _resampled(image: Array, axis: int, places: np.ndarray) -> Array:
     xp, size = module_of(image), image.shape[axis]
     places = np.clip(places + (size - 1) / 2, 0, size - 1)
     before = places.astype(int)
-    low, high = (
-        xp.take(image, xp.asarray(index), axis=axis) for index in (before, np.minimum(before + 1, size - 1))
-    )
+    low, high = (taken(image, index, axis) for index in (before, np.minimum(before + 1, size - 1)))
     high -= low
     high *= xp.asarray((places - before).astype(np.float32).reshape(-1, *[1] * (3 - axis)))
     high += low
-    return high
+    return computed(high)
 
 
 def enlarged(image: Array, grid: Grid, finer: Grid) -> Array:

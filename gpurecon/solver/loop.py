@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gpurecon.arrays import Array, to_host
+from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
 from gpurecon.errors import DivergenceError
+from gpurecon.lazy import lazy, squared_norm
 from gpurecon.progress import progress_bar
 
 # Reading from a GPU makes the host wait, so it is done this seldom. Every backend decides to stop at the
@@ -91,9 +92,9 @@ class Saves(Protocol):
     def save(self, run: Run) -> None: ...
 
 
-def _review(run: Run, state: State, unread: list[Array], stopping: Stopping, began: float) -> None:
+def _review(run: Run, state: State, unread: list[tuple[Any, Any]], stopping: Stopping, began: float) -> None:
     """Reading waits for the device, so the time since the last review is shared out among the iterations."""
-    history, movement, read = list(run.history), math.inf, [to_host(squares).tolist() for squares in unread]
+    history, movement, read = list(run.history), math.inf, [tuple(map(float, squares)) for squares in unread]
     times = np.linspace(history[-1].seconds if history else 0, time.perf_counter() - began, len(read) + 1)
     for (moved, size), seconds in zip(read, times[1:].tolist(), strict=True):
         if not math.isfinite(moved + size):
@@ -109,12 +110,10 @@ def _review(run: Run, state: State, unread: list[Array], stopping: Stopping, beg
     vars(run).update(state=state, history=history, settled=settled)  # at once, as Ctrl-C may save it
 
 
-def _step(solver: Solver, state: State, iteration: int, xp: Any) -> tuple[State, Array]:
+def _step(solver: Solver, state: State, iteration: int) -> tuple[State, tuple[Any, Any]]:
     """The next state, and the squared norms of the image's change and of the image."""
     previous, state = state["image"], solver.step(state, iteration)
-    return state, xp.stack(
-        [xp.vdot(values, values) for values in (state["image"] - previous, state["image"])]
-    )
+    return state, (squared_norm(lazy(state["image"]) - previous), squared_norm(state["image"]))
 
 
 def iterate(
@@ -147,7 +146,7 @@ def iterate(
                     break
                 if checkpoint and state is run.state:  # which must stay whole, to be saved on Ctrl-C
                     state = {name: values.copy() for name, values in state.items()}
-                state, squares = _step(solver, state, done - 1, backend.xp)
+                state, squares = _step(solver, state, done - 1)
                 unread.append(squares)
                 bar.update()
                 if backend.asynchronous and not callback and done % _REVIEW_EVERY and done < total:

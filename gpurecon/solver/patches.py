@@ -10,6 +10,7 @@ from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
 from gpurecon.backends.operands import Atoms, Lattice, Pull
 from gpurecon.dictionary import Dictionary
+from gpurecon.lazy import computed, lazy
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 
@@ -44,22 +45,27 @@ class PatchPrior:
 
     def pull(self, image: Array, iteration: int) -> Pull:
         """Eqs. 9b and 9c, and the term that they give Eq. 15."""
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
         lattice, coverage = self.lattices[iteration % len(self.lattices)]
         moments = backend.patch_moments(image, lattice)
         codes = backend.code_patches(image, lattice, moments, self.atoms, self.sparsity, self.limit)
         if self.robust_power and self.limit > 0:
-            trust = xp.maximum((self.limit / xp.maximum(codes.misfit, self.limit)) ** self.robust_power, 1e-6)
+            trust = computed(
+                np.maximum(
+                    (self.limit / np.maximum(lazy(codes.misfit), self.limit)) ** self.robust_power, 1e-6
+                )
+            )
         else:
-            trust = xp.ones_like(codes.misfit)
-        weight, target, _ = backend.rebuild_patches(lattice, moments.means, codes, self.atoms, trust)
-        if self.rho.shape[3] < weight.shape[3]:  # the same for all channels
-            weight = weight[..., :1].copy()
+            trust = backend.full(lattice.shape, 1)
+        total, target, _ = backend.rebuild_patches(lattice, moments.means, codes, self.atoms, trust)
+        del moments, codes
+        # It is the same for all channels.
+        weight = lazy(total) if self.rho.shape == total.shape else lazy(total[..., :1]) * 1
         for factor in coverage:
             weight /= factor
-        for factor in (self.rho * self.weight[0], *self.weight[1:]):
+        for factor in (lazy(self.rho) * self.weight[0], *self.weight[1:]):
             weight *= factor
-        return Pull(weight, target)
+        return Pull(computed(weight), target)
 
 
 def _moving_lattices(dense: Lattice, stride: int) -> Iterator[Lattice]:
@@ -79,7 +85,7 @@ def patch_prior(
     atoms = backend.atoms(*with_gains(dictionary, data.gains / data.rms_gains).factors)
     lattices = [(lattice, _coverage(backend, lattice)) for lattice in _moving_lattices(dense, stride)]
     down, across, up = dense.coverage()
-    rho = data.stiffness / float(np.outer(down, across).mean() * up.mean())
+    rho = computed(lazy(data.stiffness) / float(np.outer(down, across).mean() * up.mean()))
     limit = (tuning.ERROR_GAIN * tolerance * data.pixel) ** 2 * math.prod(dense.block) * dictionary.channels
     return PatchPrior(
         backend, atoms, lattices, rho, _coverage(backend, dense, weight), sparsity, limit, robust_power

@@ -5,6 +5,7 @@ import numpy as np
 from gpurecon.arrays import to_host
 from gpurecon.geometry import ConeBeam, Coverage
 from gpurecon.geometry.redundancy import unmeasured_arc_deg
+from gpurecon.lazy import lazy
 from gpurecon.prep.kinds import DARKEST
 from gpurecon.solver.problem import Problem
 
@@ -18,7 +19,7 @@ def _band_means(problem: Problem) -> np.ndarray:
     """(views, bands, rows): over the channels and runs of cells, so that little noise is left."""
     views, cells, rows, _ = problem.sinogram.shape
     bands = min(_BANDS, cells)
-    sums = problem.sinogram.mean(axis=3)[:, : cells // bands * bands].reshape(views, bands, -1, rows)
+    sums = lazy(problem.sinogram).mean(axis=3)[:, : cells // bands * bands].reshape(views, bands, -1, rows)
     return to_host(sums.mean(axis=2))
 
 
@@ -31,7 +32,7 @@ def is_signed(problem: Problem) -> bool:
 
 def _kind_of_values(problem: Problem) -> str | None:
     """Large values alone prove nothing, since a simulation may be in any unit. Air is brightest in counts."""
-    sinogram = problem.sinogram
+    sinogram = lazy(problem.sinogram)
     edge, mean = float(sinogram[:, :: max(1, sinogram.shape[1] - 1)].mean()), float(sinogram.mean())
     if not edge > 1.02 * mean > 0:
         return None
@@ -43,7 +44,7 @@ def _never_measured(problem: Problem) -> dict[str, str]:
     if isinstance(geometry, ConeBeam) and geometry.is_helical:
         return {}
     if problem.weights is not None:
-        shown, lit = (to_host(problem.weights.max(axis=axes)) > 0 for axes in ((1, 2, 3), (0, 2, 3)))
+        shown, lit = (to_host(lazy(problem.weights).max(axis=axes)) > 0 for axes in ((1, 2, 3), (0, 2, 3)))
         dead = ~lit
     doubts = {}
     if shown.any() and (arc := unmeasured_arc_deg(geometry, shown)) >= _LEAST_ARC_DEG:

@@ -4,10 +4,13 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from gpurecon.arrays import Array
 from gpurecon.backends.edges import blurred, difference
 from gpurecon.errors import DivergenceError
 from gpurecon.geometry import Grid
+from gpurecon.lazy import computed, lazy, squared_norm
 from gpurecon.progress import progress_bar
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm, data_term
@@ -21,13 +24,13 @@ from gpurecon.solver.total_variation import total_variation
 
 def _focused(data: DataTerm, image: Array) -> DataTerm:
     """An enlarged image is wrong mostly at its edges, so they get long steps."""
-    xp, mean, weights = data.backend.xp, image.mean(axis=3), (1, 1, data.problem.aspect)
-    slope = xp.sqrt(
+    mean, weights = lazy(image).mean(axis=3), (1, 1, data.problem.aspect)
+    slope = np.sqrt(
         sum((difference(mean, axis) * weight) ** 2 for axis, weight in enumerate(weights) if weight)
     )
     slope = blurred(slope, tuple(tuning.FOCUS_BLUR * weight for weight in weights))
     return data.focused(
-        1 + xp.minimum(slope / (tuning.FOCUS_EDGE * data.noise), tuning.MOST_FOCUS)[..., None]
+        computed(1 + np.minimum(slope / (tuning.FOCUS_EDGE * data.noise), tuning.MOST_FOCUS))[..., None]
     )
 
 
@@ -46,9 +49,8 @@ def quick_tv(
             state, done = solver.step(state, ahead + done), done + 1
             bar.update()
             if done == total or (done % cycle == 0 and not stopping.iterations):
-                image, drift = state["image"], state["image"] - image
-                speed = math.sqrt(float(data.backend.xp.vdot(drift, drift)) / drift.size) / cycle
-                del drift
+                speed = math.sqrt(float(squared_norm(lazy(state["image"]) - image)) / image.size) / cycle
+                image = state["image"]
                 if not math.isfinite(speed):
                     raise DivergenceError(
                         "the start gave a non-finite image; check the scale of the sinogram and any "
@@ -64,7 +66,7 @@ class Sketch(NamedTuple):
     grid: Grid
 
     def enlarged(self, data: DataTerm, grid: Grid) -> Array:
-        return enlarged(self.image * data.backend.asarray(data.gains * data.pixel), self.grid, grid)
+        return enlarged(lazy(self.image) * data.backend.asarray(data.gains * data.pixel), self.grid, grid)
 
 
 def sketch(level: Level, snug: Grid, subsets: int, least: float, weight: float) -> Sketch | None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, to_host
 from gpurecon.backends.edges import difference
+from gpurecon.lazy import lazy, shifted
 from gpurecon.prep.noise import smoothed
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
@@ -30,16 +31,16 @@ def _sample(data: DataTerm, image: Array) -> tuple[np.ndarray, ...]:
     for fitted, residual, precision in misfits(data, image, data.subsets[:2]):
         some = np.s_[:, :, :: -(-fitted[..., 0].size // _MOST_VALUES)]
         total = precision[some].sum(axis=3)
-        level = fitted.mean(axis=3)
-        rises = data.backend.xp.abs(difference(level, 2)) * float(data.subsets[0].rays.cone is not None)
-        rises = data.backend.xp.maximum(rises, data.backend.xp.roll(rises, 1, axis=2))
+        level = lazy(fitted).mean(axis=3)
+        rises = np.abs(difference(level, 2)) * float(data.subsets[0].rays.cone is not None)
+        rises = np.maximum(rises, shifted(rises, 2, [-1])[0])
         means = (
             level[some],
             (precision[some] * residual[some]).sum(axis=3) / (total + 1e-30),
             total,
             rises[some],
         )
-        parts.append(to_host(data.backend.xp.stack(means)))
+        parts.append(np.stack([to_host(each) for each in means]))
     return tuple(np.concatenate(parts, axis=1))
 
 

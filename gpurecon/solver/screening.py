@@ -13,6 +13,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, to_host
 from gpurecon.backends.operands import Subset
+from gpurecon.lazy import assign, computed, lazy, medians, shifted, taken, update
 from gpurecon.prep.gains import PARTS, GainErrors
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
@@ -23,57 +24,54 @@ _ALONE = 6  # times the other channels' residual, which no material reaches
 
 
 class Misfit(NamedTuple):
-    """Of one subset. Each is (views, detectors, rows, channels)."""
+    """Of one subset. Each is (views, detectors, rows, channels), and on a device a formula."""
 
-    fitted: Array
-    residual: Array  # measured − fitted
-    precision: Array  # the inverse variance that the noise model gives
+    fitted: Any
+    residual: Any  # measured − fitted
+    precision: Any  # the inverse variance that the noise model gives
 
 
 def misfits(data: DataTerm, image: Array, subsets: list[Subset]) -> Iterator[Misfit]:
     for subset in subsets:
-        fitted = data.backend.project(image, subset.rays)
+        fitted = lazy(data.backend.project(image, subset.rays))
         scale = data.precision * subset.rays.views / data.problem.geometry.views
-        yield Misfit(fitted, subset.measured - fitted, subset.weights * data.backend.asarray(scale))
+        yield Misfit(
+            fitted, lazy(subset.measured) - fitted, lazy(subset.weights) * data.backend.asarray(scale)
+        )
 
 
 def without_gain_errors(problem: Problem) -> tuple[Problem, GainErrors | None]:
     """By what the sinogram alone shows of them."""
-    xp, views = problem.backend.xp, problem.geometry.views
+    sinogram, views = lazy(problem.sinogram), problem.geometry.views
     if views < 2 * PARTS or problem.geometry.detectors < 16:
         return problem, None
-    runs = (problem.sinogram[views * part // PARTS : views * (part + 1) // PARTS] for part in range(PARTS))
-    errors = GainErrors.of(to_host(xp.stack([run.mean(axis=0) for run in runs])), problem.geometry.axis_cell)
+    runs = (sinogram[views * part // PARTS : views * (part + 1) // PARTS] for part in range(PARTS))
+    errors = GainErrors.of(np.stack([to_host(run.mean(axis=0)) for run in runs]), problem.geometry.axis_cell)
     if not errors:
         return problem, errors
-    return replace(problem, sinogram=problem.sinogram - problem.backend.asarray(errors.values)), errors
+    return replace(problem, sinogram=computed(sinogram - problem.backend.asarray(errors.values))), errors
 
 
-def _shifted(values: Array, lag: int, axis: int, xp: Any) -> Array:
-    index = np.clip(np.arange(values.shape[axis]) + lag, 0, values.shape[axis] - 1)
-    return xp.take(values, xp.asarray(index), axis=axis)
-
-
-def _unexplained(misfit: Misfit, lag: int, xp: Any) -> Array:
-    """Readings that are further from the fit than noise and the pixel model can put them.
+def _unexplained(misfit: Misfit, lag: int) -> Any:
+    """Readings that are further from the fit than noise and the pixel model can put them, if any may be.
 
     The model errs where the fit is steep. It also blurs a wire, so a dark reading gets more room,
     unless it is dark in only one channel.
     """
     fitted, residual, precision = misfit
-    scores = xp.abs(residual) * xp.sqrt(precision)
-    limit = tuning.OUTLIER_SCORE * max(1.0, 1.48 * float(xp.median(scores[:2].copy())))
-    if not bool((scores > limit).any()):
-        return scores > limit
-    beside = [_shifted(fitted, step * lag, 1, xp) for step in (-2, -1, 1, 2)]
-    beside += [_shifted(fitted, step * lag, 2, xp) for step in (-1, 1) if fitted.shape[2] > 1]
-    low, high = functools.reduce(xp.minimum, beside), functools.reduce(xp.maximum, beside)
-    sizes, channels = xp.abs(residual), residual.shape[3]
+    scores = np.abs(residual) * np.sqrt(precision)
+    limit = tuning.OUTLIER_SCORE * max(1.0, 1.48 * float(medians(scores[:2].reshape(-1, 1))[0]))
+    if not float(scores.max()) > limit:
+        return None
+    beside = shifted(fitted, 1, [-2 * lag, -lag, lag, 2 * lag])
+    beside += shifted(fitted, 2, [-lag, lag]) if fitted.shape[2] > 1 else []
+    low, high = functools.reduce(np.minimum, beside), functools.reduce(np.maximum, beside)
+    sizes, channels = np.abs(residual), residual.shape[3]
     alone = sizes * (channels - 1) > _ALONE * (sizes.sum(axis=3, keepdims=True) - sizes)
-    room = xp.where(
-        (residual < 0) | alone, 0.5 * (high - low), 2.5 * (xp.maximum(high, fitted) - xp.minimum(low, fitted))
+    room = np.where(
+        (residual < 0) | alone, 0.5 * (high - low), 2.5 * (np.maximum(high, fitted) - np.minimum(low, fitted))
     )
-    return (xp.abs(residual) - room) * xp.sqrt(precision) > limit
+    return lazy(computed((sizes - room) * np.sqrt(precision) > limit))
 
 
 class Screened(NamedTuple):
@@ -85,7 +83,6 @@ class Screened(NamedTuple):
 class _Findings(NamedTuple):
     """What one image says of the readings."""
 
-    rejected: list[Array]  # for each subset
     outliers: int
     harm: float  # the squared scores of those that still had weight, over the number of all readings
     cell_means: np.ndarray  # of the residual, in line integrals
@@ -95,24 +92,21 @@ class _Findings(NamedTuple):
 
 
 def _examined(original: DataTerm, data: DataTerm, image: Array, outliers: bool) -> _Findings:
-    xp, rejected, count, harm, sums, totals = data.backend.xp, [], 0, 0.0, 0.0, 1e-20
-    view_sums = []
-    subsets = [
-        now._replace(weights=first.weights) for now, first in zip(data.subsets, original.subsets, strict=True)
-    ]
-    for now, misfit in zip(data.subsets, misfits(data, image, subsets), strict=True):
+    count, harm, view_sums = 0, 0.0, []
+    sums, totals = (data.backend.full(data.problem.sinogram.shape[1:], least) for least in (0, 1e-20))
+    for now, misfit in zip(data.subsets, misfits(data, image, original.subsets), strict=True):
         weights = misfit.precision
-        if outliers:
-            rejected.append(own := _unexplained(misfit, math.ceil(now.rays.scale), xp))
-            if found := int(own.sum()):
-                harm += float(xp.where(own & (now.weights > 0), misfit.residual**2 * weights, 0).sum())
-                count, weights = count + found, xp.where(own, 0, weights)
+        own = _unexplained(misfit, math.ceil(now.rays.scale)) if outliers else None
+        if own is not None and (found := int((own > 0).sum())):
+            harm += float(np.where(own & (lazy(now.weights) > 0), misfit.residual**2 * weights, 0).sum())
+            count, weights = count + found, np.where(own, 0, weights)
         weighted = weights * misfit.residual
-        sums, totals = sums + weighted.sum(axis=0), totals + weights.sum(axis=0)
+        update(sums, np.add, weighted.sum(axis=0))
+        update(totals, np.add, weights.sum(axis=0))
         view_sums.append(
-            to_host(xp.stack([each.sum(axis=(1, 2), keepdims=True) for each in (weighted, weights)]))
+            np.stack([to_host(each.sum(axis=(1, 2), keepdims=True)) for each in (weighted, weights)])
         )
-    means, noise = to_host(sums / totals) / data.gains, to_host(totals) ** -0.5 / data.gains
+    means, noise = to_host(sums) / to_host(totals) / data.gains, to_host(totals) ** -0.5 / data.gains
     levels, precision = (
         [total / (weight + 1e-20) for total, weight in view_sums],
         np.concatenate(view_sums, axis=1)[1],
@@ -125,7 +119,6 @@ def _examined(original: DataTerm, data: DataTerm, image: Array, outliers: bool) 
         1 / (precision + 1e-20) + (tuning.LEAST_FLUX_ERROR * data.gains) ** 2
     )
     return _Findings(
-        rejected,
         count,
         harm / data.problem.sinogram.size,
         means,
@@ -136,22 +129,29 @@ def _examined(original: DataTerm, data: DataTerm, image: Array, outliers: bool) 
 
 
 def _less(data: DataTerm, changes: list[np.ndarray]) -> DataTerm:
-    """With each subset's change, in line integrals, taken from its readings."""
-    backend, sinogram, subsets = data.backend, data.problem.sinogram.copy(), []
-    for subset, views, change in zip(data.subsets, data.views, changes, strict=True):
-        sinogram[views] = sinogram[views] - backend.asarray(change)
-        subsets.append(subset._replace(measured=subset.measured - backend.asarray(change * data.gains)))
-    return replace(data, problem=replace(data.problem, sinogram=sinogram), subsets=subsets)
+    """With each subset's change, in line integrals, taken from its readings, in place."""
+    backend, problem = data.backend, data.problem
+    for subset, change in zip(data.subsets, changes, strict=True):
+        update(subset.measured, np.subtract, backend.asarray(change * data.gains))
+    if problem.polychromatic is None:  # nothing else reads the sinogram from here on
+        return data
+    sinogram = backend.contiguous(problem.sinogram)
+    for views, change in zip(data.views, changes, strict=True):
+        sinogram[views] = computed(taken(sinogram, views) - backend.asarray(change))
+    return replace(data, problem=replace(problem, sinogram=sinogram))
 
 
-def _without(rejected: list[Array], original: DataTerm, data: DataTerm) -> DataTerm:
-    weights = (
-        data.backend.xp.where(own, 0, first.weights)
-        for own, first in zip(rejected, original.subsets, strict=True)
-    )
-    return replace(
-        data, subsets=[now._replace(weights=own) for now, own in zip(data.subsets, weights, strict=True)]
-    )
+def _without_outliers(original: DataTerm, data: DataTerm, image: Array) -> DataTerm:
+    """They are found again here, since keeping them from the examination would take a sinogram of memory."""
+    subsets = []
+    for now, first, misfit in zip(
+        data.subsets, original.subsets, misfits(data, image, original.subsets), strict=True
+    ):
+        own = _unexplained(misfit, math.ceil(now.rays.scale))
+        weights = first.weights.copy() if now.weights is first.weights else now.weights
+        assign(weights, first.weights if own is None else np.where(own, 0, first.weights))
+        subsets.append(now._replace(weights=weights))
+    return replace(data, subsets=subsets)
 
 
 def screened(
@@ -164,7 +164,7 @@ def screened(
         found, iterations = _examined(original, data, image, outliers), 0
         if found.harm > tuning.LEAST_HARM:
             rejections.append(found.outliers)
-            data = _without(found.rejected, original, data)
+            data = _without_outliers(original, data, image)
             iterations = (
                 tuning.OUTLIER_ITERATIONS
                 if len(rejections) <= tuning.OUTLIER_ROUNDS

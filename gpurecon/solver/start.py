@@ -8,6 +8,7 @@ import numpy as np
 from gpurecon.arrays import Array
 from gpurecon.dictionary import Dictionary
 from gpurecon.dictionary.kcpd import k_cpd
+from gpurecon.lazy import assign, computed, lazy
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.filtering import filtered_back_projection
@@ -23,8 +24,10 @@ def plain_start(problem: Problem) -> Array:
     xp, rays = problem.backend.xp, problem.rays()
     if not rays.cone:
         return xp.zeros(problem.image_shape, np.float32)
-    return xp.maximum(
-        filtered_back_projection(problem, "hann", min(1, tuning.SART_START_CUTOFF / rays.scale)), 0
+    return computed(
+        np.maximum(
+            lazy(filtered_back_projection(problem, "hann", min(1, tuning.SART_START_CUTOFF / rays.scale))), 0
+        )
     )
 
 
@@ -42,7 +45,7 @@ def with_given(image: Array, problem: Problem, gains: Any = 1.0) -> Array:
     sizes = list(zip(corner, given.shape[:3], image.shape[:3], strict=True))
     to = tuple(slice(max(at, 0), max(0, min(at + own, side))) for at, own, side in sizes)
     part = tuple(slice(max(-at, 0), max(0, min(own, side - at))) for at, own, side in sizes)
-    image[to] = given[part] * problem.backend.asarray(np.ones(problem.channels) * gains)
+    assign(image[to], lazy(given[part]) * problem.backend.asarray(np.ones(problem.channels) * gains))
     return image
 
 
@@ -70,7 +73,7 @@ def patch_depth(problem: Problem) -> int:
 def learned_dictionary(data: DataTerm, image: Array, atoms: int) -> Dictionary:
     """By K-CPD on `image`, and for channels of equal RMS."""
     backend, space = data.backend, (0, 1, 2)
-    if not float((image.max(axis=space) - image.min(axis=space)).max()):  # a blank scan
+    if not float((lazy(image).max(axis=space) - lazy(image).min(axis=space)).max()):  # a blank scan
         image = backend.asarray(np.random.default_rng(0).random(image.shape))
     examples = max(tuning.TRAINING_EXAMPLES, image.shape[0] * image.shape[1] // tuning.PIXELS_FOR_EXAMPLE)
     lattice = dense_lattice(image.shape, tuning.PATCH, patch_depth(data.problem))

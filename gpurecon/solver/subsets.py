@@ -1,6 +1,7 @@
 """Ordered subsets of the views, and gradient steps through them."""
 
-from dataclasses import dataclass, field
+import itertools
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
 from gpurecon.backends.operands import Rays, Subset
 from gpurecon.errors import InputError
+from gpurecon.lazy import computed, taken
 from gpurecon.solver.problem import Problem
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -25,16 +27,19 @@ class OrderedSubsets:
 
     def sweep(self, image: Array) -> tuple[Array, Array]:
         """Step through all subsets but the last. Returns the image then, and the last one's gradient."""
-        backend, (*others, last) = self.backend, self.subsets
+        backend, (*others, (last, _)) = self.backend, self._steps_of(0, 1)
         if others:
-            image = backend.sweep(image, [(subset, 1.0) for subset in others], self.curvature, self.floor)
+            image = backend.sweep(image, others, self.curvature, self.floor)
         return image, backend.back_project(backend.residual(image, *last), last.rays)
+
+    def _steps_of(self, part: int, parts: int) -> list[tuple[Subset, float]]:
+        if (part, parts) not in self._steps:
+            self._steps[part, parts] = [subset.part(part, parts) for subset in self.subsets]
+        return self._steps[part, parts]
 
     def full_sweep(self, image: Array, parts: int = 1, turn: int = 0) -> Array:
         """With several `parts`, only the part of each subset whose turn it is."""
-        if (key := (turn % parts, parts)) not in self._steps:
-            self._steps[key] = [subset.part(*key) for subset in self.subsets]
-        return self.backend.sweep(image, self._steps[key], self.curvature, self.floor)
+        return self.backend.sweep(image, self._steps_of(turn % parts, parts), self.curvature, self.floor)
 
 
 def far_apart(count: int, wanted: int) -> np.ndarray:
@@ -46,17 +51,22 @@ def _turns(count: int) -> np.ndarray:
     return np.argsort(np.arange(count) * _GOLDEN % 1)
 
 
-def subset_views(problem: Problem, count: int, parts: int = 1) -> list[Array]:
+def subset_views(problem: Problem, count: int, parts: int = 1) -> list[np.ndarray]:
     """Each subset's views. Each spans all angles, as do its `parts`, and consecutive ones lie far apart."""
     if count > problem.geometry.views:
         raise InputError(f"subsets is {count}, but the scan has only {problem.geometry.views} views")
     subsets = (problem.geometry.path_order[first::count] for first in _turns(count))
-    return [
-        problem.backend.xp.asarray(np.concatenate([own[first::parts] for first in _turns(parts)]))
-        for own in subsets
-    ]
+    return [np.concatenate([own[first::parts] for first in _turns(parts)]) for own in subsets]
+
+
+def subset_rays(problem: Problem, views: list[np.ndarray]) -> list[Rays]:
+    rays, ends = problem.rays(), np.cumsum([0, *map(len, views)]).tolist()
+    order = np.concatenate(views)
+    cone = rays.cone and replace(rays.cone, floors=computed(taken(rays.cone.floors, order)))
+    rays = replace(rays, directions=computed(taken(rays.directions, order)), cone=cone)
+    return [rays.of_views(slice(*run)) for run in itertools.pairwise(ends)]
 
 
 def ray_lengths(problem: Problem, rays: Rays) -> Array:
     """A·1, as a sinogram of one channel."""
-    return problem.backend.project(problem.backend.xp.ones((*problem.image_shape[:3], 1), np.float32), rays)
+    return problem.backend.project(problem.backend.full((*problem.image_shape[:3], 1), 1), rays)

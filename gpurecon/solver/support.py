@@ -8,6 +8,7 @@ import numpy as np
 from gpurecon.arrays import to_host
 from gpurecon.backends.operands import MAX_PATCH
 from gpurecon.geometry import Grid
+from gpurecon.lazy import joined, lazy
 from gpurecon.prep.noise import smoothed
 from gpurecon.solver.extent import shadow_misses_grid
 from gpurecon.solver.levels import Level, coarser, has_coarser
@@ -21,13 +22,13 @@ _FINEST_SIDE = 160
 
 def _filled(level: Level) -> np.ndarray:
     """Pixels that are in a shadow in nearly all views; and those whose rays only together show something."""
-    backend, xp, sinogram = level.problem.backend, level.problem.backend.xp, level.problem.sinogram
-    precision = level.weights / backend.asarray(level.noise**2)
-    evidence, precision = (precision * sinogram).sum(axis=3), precision.sum(axis=3)
+    backend, sinogram = level.problem.backend, level.problem.sinogram
+    precision = lazy(level.weights) / backend.asarray(level.noise**2)
+    evidence, precision = (each.sum(axis=3, keepdims=True) for each in (precision * sinogram, precision))
     clear = (5 * smoothed(evidence) ** 2 < _SCORE**2 * smoothed(precision)).astype(np.float32)
-    lines = xp.stack([(precision > 0).astype(np.float32), clear, clear * evidence, clear * precision], axis=3)
+    lines = joined([(precision > 0).astype(np.float32), clear, clear * evidence, clear * precision], axis=3)
     rays = level.problem.in_pixels().rays()
-    sums = backend.back_project(lines, rays) / (rays.scale * (rays.cone.row_scale if rays.cone else 1))
+    sums = lazy(backend.back_project(lines, rays)) / (rays.scale * (rays.cone.row_scale if rays.cone else 1))
     seen, air, evidence, precision = (sums[..., index] for index in range(4))
     filled = (air < _LEAST_AIR * seen) | (evidence * evidence > _SCORE**2 * precision)
     return to_host((filled & (seen > _LEAST_SEEN * seen.max())).sum(axis=2)) > 0

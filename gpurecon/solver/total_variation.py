@@ -7,6 +7,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, to_host
 from gpurecon.backends.operands import Momentum, gradient_axes
+from gpurecon.lazy import channel_products, computed, joined, lazy
 from gpurecon.prep.noise import smoothed
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
@@ -21,16 +22,12 @@ def spectral_components(data: DataTerm) -> np.ndarray:
     """Orthonormal columns, by how much of the sinogram's edges each explains."""
     if data.problem.channels == 1:
         return np.ones((1, 1))
-    lag, scatter = min(_EDGE_LAG, data.problem.geometry.detectors - 1), 0.0
+    lag, scatter = min(_EDGE_LAG, data.problem.geometry.detectors - 1), np.zeros((1, 1))
     count = max(1, _VALUES_AT_ONCE // data.subsets[0].measured.size)
     for first in range(0, len(data.subsets), count):
-        smooth = smoothed(
-            data.backend.xp.concatenate([each.measured for each in data.subsets[first : first + count]])
-        )
-        edges = (smooth[:, lag:] - smooth[:, : smooth.shape[1] - lag]).reshape(-1, smooth.shape[3])
-        edges = edges.astype(np.float64)
-        scatter = scatter + edges.T @ edges
-    return np.linalg.eigh(to_host(scatter))[1][:, ::-1]
+        smooth = smoothed(joined([each.measured for each in data.subsets[first : first + count]]))
+        scatter = scatter + to_host(channel_products(smooth[:, lag:] - smooth[:, : smooth.shape[1] - lag]))
+    return np.linalg.eigh(scatter)[1][:, ::-1]
 
 
 def zero_dual(data: DataTerm) -> Array:
@@ -64,13 +61,13 @@ def total_variation(
     data: DataTerm, weight: float, principal: bool, steps: int = tuning.TV_STEPS
 ) -> TotalVariation:
     """Of each channel, or of the `principal` spectral components. `weight` is in multiples of the noise."""
-    backend, step, noise, basis = data.backend, data.stiffness / data.curvature, data.sweep_noise, None
+    backend, step, noise, basis = data.backend, lazy(data.stiffness) / data.curvature, data.sweep_noise, None
     if principal and data.problem.channels > 1:
         vectors = spectral_components(data)
         basis, step = (backend.asarray(vectors), backend.asarray(vectors.T)), step.mean(axis=3, keepdims=True)
         noise = np.sqrt(noise**2 @ vectors**2)
         noise[1:] *= tuning.MINOR_COMPONENT_WEIGHT
-    return TotalVariation(data, step * backend.asarray(weight * noise), basis, steps)
+    return TotalVariation(data, computed(step * backend.asarray(weight * noise)), basis, steps)
 
 
 @dataclass(frozen=True)
@@ -102,8 +99,8 @@ def momentum_share(data: DataTerm) -> Array | None:
     """For each voxel of a cone. Above and below the beam no data damp the momentum, so it is left out."""
     if not data.subsets[0].rays.cone:
         return None
-    excess = data.curvature.max(axis=3, keepdims=True) - tuning.LEAST_CONE_CURVATURE
-    return data.backend.xp.minimum(excess / tuning.WELL_SEEN, 1)
+    excess = lazy(data.curvature).max(axis=3, keepdims=True) - tuning.LEAST_CONE_CURVATURE
+    return computed(np.minimum(excess / tuning.WELL_SEEN, 1))
 
 
 def proximal_gradient(

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import Array, to_host
+from gpurecon.arrays import to_host
 from gpurecon.geometry import FanBeam, Geometry, changed
+from gpurecon.lazy import joined, lazy
 from gpurecon.solver.problem import Problem
 
 _LEAST_EDGE = 0.08  # of the line integrals in the middle; a lower edge counts as air
@@ -22,18 +23,17 @@ def open_sides(geometry: Geometry) -> list[int]:
     return [int(geometry.offset > 0)] if is_offset else [0, 1]
 
 
-def _edges(problem: Problem) -> tuple[Array, Array]:
-    """The (views, 2 sides, rows, channels) edge values, and the (views, 1, rows, 1) mean round the axis."""
-    sinogram, geometry = problem.sinogram, problem.geometry
-    edges = problem.backend.xp.stack([sinogram[:, :2].mean(axis=1), sinogram[:, -2:].mean(axis=1)], axis=1)
+def _middle(problem: Problem) -> Any:
+    """(views, 1, rows, 1): the mean round the axis."""
+    sinogram, geometry = lazy(problem.sinogram), problem.geometry
     first, end = (max(0, round(geometry.axis_cell + side * geometry.detectors / 5)) for side in (-1, 1))
-    return edges, sinogram[:, first : end + 1].mean(axis=(1, 3), keepdims=True)
+    return sinogram[:, first : end + 1].mean(axis=(1, 3), keepdims=True)
 
 
-def _reach(ratio: Array, xp: Any) -> Array:
+def _reach(ratio: Any) -> Any:
     """In half widths: how far a disc goes on whose edge value is `ratio` of its middle one."""
-    ratio = xp.clip(ratio, 0, 0.9)
-    return xp.clip((1 - ratio * ratio) ** -0.5 - 1, _SHORTEST, _LONGEST)
+    ratio = np.clip(ratio, 0, 0.9)
+    return np.clip((1 - ratio * ratio) ** -0.5 - 1, _SHORTEST, _LONGEST)
 
 
 def _half_width(geometry: Geometry) -> float:
@@ -41,12 +41,12 @@ def _half_width(geometry: Geometry) -> float:
 
 
 def with_overhang(problem: Problem) -> Problem:
-    geometry, sinogram = problem.geometry, problem.sinogram
+    geometry, sinogram = problem.geometry, lazy(problem.sinogram)
     if geometry.detectors < 8:
         return problem
     pairs = (sinogram[:, :2], sinogram[:, -2:])  # of which the lower counts, since one may be faulty
     edges = np.stack([to_host(pair.mean(axis=3)).min(axis=1) for pair in pairs], axis=1)
-    middle = to_host(_edges(problem)[1])[..., 0]
+    middle = to_host(_middle(problem))[..., 0]
     edges = edges[:, open_sides(geometry)].max(axis=1)
     between_cells = np.median(np.abs(to_host((sinogram[:, 0] - sinogram[:, 1]).mean(axis=2))))
     # A detector's blur hides noise between cells, and not between views.
@@ -56,7 +56,7 @@ def with_overhang(problem: Problem) -> Problem:
     if not (rows := reached.mean(axis=0) > _LEAST_VIEWS).any():
         return problem
     ratios = (edges / np.maximum(middle[:, 0], np.median(middle) + 1e-20))[:, rows]
-    cells = _reach(np.quantile(ratios, 0.8), np) * _half_width(geometry)
+    cells = _reach(np.quantile(ratios, 0.8)) * _half_width(geometry)
     if isinstance(geometry, FanBeam):
         cells = min(cells, _WIDEST_FAN * geometry.source_to_detector / geometry.pitch - _half_width(geometry))
     return replace(problem, overhang=max(0, math.ceil(cells)))
@@ -64,18 +64,18 @@ def with_overhang(problem: Problem) -> Problem:
 
 def extended(problem: Problem) -> Problem:
     """On a detector that is wider by the overhang."""
-    backend, xp, geometry, cells = problem.backend, problem.backend.xp, problem.geometry, problem.overhang
-    (edges, middle), half, sides = _edges(problem), _half_width(geometry), open_sides(geometry)
-    reach = xp.minimum(
-        _reach(edges.mean(axis=3, keepdims=True) / xp.maximum(middle, 1e-20), xp), cells / half
-    )
+    backend, geometry, cells = problem.backend, problem.geometry, problem.overhang
+    middle, half, sides = _middle(problem), _half_width(geometry), open_sides(geometry)
     beyond, parts = np.arange(1, cells + 1)[:, None, None] / half, [problem.sinogram]
     for side in sides:
-        own, places = reach[:, side : side + 1], backend.asarray(beyond if side else beyond[::-1])
-        fall = xp.sqrt(xp.maximum(1 - places * (places + 2) / (own * (own + 2)), 0))
-        parts.insert(2 * side, edges[:, side : side + 1] * fall)
+        edge = lazy(problem.sinogram[:, -2:] if side else problem.sinogram[:, :2]).mean(axis=1, keepdims=True)
+        reach = np.minimum(_reach(edge.mean(axis=3, keepdims=True) / np.maximum(middle, 1e-20)), cells / half)
+        places = lazy(backend.asarray(beyond if side else beyond[::-1]))
+        parts.insert(
+            2 * side, edge * np.sqrt(np.maximum(1 - places * (places + 2) / (reach * (reach + 2)), 0))
+        )
     moved = (2 * sum(sides) - len(sides)) * cells * geometry.pitch / 2
     wider = changed(
         geometry, detectors=geometry.detectors + len(sides) * cells, offset=geometry.offset + moved
     )
-    return replace(problem, geometry=wider, sinogram=xp.concatenate(parts, axis=1), weights=None, overhang=0)
+    return replace(problem, geometry=wider, sinogram=joined(parts, axis=1), weights=None, overhang=0)

@@ -11,7 +11,7 @@ from gpurecon.geometry import ConeBeam, Grid
 from gpurecon.materials import Basis, Material, ScannerModel
 from gpurecon.materials.reconstruction import hardened_basis, material_maps
 from gpurecon.methods import Method
-from gpurecon.methods.records import method_as_json, method_digest, method_from_json
+from gpurecon.methods.records import method_as_json, method_from_json
 from gpurecon.reconstruct import reconstructed
 from gpurecon.result import Result
 from gpurecon.scan import Scan
@@ -38,9 +38,6 @@ class Channels:
     @property
     def identity(self) -> dict[str, Any]:
         return {}
-
-    def method_identity(self) -> str:
-        return method_digest(self.method)
 
     def guide(self, scan: Scan, grid: Grid, options: Options) -> Guide:
         """Its warnings are handed back, since it may run on a worker."""

@@ -12,6 +12,7 @@ import numpy as np
 from gpurecon.arrays import to_host
 from gpurecon.errors import InputWarning
 from gpurecon.geometry import Grid
+from gpurecon.methods.records import method_digest
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.source import Sample, Source
 from gpurecon.reconstruct import check_slices
@@ -49,7 +50,7 @@ class Streamed:
             **({"tilt": steps.tilt} if steps.tilt else {}),
             "grid": {"size": grid.size, "pixel": grid.pixel}
             | ({"middle": grid.middle} if any(grid.middle) else {}),
-            "method": (recipe.method_identity(), options.projector),
+            "method": (method_digest(recipe.method), options.projector),
             **recipe.identity,
         }
 

@@ -2,6 +2,7 @@
 
 import collections
 import operator
+import types
 import weakref
 from dataclasses import dataclass, field
 
@@ -23,6 +24,7 @@ class Machine:
     contexts: set = field(default_factory=set)  # the devices that have been set
     events: collections.Counter = field(default_factory=collections.Counter)  # transfers and waits
     launches: collections.Counter = field(default_factory=collections.Counter)
+    operations: set = field(default_factory=set)  # CuPy's own, by their operands' types: each is a module
 
 
 machine = Machine()
@@ -68,6 +70,8 @@ def unwrap(value):
         return value.values
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    if hasattr(value, "program"):
+        raise TypeError("CuPy does not take a formula")
     if isinstance(value, tuple | list):
         return type(value)(map(unwrap, value))
     return value
@@ -83,13 +87,13 @@ def on_device(function, allowed=()):
             result = function(*unwrap(arguments), **keywords)
         if not any(isinstance(a, ndarray) and np.may_share_memory(a.values, result) for a in arguments):
             machine.launches["CuPy's own"] += 1
+            machine.operations.add((function.__name__, *(str(getattr(a, "dtype", "")) for a in arguments)))
         return wrap(result)
 
     return call
 
 
 class ndarray:
-    __array_ufunc__ = None  # so that NumPy leaves `host * device` to this class, which refuses it
     __hash__ = None
 
     def __init__(self, values):
@@ -106,11 +110,18 @@ class ndarray:
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
 
+    def __array_ufunc__(self, ufunc, method, *operands, **keywords):
+        return on_device(getattr(ufunc, method))(*operands, **keywords)
+
     def __dlpack_device__(self):
         return 2, self.device_id
 
     def __dlpack__(self, **_):
         return self
+
+    @property
+    def data(self):
+        return types.SimpleNamespace(ptr=unwrap(self).ctypes.data)
 
     def get(self):
         machine.events["to host"] += 1
@@ -149,7 +160,7 @@ def _scalar(kind):
     return read
 
 
-for _name in ("shape", "dtype", "size", "ndim", "nbytes", "flags"):
+for _name in ("shape", "strides", "dtype", "size", "ndim", "nbytes", "flags"):
     setattr(ndarray, _name, property(operator.attrgetter(f"values.{_name}")))
 for _kind in (bool, int, float):
     setattr(ndarray, f"__{_kind.__name__}__", _scalar(_kind))
@@ -161,6 +172,6 @@ for _name in ("lt", "le", "gt", "ge", "eq", "ne", "neg", "invert"):
     setattr(ndarray, f"__{_name}__", on_device(getattr(np.ndarray, f"__{_name}__")))
 for _name in ("sum", "mean", "min", "max", "any", "all"):
     setattr(ndarray, _name, on_device(getattr(np.ndarray, _name), ("axis", "keepdims")))
-for _name in ("astype", "copy", "reshape", "transpose"):
+for _name in ("astype", "copy", "reshape", "transpose", "view"):
     setattr(ndarray, _name, on_device(getattr(np.ndarray, _name)))
 ndarray.T = property(ndarray.transpose)

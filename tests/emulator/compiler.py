@@ -61,10 +61,15 @@ def load(code):
     return ctypes.CDLL(str(_build(name, *CHECKS, "-include", HERE / "device.h", path, _runtime())))
 
 
+@functools.cache
 def signature(code, name):
     function = getattr(load(code), f"signature_of_{name}")
     function.restype = ctypes.c_char_p
     return re.findall("..", function().decode())
+
+
+def struct_bytes(code, name):
+    return getattr(load(code), f"struct_bytes_of_{name}")()
 
 
 class _Guarded:
@@ -87,7 +92,7 @@ class _Guarded:
 
 
 def launch(code, name, grid, block, arguments, seed):
-    """`arguments` are NumPy arrays and scalars of the kernel's own types."""
+    """`arguments` are NumPy arrays and scalars of the right types. Addresses in a struct get no guards."""
     copies = {i: _Guarded(a, (seed + i) % 2) for i, a in enumerate(arguments) if isinstance(a, np.ndarray)}
     cells = [
         np.array(copies[i].values.ctypes.data, np.uintp) if i in copies else np.array(value)

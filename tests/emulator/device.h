@@ -28,6 +28,14 @@ inline void __syncthreads(int line = __builtin_LINE()) { emulator_block_barrier(
 inline int __syncthreads_or(int vote, int line = __builtin_LINE()) { return emulator_block_barrier(line, vote); }
 inline void __syncwarp(int line = __builtin_LINE()) { emulator_warp_exchange(line, ~0u, 0, 0); }
 
+inline void __threadfence() {}
+inline int __float_as_int(float value) { return __builtin_bit_cast(int, value); }
+inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
+
+// A block that finds a flag not yet set gives up at once, and is run again later.
+#define MOST_POLLS 0
+inline void __trap() { emulator_give_up(); }
+
 template <class T>
 T __shfl_xor_sync(unsigned mask, T value, int lanes, int line = __builtin_LINE()) {
     static_assert(sizeof(T) == sizeof(unsigned));
@@ -41,7 +49,7 @@ T __shfl_xor_sync(unsigned mask, T value, int lanes, int line = __builtin_LINE()
 namespace emulator {
 
 // NumPy's character for each type that a kernel may take.
-template <class T> constexpr char code = '?';
+template <class T> constexpr char code = std::is_class_v<T> ? 'V' : '?';
 template <> constexpr char code<int> = 'i';
 template <> constexpr char code<long long> = 'l';
 template <> constexpr char code<float> = 'f';
@@ -58,6 +66,11 @@ const char* signature(void (*)(Parameters...)) {
     return text;
 }
 
+template <class... Parameters>
+int struct_bytes(void (*)(Parameters...)) {
+    return ((std::is_class_v<Parameters> ? sizeof(Parameters) : 0) + ...);
+}
+
 template <class... Parameters, size_t... Index>
 void unpack(void (*kernel)(Parameters...), void** arguments, std::index_sequence<Index...>) {
     kernel(*static_cast<Parameters*>(arguments[Index])...);
@@ -72,6 +85,7 @@ void call(void (*kernel)(Parameters...), void** arguments) {
 
 #define EMULATOR_EXPORT(kernel)                                                                         \
     extern "C" const char* signature_of_##kernel() { return emulator::signature(kernel); }              \
+    extern "C" int struct_bytes_of_##kernel() { return emulator::struct_bytes(kernel); }                \
     extern "C" const char* launch_##kernel(void** arguments, const unsigned* shape, unsigned seed) {    \
         return emulator_launch([](void** each) { emulator::call(kernel, each); }, arguments, shape,     \
                                seed, __start_shared_memory, __stop_shared_memory);                      \

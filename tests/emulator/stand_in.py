@@ -67,6 +67,11 @@ class RawKernel:
         ):
             raise ValueError(f"{self.name}: cannot launch a grid of {grid} and blocks of {block}")
         wanted = compiler.signature(self.code, self.name)
+        args = [a[0] if isinstance(a, np.ndarray) and a.shape == (1,) and a.dtype.names else a for a in args]
+        if sum(a.nbytes for a in args if isinstance(a, np.void)) != compiler.struct_bytes(
+            self.code, self.name
+        ):
+            raise TypeError(f"{self.name}: a struct has the wrong size")
         for index, ((access, kind), value) in enumerate(zip(wanted, args, strict=True)):
             if not isinstance(value, np.generic if access == "v" else ndarray) or value.dtype.char != kind:
                 raise TypeError(f"{self.name}: argument {index} must be {access}{kind}, got {value!r}")

@@ -9,12 +9,14 @@ import numpy as np
 
 from gpurecon.arrays import Array, device_of
 from gpurecon.backends.base import Backend
-from gpurecon.backends.cuda import cone, patches, projector, spectral
+from gpurecon.backends.cuda import cone, l0, patches, projector, spectral
 from gpurecon.backends.cuda.device import free_bytes, using
-from gpurecon.backends.cuda.l0 import Smoother
+from gpurecon.backends.cuda.examples import DeviceExamples
+from gpurecon.backends.cuda.formulas import Formula
 from gpurecon.backends.cuda.launch import blocks, kernel
+from gpurecon.backends.cuda.programs import RANK
 from gpurecon.backends.edges import GuideShape
-from gpurecon.backends.numpy import NumpyBackend
+from gpurecon.backends.examples import Examples
 from gpurecon.backends.operands import (
     MOST_CORRELATIONS,
     Atoms,
@@ -24,9 +26,11 @@ from gpurecon.backends.operands import (
     Momentum,
     Pull,
     Rays,
+    Subset,
     tv_rate,
 )
 from gpurecon.errors import DeviceMemoryError
+from gpurecon.lazy import assign, update
 
 
 class CudaBackend(Backend):
@@ -36,15 +40,20 @@ class CudaBackend(Backend):
 
     def __init__(self, device: int) -> None:
         self.device = device
-        self._smoothers: dict[tuple[Any, ...], Smoother] = {}
+        self._smoothers: dict[tuple[Any, ...], l0.CufftSmoother | l0.PlaneSmoother] = {}
         self.require_memory(0)
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
         return using(self.device)
 
-    @property
-    def fft(self) -> Any:
-        return cupy.fft
+    def convolved(self, sinogram: Array, response: Array) -> Array:
+        (views, cells, *others), size = sinogram.shape, 2 * (len(response) - 1)
+        lines = cupy.zeros((views, *others, size), np.float32)  # each in one piece, as cuFFT wants it
+        assign(lines[..., :cells].transpose(0, 3, 1, 2), sinogram)
+        spectrum = cupy.fft.rfft(lines.reshape(-1, size))
+        del lines
+        update(spectrum.view(np.float32).reshape(-1, len(response), 2), np.multiply, response[:, 0])
+        return cupy.fft.irfft(spectrum).reshape(views, *others, size).transpose(0, 3, 1, 2)
 
     def release(self) -> None:
         self._smoothers = {}
@@ -67,16 +76,20 @@ class CudaBackend(Backend):
     def asarray(self, values: Array) -> Array:
         if device_of(values) is None:
             return cupy.asarray(super().asarray(values))
-        return cupy.ascontiguousarray(values, dtype=np.float32)
+        if len(values.shape) > RANK:
+            return cupy.ascontiguousarray(values, dtype=np.float32)
+        return Formula.of(values).astype(np.float32).contiguous()
 
-    def prepare_smoothing(self, shape: tuple[int, ...], aspect: float) -> None:
-        if (shape, aspect) not in self._smoothers:
-            self._smoothers = {(shape, aspect): Smoother(shape, aspect)}
+    def contiguous(self, values: Array) -> Array:
+        return Formula.of(values).copy() if values.ndim <= RANK else values.copy()
+
+    def prepare_smoothing(self, shape: tuple[int, ...], aspect: float, schedule: Sequence[float]) -> None:
+        if (key := (shape, aspect, *schedule)) not in self._smoothers:
+            self._smoothers = {key: l0.smoother(shape, aspect, schedule)}
 
     def atoms(self, *factors: np.ndarray) -> Atoms:
-        """Here each factor is (atoms, length), so that a thread finds its atom's values together."""
-        *lengthwise, gram = NumpyBackend().atoms(*factors)
-        return Atoms._make([*(self.asarray(factor.T) for factor in lengthwise), self.asarray(gram)])
+        axial = [np.ones((len(factors[0]), 1))] * (len(factors) == 3)
+        return patches.atoms([self.asarray(factor) for factor in (*factors, *axial)])
 
     def project(self, image: Array, rays: Rays) -> Array:
         return cone.project(image, rays, rays.cone) if rays.cone else projector.project(image, rays)
@@ -91,10 +104,21 @@ class CudaBackend(Backend):
             return cone.back_project(sinogram, rays, rays.cone, fbp)
         return projector.back_project(sinogram, rays, fbp)
 
-    def descend(self, image: Array, residual: Array, rays: Rays, curvature: Array, floor: float) -> Array:
-        if rays.cone:
-            return cone.back_project(residual, rays, rays.cone, False, (image, curvature, floor))
-        return projector.back_project(residual, rays, False, (image, curvature, floor))
+    def sweep(
+        self, image: Array, steps: Sequence[tuple[Subset, float]], curvature: Array, floor: float
+    ) -> Array:
+        if not steps[0][0].rays.cone:
+            return projector.sweep(image, steps, curvature, floor)
+        for (rays, *data), gain in steps:  # a cone's step outlasts its launches
+            assert rays.cone is not None
+            residual = cone.project(image, rays, rays.cone, (gain, data[0], data[1]))
+            image = cone.back_project(residual, rays, rays.cone, False, (image, curvature, floor))
+        return image
+
+    def curvatures(self, need: Array, steps: Sequence[tuple[Subset, float]]) -> tuple[Array, Array]:
+        if steps[0][0].rays.cone:
+            return super().curvatures(need, steps)
+        return projector.curvatures(self.full((*need.shape[:3], steps[0][0].weights.shape[3]), need), steps)
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
         kernel("surrogate", "surrogate")(
@@ -127,10 +151,10 @@ class CudaBackend(Backend):
     def patch_moments(self, image: Array, lattice: Lattice) -> Moments:
         return patches.patch_moments(image, lattice)
 
-    def extract_patches(
-        self, image: Array, lattice: Lattice, means: Array, at: tuple[np.ndarray, ...]
-    ) -> np.ndarray:
-        return patches.extract_patches(image, lattice, means, at, self._chunk_bytes)
+    def examples(
+        self, image: Array, lattice: Lattice, means: Array, at: tuple[np.ndarray, ...], norm: float
+    ) -> Examples:
+        return DeviceExamples(image, lattice, means, at, norm, self._chunk_bytes)
 
     def code_patches(
         self, image: Array, lattice: Lattice, moments: Moments, atoms: Atoms, sparsity: int, limit: float
@@ -145,8 +169,8 @@ class CudaBackend(Backend):
     def l0_smooth(
         self, image: Array, penalty: float, schedule: Sequence[float], *, joint: bool, aspect: float = 1.0
     ) -> Array:
-        self.prepare_smoothing(image.shape, aspect)
-        return self._smoothers[image.shape, aspect](image, penalty, schedule, joint)
+        self.prepare_smoothing(image.shape, aspect, schedule)
+        return self._smoothers[image.shape, aspect, *schedule](image, penalty, joint)
 
     def tv_denoise(
         self,
@@ -157,15 +181,10 @@ class CudaBackend(Backend):
         aspect: float = 1.0,
         guide: Array | None = None,
     ) -> Array:
-        launch = (blocks(image[0].size, 256), len(image)), (256,)
-        layout, now, spare = (*image.shape, aspect if len(dual) == 3 else 0), dual, cupy.empty_like(dual)
-        guidance = tv_rate(image.shape, aspect), guide is not None, image if guide is None else guide
-        for _ in range(steps):
-            kernel("tv", "tv_step")(*launch, image, threshold, now, *layout, *guidance, spare)
-            now, spare = spare, now
-        if now is not dual:
-            dual[...] = now
-        del now, spare
         smooth = cupy.empty_like(image)
-        kernel("tv", "tv_primal")(*launch, image, threshold, dual, *layout, smooth)
+        kernel("tv", "tv_denoise").in_stages(
+            steps + 1, len(image) * blocks(image.size // len(image), 256), 256,
+            image, threshold, *image.shape, aspect if len(dual) == 3 else 0, tv_rate(image.shape, aspect),
+            guide is not None, image if guide is None else guide, steps, dual, cupy.empty_like(dual), smooth,
+        )  # fmt: skip
         return smooth

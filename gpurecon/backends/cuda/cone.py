@@ -7,15 +7,23 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.cuda.launch import ROW_BLOCK, blocks, groups, kernel
-from gpurecon.backends.cuda.projector import in_plane, slack
+from gpurecon.backends.cuda.projector import slack
 from gpurecon.backends.operands import Cone, Rays
 
 _UNWEIGHTED, _WEIGH_WRITTEN, _WEIGH_READ = range(3)
 
 
 def _geometry(rays: Rays, cone: Cone) -> tuple[Any, ...]:
-    along_z = cone.floors, cone.slices, cone.detector_rows, cone.row_scale, cone.row_centre, cone.tilt
-    return *in_plane(rays), *along_z
+    """In the kernels' own types, which are made once."""
+    if "cone" not in rays.kept:
+        counts = map(np.int32, (rays.views, rays.detectors, rays.rows, rays.columns))
+        lengths = map(np.float32, (rays.pixel, rays.scale, rays.bend, rays.centre))
+        along_z = map(np.float32, (cone.row_scale, cone.row_centre, cone.tilt))
+        rays.kept["cone"] = (
+            rays.directions, *counts, *lengths, np.int32(rays.curved),
+            cone.floors, np.int32(cone.slices), np.int32(cone.detector_rows), *along_z,
+        )  # fmt: skip
+    return rays.kept["cone"]
 
 
 def _grid(columns: int, height: int, channels: int) -> tuple[int, int, int]:

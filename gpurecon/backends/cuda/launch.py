@@ -1,6 +1,7 @@
 """Finding, compiling and launching the kernels."""
 
 import functools
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,11 @@ import numpy as np
 OPTIONS = ("--std=c++17",)
 ROW_BLOCK = (32, 8)  # for kernels with a thread to each pixel
 _GROUP = 16  # channels to a thread, as in common.cuh
-_TYPES = {
+_WIDEST_STAGE, _FIRST_FLAG = 4096, 32  # blocks; as in stages.cuh
+_HEADERS = dict.fromkeys(("projector", "cone"), ("footprint.cuh",)) | dict.fromkeys(
+    ("l0", "l0_planes"), ("l0.cuh",)
+)
+_TYPES: dict[str, Any] = {
     "int": np.int32,
     "long long": np.int64,
     "float": np.float32,
@@ -29,16 +34,31 @@ def kernel_folder() -> Path:
 def source(file: str, defines: dict[str, int]) -> str:
     """One text, since CuPy's cache of compiled code does not notice a change in an included file."""
     parts = [f"#define {name} {value}\n" for name, value in defines.items()]
-    shared = ["common.cuh", "footprint.cuh"] if file in ("projector", "cone") else ["common.cuh"]
+    shared = ["common.cuh", "stages.cuh", *_HEADERS.get(file, ())]
     for name in (*shared, f"{file}.cu"):
         parts += [f'#line 1 "{name}"\n', (kernel_folder() / name).read_text(encoding="utf-8")]
     return "".join(parts)
+
+
+def by_value(packed: bytes) -> np.ndarray:
+    """A struct, as CuPy takes one for a kernel's parameter."""
+    return np.frombuffer(packed, _struct_type(len(packed)))
+
+
+@functools.cache
+def _struct_type(size: int) -> np.dtype:
+    return np.dtype([("bytes", np.uint8, (size,))])
 
 
 def _pointer(value: Any, kind: type, label: str) -> Any:
     if not (isinstance(value, cupy.ndarray) and value.dtype == kind and value.flags.c_contiguous):
         raise TypeError(f"{label} must be a contiguous CuPy array of {kind.__name__}")
     return value
+
+
+def address(values: Any) -> int:
+    """For a struct. The caller keeps the array until the launch."""
+    return int(_pointer(values, np.float32, "an array in a struct").data.ptr)
 
 
 class Kernel:
@@ -50,12 +70,13 @@ class Kernel:
         declared = re.findall(rf"^{name}\(([^)]*)\)", code, re.MULTILINE)[0]
         pattern = r"(?:const )?(long long|\w+)(\*?)(?: __restrict__)? (\w+)"
         self._parameters = [
-            (_TYPES[kind], bool(star), label) for kind, star, label in re.findall(pattern, declared)
+            (_TYPES.get(kind, np.ndarray), bool(star), label)
+            for kind, star, label in re.findall(pattern, declared)
         ]
 
     def __call__(self, grid: tuple[int, ...], block: tuple[int, ...], *values: Any) -> None:
         arguments = [
-            value if type(value) is kind else _pointer(value, kind, label) if pointer else kind(value)
+            _pointer(value, kind, label) if pointer else value if type(value) is kind else kind(value)
             for (kind, pointer, label), value in zip(self._parameters, values, strict=True)
         ]
         self._raw(grid, block, tuple(arguments))
@@ -63,6 +84,23 @@ class Kernel:
     def over(self, threads: int, *values: Any) -> None:
         """With a thread for each of so many items."""
         self((blocks(threads, 256),), (256,), *values)
+
+    def in_stages(self, stages: int, tiles: int, threads: int, *values: Any) -> None:
+        """See stages.cuh. `tiles` are those of the largest stage."""
+        width = min(tiles, _WIDEST_STAGE)
+        if stages > 1 and not os.environ.get("GPURECON_SEPARATE_LAUNCHES"):
+            self(
+                (stages * (width + 1),),
+                (threads,),
+                0,
+                stages,
+                cupy.zeros(_FIRST_FLAG + width, np.int32),
+                *values,
+            )
+            return
+        unused = cupy.empty(1, np.int32)
+        for stage in range(stages):
+            self((width,), (threads,), stage, 1, unused, *values)
 
 
 @functools.cache

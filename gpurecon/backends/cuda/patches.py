@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import cupy
 import numpy as np
@@ -16,12 +17,12 @@ _WARPS = 4
 _MOST_LAYERS = 1000  # times the blocks of atoms, within a grid's limit of 65,535
 
 
-def _layout(lattice: Lattice) -> tuple[int, ...]:
+def layout(lattice: Lattice) -> tuple[int, ...]:
     sizes = lattice.rows, lattice.columns, lattice.slices
     return *sizes, lattice.stride, lattice.row_shift, lattice.column_shift, lattice.slice_shift
 
 
-def _block(lattice: Lattice) -> dict[str, int]:
+def block(lattice: Lattice) -> dict[str, int]:
     return {"PATCH": lattice.patch, "DEPTH": lattice.depth}
 
 
@@ -31,29 +32,21 @@ def tile(patch: int, depth: int) -> dict[str, int]:
     return {"PATCH": patch, "DEPTH": depth, "TILE_ROWS": _TILE_ROWS, "TILE_COLUMNS": columns}
 
 
+def atoms(factors: Sequence[Array]) -> Atoms:
+    """Here each factor is (atoms, length), so that a thread finds its atom's values together."""
+    size, (patch, _, channels, depth) = len(factors[0]), (factor.shape[1] for factor in factors)
+    gram = cupy.empty((size, size), np.float32)
+    kernel("pursue", "atom_gram", SLOTS=16).over(gram.size, *factors, patch, channels, depth, size, gram)
+    return Atoms._make([*factors, gram])
+
+
 def patch_moments(image: Array, lattice: Lattice) -> Moments:
     shape, channels = lattice.shape, image.shape[3]
     moments = Moments(cupy.empty((*shape, channels), np.float32), cupy.empty(shape, np.float32))
-    kernel("patches", "patch_moments", channels, **_block(lattice))(
-        (blocks(math.prod(shape), _THREADS),), (_THREADS,), image, *_layout(lattice), *moments
+    kernel("patches", "patch_moments", channels, **block(lattice))(
+        (blocks(math.prod(shape), _THREADS),), (_THREADS,), image, *layout(lattice), *moments
     )
     return moments
-
-
-def extract_patches(
-    image: Array, lattice: Lattice, means: Array, at: tuple[np.ndarray, ...], budget: int
-) -> np.ndarray:
-    chosen = np.ravel_multi_index(at, lattice.shape).astype(np.int64)
-    patches = np.empty((len(chosen), *lattice.block, image.shape[3]), np.float32)
-    at_once = max(1, budget // patches[0].nbytes)
-    for start in range(0, len(chosen), at_once):
-        part = cupy.asarray(chosen[start : start + at_once])
-        out = cupy.empty((len(part), *patches.shape[1:]), np.float32)
-        kernel("patches", "extract_patches", image.shape[3], **_block(lattice))(
-            (blocks(out.size, 256),), (256,), image, *_layout(lattice), means, part, len(part), out
-        )
-        patches[start : start + at_once] = out.get()
-    return patches
 
 
 def code_patches(
@@ -81,7 +74,7 @@ def code_patches(
         )
         correlate(
             grid, (_THREADS,),
-            image, *_layout(lattice), layer, begin, end, *moments, limit, *atoms[:4], size, correlations,
+            image, *layout(lattice), layer, begin, end, *moments, limit, *atoms[:4], size, correlations,
         )  # fmt: skip
         pursue(
             (blocks(patches, _WARPS),), (32 * _WARPS,), correlations, (layer * height + begin) * width,
@@ -94,8 +87,8 @@ def rebuild_patches(lattice: Lattice, means: Array, codes: Codes, atoms: Atoms, 
     channels = means.shape[3]
     shape = lattice.rows, lattice.columns, lattice.slices, channels
     out = Pull(cupy.empty(shape, np.float32), cupy.empty(shape, np.float32))
-    kernel("patches", "rebuild_patches", channels, **_block(lattice))(
+    kernel("patches", "rebuild_patches", channels, **block(lattice))(
         pixel_grid(lattice.rows, lattice.columns, groups(channels) * lattice.slices), ROW_BLOCK,
-        *_layout(lattice), means, *codes[:3], codes.atoms.shape[3], trust, *atoms[:4], *out[:2],
+        *layout(lattice), means, *codes[:3], codes.atoms.shape[3], trust, *atoms[:4], *out[:2],
     )  # fmt: skip
     return out

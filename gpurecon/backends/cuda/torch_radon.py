@@ -17,7 +17,8 @@ _MOST_VIEWS = 4096
 
 class TorchRadonBackend(CudaBackend):
     residual = Backend.residual  # the fused forms use the native projector
-    descend = Backend.descend
+    sweep = Backend.sweep
+    curvatures = Backend.curvatures
 
     def __init__(self, device: int) -> None:
         super().__init__(device)

@@ -26,7 +26,6 @@ from gpurecon.backends.operands import (
 )
 
 _RUN_VALUES = 2**17  # stay in a core's cache, and outweigh the interpreter's share
-_GUIDE_HALO = 8  # rows
 
 
 class NumbaBackend(Backend):
@@ -55,13 +54,6 @@ class NumbaBackend(Backend):
         if rays.cone:
             return cone.back_project(self._pool, sinogram, rays, rays.cone, fbp)
         return projector.back_project(self._pool, sinogram, rays, fbp)
-
-    def descend(self, image: Array, residual: Array, rays: Rays, curvature: Array, floor: float) -> Array:
-        if rays.cone:
-            return cone.back_project(
-                self._pool, residual, rays, rays.cone, False, image, curvature, float(floor)
-            )
-        return super().descend(image, residual, rays, curvature, floor)
 
     def sweep(
         self, image: Array, steps: Sequence[tuple[Subset, float]], curvature: Array, floor: float
@@ -114,13 +106,14 @@ class NumbaBackend(Backend):
 
     def edge_guide(self, image: Array, mixing: Array, aspect: float, shape: edges.GuideShape) -> Array:
         out = aligned(gradient_axes(image.shape), *image.shape[:3])
+        halo = sum(len(edges.gaussian(width)) for width in (shape.weak_blur, shape.blur))  # rows
 
         def work(run: slice) -> None:
-            top = max(0, run.start - _GUIDE_HALO)
-            guide = edges.edge_guide(image[top : run.stop + _GUIDE_HALO], mixing, aspect, shape)
+            top = max(0, run.start - halo)
+            guide = edges.edge_guide(image[top : run.stop + halo], mixing, aspect, shape)
             out[:, run] = guide[:, run.start - top : run.stop - top]
 
-        self.share(work, len(image), min(image[0, ..., 0].size, _RUN_VALUES // (8 * _GUIDE_HALO)))
+        self.share(work, len(image), min(image[0, ..., 0].size, _RUN_VALUES // 64))
         return out
 
     def patch_moments(self, image: Array, lattice: Lattice) -> Moments:

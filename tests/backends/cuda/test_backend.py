@@ -39,11 +39,26 @@ def test_device_input_comes_back_on_the_device(cupy):
     assert isinstance(gr.reconstruct(device, gr.FBP(), backend="numba").image, cupy.ndarray)
 
 
-def test_preparation_takes_a_scan_on_the_device(cupy):
+@pytest.mark.parametrize(("views", "cells", "width"), [(24, 37, 9), (7, 12, 3), (2, 3, 11), (1, 1, 5)])
+def test_rings_and_binning_on_the_device_are_those_on_the_host(cupy, views, cells, width):
+    rng, geometry = (
+        np.random.default_rng(views),
+        gr.ParallelBeam(angles_deg=np.arange(views) * 7.0, detectors=cells, pitch=1.0),
+    )
+    values = rng.random((2, 3, views, cells)).round(1) + rng.random((2, 3, 1, cells)) * (
+        np.arange(cells) % 3 == 0
+    )
+    values[0, 1] = 0.5
+    for weights in (None, rng.integers(0, 3, values.shape)):
+        host, device = (gr.Scan(each, geometry, weights=weights) for each in (values, cupy.asarray(values)))
+        for prepare in (lambda s: gr.suppress_rings(s, width), lambda s: gr.bin_detectors(s, min(cells, 3))):
+            found, right = prepare(device), prepare(host)
+            np.testing.assert_allclose(found.sinogram.get(), right.sinogram, atol=2e-6)
+            assert weights is None or np.array_equal(found.weights.get(), right.weights)
+
+
+def test_the_axis_is_found_for_a_scan_on_the_device(cupy):
     device = SCAN.replace(sinogram=cupy.asarray(SCAN.sinogram))
-    for prepare in (gr.suppress_rings, lambda scan: gr.bin_detectors(scan, 2)):
-        np.testing.assert_array_equal(prepare(device).sinogram.get(), prepare(SCAN).sinogram)
-        np.testing.assert_array_equal(prepare(device).weights.get(), prepare(SCAN).weights)
     assert gr.estimate_offset(device) == pytest.approx(gr.estimate_offset(SCAN), abs=0.02)
 
 
@@ -97,7 +112,7 @@ def test_an_iteration_neither_transfers_nor_waits(machine, kind):
         machine.events.clear()
         machine.launches.clear()
         solver.step(solver.step(state, 0), 1)
-    assert machine.launches["project"] > 0
+    assert machine.launches["sweep"] > 0
     assert not machine.events
 
 

@@ -76,7 +76,7 @@ def test_an_iterations_seconds_include_the_wait_for_the_device(machine, monkeypa
 
     get = cupy.ndarray.get
     monkeypatch.setattr(
-        cupy.ndarray, "get", lambda array: time.sleep(0.1 * (array.shape == (2,))) or get(array)
+        cupy.ndarray, "get", lambda array: time.sleep(0.05 * (array.shape == ())) or get(array)
     )
     history = gr.reconstruct(SCAN, gr.SART(iterations=4, subsets=1), grid=GRID, backend="cuda").history
     assert history[0].seconds >= 0.1

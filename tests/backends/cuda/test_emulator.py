@@ -10,7 +10,7 @@ from tests.emulator.compiler import KernelFault
 pytestmark = pytest.mark.emulated
 
 FAULTS = {
-    "block barrier removed": ("projector", "    __syncthreads();\n", ""),
+    "block barrier removed": ("projector", "__syncthreads();  // the sums are", "//"),
     "warp barrier removed": ("pursue", "__syncwarp();  // before the next search", "//"),
     "write one past the end": ("surrogate", "at >= size", "at > size"),
     "read one before the start": ("tv", "if (row > 0)", "if (row >= 0)"),
@@ -23,6 +23,12 @@ FAULTS = {
         "row_centre + tilt * shadow.middle",
         "row_centre - tilt * shadow.middle",
     ),
+    "a stage does not wait": ("tv", "wait_for(flags, turn);", ""),
+    "a stage ends early": ("projector", "other < width; other +=", "other < width / 2; other +="),
+    "blocks wait for ever": ("tv", "announce(flags, turn + 1)", "announce(flags, turn)"),
+    "barrier removed between passes": ("l0_planes", "__syncthreads();  // the pass before", "//"),
+    "barrier removed in the refit": ("refit", "__syncthreads();  // and so is", "//"),
+    "a partial sum left out": ("formulas", "other < before; other", "other < before - 1; other"),
     "one slice too many": ("cone", "at < count && at < high", "at <= count && at < high"),
 }
 
@@ -37,10 +43,9 @@ def test_a_planted_fault_is_caught(machine, monkeypatch, fault):
     monkeypatch.setattr(
         launch, "source", lambda file, defines: source(file, defines).replace(right, wrong, file == target)
     )
+    shape = (11, 37, 1, 3) if target == "l0_planes" else (11, 9, 4, 3)
     try:
-        caught = not all(
-            error <= TOLERANCE for error in disagreement(get_backend("cuda"), [(11, 9, 4, 3)]).values()
-        )
+        caught = not all(error <= TOLERANCE for error in disagreement(get_backend("cuda"), [shape]).values())
     except KernelFault as error:
         caught = "error:" not in str(error)  # a fault that does not compile would prove nothing
     assert caught
@@ -60,20 +65,21 @@ def test_host_and_device_do_not_mix(machine):
 def test_launches_are_checked(machine):
     import cupy
 
-    from gpurecon.backends.cuda.launch import source
+    from gpurecon.backends.cuda.launch import by_value, source
 
-    kernel = cupy.RawKernel(source("tv", {"CHANNELS": 1}), "tv_primal")
-    plane, dual, two = cupy.ones((2, 2), np.float32), cupy.zeros((2, 2, 2), np.float32), np.int32(2)
-    rest = two, np.int32(1), np.int32(1), np.float32(0), plane.copy()
-    kernel((1, 2), (32,), (plane, plane, dual, two, *rest))
+    kernel = cupy.RawKernel(source("rings", {"CHANNELS": 1}), "excess_in_row")
+    plane, two = cupy.ones((2, 2), np.float32), np.int32(2)
+    rest = np.int32(3), np.int64(4), plane.copy()
+    kernel((1,), (32,), (plane, two, *rest))
     for grid, block, arguments, cause in [
-        ((1, 2), (32,), (plane, plane, dual, 2, *rest), "argument 3"),
-        ((1, 2), (32,), (plane.astype(float), plane, dual, two, *rest), "argument 0"),
-        ((1, 2), (32,), (plane.get(), plane, dual, two, *rest), "argument 0"),
-        ((1, 2), (32,), (plane.T, plane, dual, two, *rest), "not contiguous"),
-        ((1, 2), (32,), (plane, plane, dual, two), "shorter"),
-        ((1, 70_000), (32,), (plane, plane, dual, two, *rest), "cannot launch"),
-        ((1, 2), (64, 32), (plane, plane, dual, two, *rest), "cannot launch"),
+        ((1,), (32,), (plane, 2, *rest), "argument 1"),
+        ((1,), (32,), (plane.astype(float), two, *rest), "argument 0"),
+        ((1,), (32,), (plane.get(), two, *rest), "argument 0"),
+        ((1,), (32,), (by_value(b"four"), two, *rest), "wrong size"),
+        ((1,), (32,), (plane.T, two, *rest), "not contiguous"),
+        ((1,), (32,), (plane, two), "shorter"),
+        ((1, 70_000), (32,), (plane, two, *rest), "cannot launch"),
+        ((1,), (64, 32), (plane, two, *rest), "cannot launch"),
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             kernel(grid, block, arguments)
