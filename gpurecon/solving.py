@@ -9,6 +9,7 @@ import numpy as np
 
 from gpurecon.arrays import (
     Array,
+    device_of,
     hand_back,
 )
 from gpurecon.backends.base import Backend
@@ -19,6 +20,7 @@ from gpurecon.lazy import computed, lazy
 from gpurecon.methods import FBP, Method
 from gpurecon.scan import Scan
 from gpurecon.solver.bands import BANDED, Bands, in_bands
+from gpurecon.solver.budget import Budget
 from gpurecon.solver.choose import choose_settings
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.extent import cropped, with_room_for_object
@@ -85,6 +87,15 @@ def _banded(method: Any, problem: Problem) -> tuple[Any, Bands]:
     return method.filled(bands=bands.firsts), bands
 
 
+def _uploaded(scan: Scan, options: Options) -> int:
+    """The values that a GPU must be given."""
+    return sum(
+        each.size
+        for each in (scan.sinogram, scan.weights, options.start)
+        if each is not None and device_of(each) is None
+    )
+
+
 def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Options) -> Solved:
     def laid_out(image: Array) -> Array:
         if bands.firsts:
@@ -97,7 +108,9 @@ def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Optio
         return volume[0] if scan.slices is None else volume
 
     grid, window = wanted.enclosing()
-    backend.require_memory(asked.bytes_needed((grid.slices or 1, *grid.shape), scan.sinogram.shape))
+    budget = Budget.of(
+        backend, asked, grid, scan.sinogram.shape, _uploaded(scan, options), options.checkpoint is not None
+    )
     method, run, path = asked, None, None if isinstance(asked, FBP) else options.checkpoint
     if path is not None:
         path, identity = (
@@ -113,15 +126,14 @@ def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Optio
     doubts = doubts_about(problem) if options.checked else {}
     problem = problem if method.extrapolate else replace(problem, overhang=0)
     if isinstance(asked, FBP):
+        budget.check(asked, problem)
         return Solved(
             laid_out(filtered_back_projection(problem, asked.window, asked.cutoff)), asked, [], doubts
         )
 
     problem = with_room_for_object(problem)
-    if problem.grid != grid:
-        backend.require_memory(method.bytes_needed(problem.image_shape[:3], scan.sinogram.shape))
     method, data, start, stopping, notes = choose_settings(
-        method, problem, resuming=run is not None and not run.screened
+        method, problem, resuming=run is not None and not run.screened, budget=budget
     )
     solver = with_hardening(method.solver(data), data)
     run = run or Run(method.name, solver.start(start), screened=bool(notes))

@@ -31,7 +31,7 @@ __device__ __forceinline__ float2* transformed(float2* from, float2* to, int n, 
 // takes up the image. image, out: (rows, columns, channels). change, spectrum: (channels, columns / 2 + 1, rows).
 // eigenvalues: (columns / 2 + 1, rows). turns: those of a row, then those of a column. An inverse transform is the
 // forward one between two conjugations.
-extern "C" __global__ void __launch_bounds__(128)
+extern "C" __global__ void __launch_bounds__(128, 4)
 l0_planes(int first_stage, int stages, int* flags, const float* image, int rows, int columns, int channels,
           const float* taus, int steps, float penalty, int joint, const float* eigenvalues, const float2* turns,
           float* target, float* smooth, float2* change, float2* spectrum, float* out) {

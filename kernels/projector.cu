@@ -117,7 +117,7 @@ struct Steps {
 // Descends from `start` on each subset in turn, into `image`. `residual` has room for the largest.
 // If `all_views` is not 0 it finds curvatures instead: every subset projects `start`, and its back-projection is added
 // to `image` by its share of the views, and raises `largest`.
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
+extern "C" __global__ void __launch_bounds__(THREADS, GROUP > 8 ? 2 : 3)
 sweep(int first_stage, int stages, int* flags, const Fan fan, const Steps steps, const float* start,
       const float* curvature, float lowest, int all_views, float* residual, float* largest, float* image) {
     Stages{first_stage, stages, flags}.run(

@@ -57,7 +57,7 @@ struct Field {
 };
 
 // The steps go back and forth between `dual` and `spare`, and the result is left in `dual`.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, 4)
 tv_denoise(int first_stage, int stages, int* flags, const float* image, const float* threshold, int rows, int columns,
            int slices, int channels, float aspect, float rate, int guided, const float* guide, int steps, float* dual,
            float* spare, float* smooth) {

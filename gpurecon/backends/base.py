@@ -35,9 +35,9 @@ class Backend(ABC):
     def free_memory(self) -> float:
         return host_memory()
 
-    def require_memory(self, needed: int) -> None:
-        """Refuse a job whose arrays cannot fit."""
-        if needed > (memory := self.free_memory()):
+    def require_memory(self, needed: int, free: float | None = None) -> None:
+        """Refuse a job whose arrays cannot fit. A job that has begun gives what was `free` before it did."""
+        if needed > (memory := self.free_memory() if free is None else free):
             raise InputError(
                 f"this grid needs {needed:,} bytes of memory, and this machine has {memory:,}; use a smaller "
                 "size, larger pixels, fewer slices or binning, or stream it to a .zarr output"

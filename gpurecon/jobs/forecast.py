@@ -10,6 +10,7 @@ from gpurecon.backends import get_backend
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
 from gpurecon.jobs.report import Say
 from gpurecon.methods import Method
+from gpurecon.solver.memory import Shapes, host_bytes
 from gpurecon.stacks import slices_at_once
 from gpurecon.volume.slabs import Slabs
 from gpurecon.volume.stack import Stack
@@ -90,7 +91,7 @@ def say_forecast(
         1 if whole else slices_at_once(method, shape[0], shape[1], grid),
     )
     solved = (slices, shape[0]) if whole else (together, together)
-    memory = method.bytes_needed((solved[0], *grid.enclosing()[0].shape), (solved[1], *shape[1:]))
+    memory = host_bytes(method, Shapes((solved[0], *grid.enclosing()[0].shape), (solved[1], *shape[1:])))
     memory += 0 if whole else 4 * shape[1] * slices * (math.prod(grid.shape) + 2 * math.prod(shape[2:]))
     say(_said(_seconds(method, geometry, grid, slices, shape[1], together, backend, threads), memory))
 
@@ -106,7 +107,7 @@ def say_stream_forecast(job: Stack | Slabs, threads: int | None, on_cluster: boo
         say(f"slabs: {count} of {job.slab} slices")
     else:
         slices, together = job.slices, job.slab
-        memory = method.bytes_needed((together, *job.grid.shape), (together, channels, *view))
+        memory = host_bytes(method, Shapes((together, *job.grid.shape), (together, channels, *view)))
     seconds = _seconds(
         method,
         geometry,

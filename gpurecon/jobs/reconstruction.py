@@ -1,5 +1,6 @@
 """From a scanner's files to images."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,6 +31,7 @@ from gpurecon.reconstruct import checked_method
 from gpurecon.reconstruct import reconstruct as reconstruct_scan
 from gpurecon.result import Result
 from gpurecon.scan import Scan
+from gpurecon.solver.budget import Budget
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
@@ -71,7 +73,7 @@ def whole_scan(
         (getattr(geometry, "rows", source.shape[0]), source.shape[1], geometry.views, geometry.detectors),
     )
     if isinstance(geometry, ConeBeam):
-        get_backend(backend).require_memory(method.bytes_needed((grid.slices or 1, *grid.shape), shape))
+        Budget.of(get_backend(backend), method, grid, shape, math.prod(shape))
     scan = turned_upright(source, aligned(source, source.scan(), say)[1], say)
     say(f"repairs: {scan.repairs}")
     if say is not silently:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import as_host_float32, hand_back, to_host
+from gpurecon.arrays import as_float32, as_host_float32, hand_back, on_device_of, to_host
 from gpurecon.errors import InputError, InputWarning, check_type
 from gpurecon.geometry import Grid
+from gpurecon.lazy import computed, lazy
 from gpurecon.materials import suitability
 from gpurecon.materials.attenuation import Material, material
 from gpurecon.materials.basis import Basis
@@ -172,11 +173,13 @@ def material_maps(
 ) -> MaterialMaps:
     polychromatic = Polychromatic(*_fewer_energies(model, basis.materials or ()), basis.matrix.astype(float))
     result = reconstructed(scan, method, grid, options._replace(polychromatic=polychromatic))
-    image, noise = as_host_float32("image", result.image), np.array(result.method.noise)  # type: ignore[attr-defined]
-    with warnings.catch_warnings(action="ignore", category=InputWarning):  # the basis has been checked
-        fractions = as_host_float32("maps", decompose(result.image, basis, noise=noise))
-    if options.checked:
-        suitability.check_explained(image, fractions, basis, noise)
-    return MaterialMaps(
-        hand_back(basis.concentrations(fractions), scan.sinogram, scan.from_torch), basis, result
-    )
+    image, noise = as_float32("image", result.image), np.array(result.method.noise)  # type: ignore[attr-defined]
+    with on_device_of(image):
+        with warnings.catch_warnings(action="ignore", category=InputWarning):  # the basis has been checked
+            fractions = decompose(image, basis, noise=noise)
+        if options.checked:
+            suitability.check_explained(image, fractions, basis, noise)
+        concentrations = computed(
+            lazy(fractions) * hand_back(basis.mg_per_ml_of_one()[:, None, None], image, torch=False)
+        )
+    return MaterialMaps(hand_back(concentrations, scan.sinogram, scan.from_torch), basis, result)

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpurecon.arrays import Array, as_volume, hand_back, to_host
 from gpurecon.errors import InputError, InputWarning
+from gpurecon.lazy import lazy
 from gpurecon.materials.attenuation import Material, material
 from gpurecon.materials.basis import Basis
 from gpurecon.materials.decomposition import WORST_CONDITION
@@ -73,13 +75,13 @@ def check_slabs_span(model: ScannerModel, materials: Sequence[Material], lines: 
             _warn(f"the slabs do not span the scan: none holds {each.name}, so its K-edge is not calibrated")
 
 
-def check_explained(image: np.ndarray, fractions: np.ndarray, basis: Basis, noise: np.ndarray) -> None:
+def check_explained(image: Array, fractions: Array, basis: Basis, noise: np.ndarray) -> None:
     rest, total = 0.0, 0.0
-    for channels, maps in zip(
-        *(values.reshape(-1, *values.shape[-3:]) for values in (image, fractions)), strict=True
-    ):
-        rest += (((channels - np.tensordot(basis.matrix, maps, 1)) ** 2).sum(axis=(1, 2)) / noise**2).sum()
-        total += ((channels**2).sum(axis=(1, 2)) / noise**2).sum()
+    spectra = hand_back(basis.matrix.T[:, :, None, None].astype(np.float32), image, torch=False)
+    for channels, maps in zip(as_volume(image), as_volume(fractions), strict=True):
+        fitted = sum(lazy(spectrum) * own for spectrum, own in zip(spectra, maps, strict=True))
+        rest += (to_host(((fitted - channels) ** 2).sum(axis=(1, 2))) / noise**2).sum()
+        total += (to_host((lazy(channels) ** 2).sum(axis=(1, 2))) / noise**2).sum()
     if rest > _UNEXPLAINED**2 * total:
         _warn(
             f"the materials leave {np.sqrt(rest / total):.0%} of the channels unexplained; a material may be "

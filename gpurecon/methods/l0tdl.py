@@ -69,11 +69,6 @@ class L0TDL(TDL):
         steps = math.floor(math.log(TAU_MAX / self.tau_start, self.tau_growth)) + 1
         return [self.tau_start * self.tau_growth**step for step in range(max(steps, 1))]
 
-    def _other_values(self, grid: tuple[int, ...], channels: int) -> float:
-        """Algorithm I's arrays, and cuFFT's work areas."""
-        on_all = self.principal is False or (self.principal is None and self.start_iterations == 0)
-        return super()._other_values(grid, channels) + (9 * channels if on_all else 6) * math.prod(grid)
-
     def _smoother(self: Any, data: DataTerm) -> Callable[[Array], Array]:
         (rows, columns, slices, channels), aspect = data.problem.image_shape, data.problem.aspect
         shape, joint = (rows, columns, slices, 1 if self.principal else channels), self.joint_edges

@@ -1,13 +1,12 @@
 """Tensor dictionary learning."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from gpurecon.arrays import Array
-from gpurecon.backends.operands import MAX_SPARSITY, MOST_CORRELATIONS
+from gpurecon.backends.operands import MAX_SPARSITY
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError, brief, check_count, check_flag, check_number, check_type
 from gpurecon.methods.table_one import row_for
@@ -84,22 +83,6 @@ class TDL(Regularised):
     def pace(self) -> Pace:
         quick = self.shortcuts and self.weighted and self.start_iterations != 0
         return QUICK if quick else THOROUGH
-
-    def _other_values(self, grid: tuple[int, ...], channels: int) -> float:
-        """The codes, each lattice's coverage, the dictionary, and some patches' correlations with it."""
-        flat = math.prod(grid[:-2]) == 1 or self.volumetric is False
-        stride = self.stride or (
-            self.pace.stride
-            if flat and hasattr(self, "principal") and self.principal is not False
-            else tuning.STRIDE
-        )
-        atoms = self.dictionary.atoms if self.dictionary else tuning.ATOMS
-        codes = math.prod(grid) / stride**2 * (2 * (self.sparsity or 10) + 6)
-        densest = (
-            stride if self.dictionary else 1 if math.prod(grid[:-2]) == 1 else tuning.STRIDE
-        )  # in training
-        correlations = min(math.prod(grid) / densest**2 * atoms, MOST_CORRELATIONS)
-        return codes + (stride**2 + 1) * math.prod(grid[-2:]) + atoms**2 + correlations
 
     def view_pairs(self, views: float) -> float:
         if self.pace is QUICK:

@@ -22,7 +22,6 @@ class TVTDL(TDL):
     """
 
     name: ClassVar[str] = "tv-tdl"
-    _images: ClassVar[float] = 13.5
     tv_weight: float | None = setting(check_number, above=0)
 
     def solver(self: Any, problem: DataTerm) -> Solver:

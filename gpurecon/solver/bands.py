@@ -8,6 +8,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, to_host
 from gpurecon.errors import InputError
+from gpurecon.lazy import computed, joined, lazy
 from gpurecon.solver.problem import Problem
 
 BANDED = "bands: "
@@ -30,7 +31,8 @@ def _spectra(problem: Problem) -> _Spectra | None:
 
     def runs(values: Array) -> list[Array]:
         return [
-            values[::views_apart, first : cells // _RUN * _RUN : _RUN, ::rows_apart] for first in range(_RUN)
+            lazy(values[::views_apart, first : cells // _RUN * _RUN : _RUN, ::rows_apart])
+            for first in range(_RUN)
         ]
 
     a, b, c, d = runs(problem.sinogram)
@@ -93,14 +95,16 @@ def in_bands(problem: Problem, firsts: tuple[int, ...] | None) -> Bands:
     )
     to_channels = members + (signal - members @ shares.T @ signal) @ to_signal
 
-    def joined(values: Array, matrix: np.ndarray) -> Array:
-        lines = values.transpose(2, 3, 0, 1)  # as they lie in memory
-        rows = [backend.asarray(matrix.T) @ row.reshape(channels, -1) for row in lines]
-        return backend.xp.stack(rows).reshape(len(lines), -1, *lines.shape[2:]).transpose(2, 3, 0, 1)
+    def mixed(lines: Array, matrix: np.ndarray) -> Array:
+        """`lines` are (rows, channels, views, detectors), as they lie in memory."""
+        rows = [(backend.asarray(matrix.T) @ row.reshape(channels, -1))[None] for row in lines]
+        return joined(rows).reshape(len(lines), -1, *lines.shape[2:]).transpose(2, 3, 0, 1)
 
     weights = None
     if problem.weights is not None:
-        weights = 1 / joined(1 / (problem.weights + 1e-20), shares**2)
-        weights *= (weights > 1e-12).astype(np.float32)
-    banded = replace(problem, sinogram=joined(problem.sinogram, shares), weights=weights)
+        weights = 1 / lazy(
+            mixed(computed(1 / (lazy(problem.weights.transpose(2, 3, 0, 1)) + 1e-20)), shares**2)
+        )
+        weights = computed(np.where(weights > 1e-12, weights, 0))
+    banded = replace(problem, sinogram=mixed(problem.sinogram.transpose(2, 3, 0, 1), shares), weights=weights)
     return Bands(firsts, banded, backend.asarray(to_channels.T), shares)

@@ -14,6 +14,7 @@ from gpurecon.lazy import lazy
 from gpurecon.prep.gains import GainErrors
 from gpurecon.prep.noise import noise_model
 from gpurecon.solver import tuning
+from gpurecon.solver.budget import Budget
 from gpurecon.solver.data_term import DataTerm, data_term
 from gpurecon.solver.filtering import filtered_back_projection
 from gpurecon.solver.levels import Level
@@ -149,20 +150,29 @@ def _screened_start(
     weight, descend = _start_weight(method, data.problem), quick_tv if method.pace is QUICK else principal_tv
     begin = functools.partial(quick_tv, sketched=True) if sketched else descend
     start, taken = begin(data, images.pop(), weight, stopping)
+    images.append(start)
+    del start
 
     def go_on(revised: DataTerm, image: Array, iterations: int) -> Array:
         return descend(revised, image, weight, Stopping(iterations, iterations))[0]
 
-    return method.filled(start_iterations=taken), screened(data, start, errors, method.reject_outliers, go_on)
+    return method.filled(start_iterations=taken), screened(
+        data, images.pop(), errors, method.reject_outliers, go_on
+    )
 
 
-def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bool) -> Choice:
+def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bool, budget: Budget) -> Choice:
     errors, rough, snug = None, None, None
     if method.fit_gains and method.start_iterations != 0:
         problem, errors = without_gain_errors(problem)
+    copies = int(bool(errors))  # of the sinogram, without the gains' errors
+    if method.pace is QUICK:
+        budget.check_before_cropping(method, problem, copies)
+    else:
+        budget.check(method, problem, None, copies)
     method, level = _measured(method, problem)
     if method.pace is QUICK:
-        snug = snug_grid(level)
+        budget.check(method, problem, snug := snug_grid(level), copies)
         rough = (
             None if resuming else sketch(level, snug, method.subsets, least, _start_weight(method, problem))
         )
@@ -197,10 +207,16 @@ def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bo
     return Choice(method, data, start, stopping, notes)
 
 
-def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = False) -> Choice:
+def choose_settings(
+    method: Iterative, problem: Problem, *, resuming: bool = False, budget: Budget | None = None
+) -> Choice:
     """Fill in every setting of `method` that is None. A run that is `resuming` needs no start."""
     subsets = int(np.clip(problem.views_per_voxel // tuning.VIEWS_IN_SUBSET, 1, tuning.SUBSETS))
     method = method.filled(subsets=subsets, volumetric=isinstance(problem.geometry, ConeBeam))
+    views, cells, rows, channels = problem.sinogram.shape
+    budget = budget or Budget.of(problem.backend, method, problem.grid, (rows, channels, views, cells))
+    if not hasattr(method, "dictionary"):
+        budget.check(method, problem)
     if not isinstance(method, Regularised):
         return Choice(
             method,
@@ -213,9 +229,10 @@ def choose_settings(method: Iterative, problem: Problem, *, resuming: bool = Fal
     method = method.filled(non_negative=not is_signed(problem))
     least = 0.0 if method.non_negative else -math.inf
     if hasattr(method, "dictionary"):
-        return _dictionary_choice(method, problem, least, resuming)
+        return _dictionary_choice(method, problem, least, resuming, budget)
     chosen, level = _measured(method, problem)
     data = data_term(*level, chosen.subsets, least)
+    del level
     start = smooth_fbp(data)
     stopping = _tv_stopping(data, _contrast_to_noise(data, start), chosen.iterations)
     return Choice(

@@ -8,12 +8,12 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.operands import Rays
-from gpurecon.geometry import ConeBeam, Geometry
+from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.geometry.redundancy import helical_weights, ray_weights
 from gpurecon.lazy import assign, lazy, taken, update
 from gpurecon.solver.problem import Problem
-from gpurecon.solver.truncation import extended
-from gpurecon.solver.unrolling import unrolled
+from gpurecon.solver.truncation import extended, open_sides
+from gpurecon.solver.unrolling import unrolled, values_to_unroll
 
 # Of frequency, where the cut-off is 1.
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -42,12 +42,11 @@ def views_at_once(values_in_view: int) -> int:
     return int(np.clip(_VALUES_AT_ONCE // values_in_view, 1, _MOST_VIEWS_AT_ONCE))
 
 
-def _filter(problem: Problem, window: str, cutoff: float) -> tuple[int, Array]:
-    """The cells to add at each end of a row, and the filter's response for rows that are padded so."""
+def _padding(geometry: Geometry, grid: Grid) -> tuple[int, int, float]:
+    """The cells to add at each end of a row, the length of its transform, and a curved cell's angle."""
     from scipy.fft import next_fast_len
 
-    geometry = problem.geometry
-    rays = Rays.of(geometry.middle_fan() if isinstance(geometry, ConeBeam) else geometry, problem.grid)
+    rays = Rays.of(geometry.middle_fan() if isinstance(geometry, ConeBeam) else geometry, grid)
     cells, cell_angle = geometry.detectors, rays.bend / rays.scale if rays.curved else 0.0
     # The filter spreads beyond the detector, and pixels outside the field of view need that part too.
     corner = math.hypot(rays.rows, rays.columns) / 2
@@ -55,10 +54,7 @@ def _filter(problem: Problem, window: str, cutoff: float) -> tuple[int, Array]:
     pad = int(np.clip(shadow - min(rays.centre, cells - 1 - rays.centre) + 2, 0, cells))
     if rays.curved:
         pad = min(pad, max(0, int(0.9 * np.pi / cell_angle) - cells))
-    size = 2 * next_fast_len(cells + pad + 2, real=True)
-    return pad, problem.backend.asarray(
-        _response(size, cells + pad, cell_angle, window, cutoff)[:, None, None]
-    )
+    return pad, 2 * next_fast_len(cells + pad + 2, real=True), cell_angle
 
 
 def _cell_weights(geometry: Geometry) -> np.ndarray:
@@ -69,13 +65,18 @@ def _cell_weights(geometry: Geometry) -> np.ndarray:
     return (weights * geometry.magnification / geometry.pitch).astype(np.float32)
 
 
+def _shadow(cone: ConeBeam, grid: Grid) -> range:
+    """The rows that the grid falls on, also beyond the detector."""
+    first, end = cone.shadow_rows(*grid.z_limits, grid.radius_within(cone))
+    start = int(np.clip(first.min(), -cone.rows, 2 * cone.rows - 1))
+    return range(start, int(np.clip(end.max(), start + 1, 2 * cone.rows)))
+
+
 def _with_needed_rows(problem: Problem, cone: ConeBeam) -> tuple[Problem, ConeBeam, np.ndarray]:
     """Only the rows that the grid falls on; a geometry that adds those it needs beyond the detector; and for
     each row of that, the nearest real one. Repeating the last row keeps the end slices from going dark.
     """
-    first, end = cone.shadow_rows(*problem.grid.z_limits, problem.grid.radius_within(cone))
-    start = int(np.clip(first.min(), -cone.rows, 2 * cone.rows - 1))
-    wanted = range(start, int(np.clip(end.max(), start + 1, 2 * cone.rows)))
+    wanted = _shadow(cone, problem.grid)
     nearest = np.clip(wanted, 0, cone.rows - 1)
     real = problem.select(np.arange(cone.views), range(nearest[0], nearest[-1] + 1))
     return real, cone.select_rows(wanted), nearest - nearest[0]
@@ -85,8 +86,11 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff:
     backend, xp, taller, rows = problem.backend, problem.backend.xp, problem.geometry, None
     if isinstance(taller, ConeBeam):
         problem, taller, rows = _with_needed_rows(problem, taller)
-    pad, response = _filter(problem, window, cutoff)
-    rays, size = backend.rays(taller.widened(pad), problem.grid), 2 * (len(response) - 1)
+    pad, size, cell_angle = _padding(problem.geometry, problem.grid)
+    response = backend.asarray(
+        _response(size, taller.detectors + pad, cell_angle, window, cutoff)[:, None, None]
+    )
+    rays = backend.rays(taller.widened(pad), problem.grid)
     count, cells = views_at_once(problem.sinogram[0].size), taller.detectors
 
     def back_projected(views: slice) -> Array:
@@ -119,10 +123,14 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff:
     return image
 
 
+def _slabs_apart(helix: ConeBeam, grid: Grid) -> int:
+    return max(1, round(np.ptp(helix.beam_limits) / _SLABS_IN_BEAM / grid.step))
+
+
 def _helical_fbp(problem: Problem, helix: ConeBeam, window: str, cutoff: float) -> Array:
     """Thin slabs that overlap by half, each by FDK from the part of the helix that sees it, and blended."""
     backend, grid, slices = problem.backend, problem.grid, problem.image_shape[2]
-    apart = max(1, round(np.ptp(helix.beam_limits) / _SLABS_IN_BEAM / grid.step))
+    apart = _slabs_apart(helix, grid)
     image = backend.xp.zeros(problem.image_shape, np.float32)
     for middle in range(0, slices + apart - 1, apart):
         first, end = max(0, middle - apart + 1), min(slices, middle + apart)
@@ -143,3 +151,53 @@ def filtered_back_projection(problem: Problem, window: str = "ramp", cutoff: flo
     if isinstance(geometry, ConeBeam) and geometry.is_helical:
         return _helical_fbp(problem, geometry, window, cutoff)
     return _weighted_fbp(problem, ray_weights(geometry), window, cutoff)
+
+
+def _values_held(image: int, sinogram: tuple[int, ...], pad: float, size: float, taller: int) -> float:
+    """The padded lines have a spectrum, CuPy's copy of that, and cuFFT's work area."""
+    *rows, channels, views, cells = sinogram
+    count = min(views, views_at_once(math.prod(sinogram) // views))
+    transforms = count * math.prod(rows) * (4 * channels * (size + 2) + cells)
+    return count * taller * channels * (cells + 2 * pad) + image * (count < views) + max(transforms, image)
+
+
+def usual_filter_values(image: int, sinogram: tuple[int, ...]) -> float:
+    """What FBP holds on a GPU at once, for a grid that spans the field of view."""
+    cells = sinogram[-1]
+    return _values_held(image, sinogram, cells / 4 + 2, 2.6 * cells + 8, math.prod(sinogram[:-3]))
+
+
+def filter_values(geometry: Geometry, grid: Grid, channels: int, overhang: int) -> float:
+    """The same, for any grid and with the copies of the sinogram that FBP makes first."""
+    image, rows = (
+        channels * (grid.slices or 1) * math.prod(grid.shape),
+        getattr(geometry, "rows", grid.slices or 1),
+    )
+    taller, views, line = rows, geometry.views, channels * rows * geometry.views
+    copies, unrolling = 0.0, 0.0
+    if isinstance(geometry, ConeBeam) and geometry.roll_deg:
+        copies = line * geometry.detectors
+        unrolling = copies + values_to_unroll(geometry, channels)
+    if overhang:
+        geometry = geometry.widened(overhang * len(open_sides(geometry)) // 2)
+        unrolling, copies = max(unrolling, copies + line * geometry.detectors), line * geometry.detectors
+    if isinstance(geometry, ConeBeam):
+        if geometry.is_helical:
+            apart = _slabs_apart(geometry, grid)
+            some = helical_weights(
+                geometry, float(np.mean(geometry.scanned_heights)), grid.radius_within(geometry)
+            )[0]
+            geometry, views, copies = geometry.select_views(some), len(some), copies + image
+            grid = replace(
+                grid,
+                slices=min(2 * apart - 1, grid.slices or 1),
+                height=float(np.mean(geometry.view_heights)),
+            )
+            image = channels * (grid.slices or 1) * math.prod(grid.shape)
+        wanted = _shadow(geometry, grid)
+        taller, rows = len(wanted), max(1, min(wanted.stop, rows) - max(wanted.start, 0))
+    pad, size, _ = _padding(geometry, grid)
+    return max(
+        unrolling,
+        copies + _values_held(image, (rows, channels, views, geometry.detectors), pad, size, taller),
+    )

@@ -13,6 +13,7 @@ from gpurecon.lazy import assign, computed, lazy, taken, update
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
+from gpurecon.solver.problem import Polychromatic
 
 _RAYS_AT_ONCE = {False: 2**12, True: 2**19}  # for a CPU's cache, and to fill a GPU
 
@@ -50,6 +51,16 @@ class Relinearised(Solver):
                 update(correction[rays], np.add, np.log(lazy(passed)))
             lines = taken(self.data.problem.sinogram, views) + correction.reshape(subset.measured.shape)
             assign(subset.measured, lines * self.gains)
+
+
+def values_to_harden(model: Polychromatic, rays: float, voxels: int) -> float:
+    """What a renewal holds on a GPU, for subsets of so many rays."""
+    (channels, energies), materials = model.spectra.shape, len(model.attenuation)
+    return (
+        voxels * materials
+        + rays * (materials + channels)
+        + min(rays, _RAYS_AT_ONCE[True]) * (2 * energies + channels)
+    )
 
 
 def with_hardening(solver: Solver, data: object) -> Solver:

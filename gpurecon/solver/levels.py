@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array, module_of
-from gpurecon.geometry import ConeBeam, Grid
+from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.lazy import computed, lazy, taken
 from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem
@@ -35,9 +35,9 @@ def _summed(values: Any, cells: int, rows: int) -> Any:
     )
 
 
-def coarser(level: Level) -> Level:
-    """With pixels twice the size, and detector cells that are joined until they are about as large."""
-    problem, geometry, grid = level.problem, level.problem.geometry, level.problem.grid
+def _coarser_layout(problem: Problem) -> tuple[Problem, int, int]:
+    """With the readings not yet joined; and how many cells and rows are to be."""
+    geometry, grid = problem.geometry, problem.grid
     grid, rows = replace(grid, size=halved(grid), pixel=2 * grid.spacing, slice_spacing=grid.step), 1
     if isinstance(geometry, ConeBeam):
         if problem.volumetric and problem.image_shape[2] >= 8 and grid.step < grid.spacing:
@@ -49,12 +49,21 @@ def coarser(level: Level) -> Level:
     cells = int(
         np.clip(grid.spacing * geometry.magnification / geometry.pitch, 1, max(1, geometry.detectors // 16))
     )
+    return replace(problem, geometry=geometry.with_joined_cells(cells), grid=grid), cells, rows
+
+
+def coarsest(problem: Problem) -> tuple[Geometry, Grid]:
+    while has_coarser(problem):
+        problem = _coarser_layout(problem)[0]
+    return problem.geometry, problem.grid
+
+
+def coarser(level: Level) -> Level:
+    """With pixels twice the size, and detector cells that are joined until they are about as large."""
+    problem, cells, rows = _coarser_layout(level.problem)
     weights = _summed(level.weights, cells, rows)
     sinogram = computed(_summed(lazy(problem.sinogram) * level.weights, cells, rows) / (weights + 1e-20))
-    problem = replace(
-        problem, geometry=geometry.with_joined_cells(cells), grid=grid, sinogram=sinogram, weights=None,
-        progress=False, start=None,
-    )  # fmt: skip
+    problem = replace(problem, sinogram=sinogram, weights=None, progress=False, start=None)
     return Level(problem, level.noise / math.sqrt(cells * rows), computed(weights / (cells * rows)))
 
 

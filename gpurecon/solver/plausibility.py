@@ -17,10 +17,10 @@ _WIDEST_GAP = 2  # cells; the prior bridges narrower ones
 
 def _band_means(problem: Problem) -> np.ndarray:
     """(views, bands, rows): over the channels and runs of cells, so that little noise is left."""
-    views, cells, rows, _ = problem.sinogram.shape
+    cells = problem.sinogram.shape[1]
     bands = min(_BANDS, cells)
-    sums = lazy(problem.sinogram).mean(axis=3)[:, : cells // bands * bands].reshape(views, bands, -1, rows)
-    return to_host(sums.mean(axis=2))
+    runs = (problem.sinogram[:, band * (cells // bands) :][:, : cells // bands] for band in range(bands))
+    return np.stack([to_host(lazy(run).mean(axis=(1, 3))) for run in runs], axis=1)
 
 
 def is_signed(problem: Problem) -> bool:

@@ -1,6 +1,5 @@
 """What every method's settings share."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import MISSING, dataclass, field, fields, replace
@@ -9,11 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gpurecon.errors import InputError, brief, check_count, check_flag, check_number
-from gpurecon.solver.filtering import views_at_once
 from gpurecon.solver.loop import Solver
+from gpurecon.solver.memory import Shapes, device_bytes
 
 MAX_ITERATIONS = 10**9
-_SMALL_ARRAYS = 2**14  # bytes
 
 
 def setting(check: Callable[..., Any], default: Any = None, *, earlier: Any = MISSING, **limits: Any) -> Any:
@@ -36,11 +34,6 @@ class Method:
     """Settings for one way of reconstructing. None means "choose from the data"."""
 
     name: ClassVar[str]
-    # The most arrays that are held at once, as counted in the CUDA emulator.
-    _images: ClassVar[float] = 2.2  # while it iterates
-    _volume_images: ClassVar[float] = 0  # more in a volume
-    _sinograms: ClassVar[float] = 2.5  # beside those
-    _preparing: ClassVar[float] = 2.5  # sinograms, before it iterates
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -49,20 +42,11 @@ class Method:
                 object.__setattr__(self, each.name, each.metadata["check"](each.name, value))
 
     def bytes_needed(self, grid: tuple[int, ...], sinogram: tuple[int, ...]) -> int:
-        """A bound on the arrays that a run holds at once, given the shapes of its grid and its sinogram."""
-        *rows, channels, views, detectors = sinogram
-        image, view = channels * math.prod(grid), channels * math.prod(rows) * detectors
-        images = self._images + self._volume_images * (math.prod(grid[:-2]) > 1)
-        filtering = 13 * min(views, views_at_once(view)) * view  # padded lines and their spectra
-        stages = (
-            images * image + self._sinograms * views * view + self._other_values(grid, channels),
-            min(images, 4) * image + self._sinograms * views * view + filtering,
-            2 * image + self._preparing * views * view,
-        )
-        return 4 * math.ceil(max(stages)) + _SMALL_ARRAYS
+        """The most that a run holds on a GPU at once, given the shapes of its grid and its sinogram.
 
-    def _other_values(self, grid: tuple[int, ...], channels: int) -> float:
-        return 0
+        A cone's grid counts with the further slices that its rays cross.
+        """
+        return device_bytes(self, Shapes(grid, sinogram))
 
     def view_pairs(self, views: float) -> float:
         """The usual work of a run, counted in projections and back-projections of one view."""
@@ -81,9 +65,6 @@ class Iterative(Method, ABC):
     `extrapolate` makes room for an object that is wider than the detector.
     """
 
-    _images: ClassVar[float] = 5.3
-    _sinograms: ClassVar[float] = 5.5
-    _preparing: ClassVar[float] = 7
     iterations: int | None = setting(check_count, most=MAX_ITERATIONS)
     subsets: int | None = setting(check_count)
     extrapolate: bool = setting(check_flag, True, earlier=False)
@@ -111,9 +92,6 @@ class Regularised(Iterative):
     or parallel rows, whose slices are then reconstructed one by one.
     """
 
-    _images: ClassVar[float] = 11.5
-    _volume_images: ClassVar[float] = 2
-    _preparing: ClassVar[float] = 10.2
     strength: float = setting(check_number, 1.0, above=0)
     weighted: bool = setting(check_flag, True)
     noise: tuple[float, ...] | None = setting(_check_noise)

@@ -9,6 +9,7 @@ from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
 from gpurecon.backends.operands import cubic_taps
 from gpurecon.geometry import ConeBeam, changed
+from gpurecon.lazy import assign, computed, taken
 from gpurecon.solver.problem import Problem
 
 _VALUES_AT_ONCE = 2**22
@@ -24,6 +25,12 @@ def _taps(backend: Backend, places: np.ndarray, axis: int) -> list[tuple[Array, 
         (backend.xp.asarray(at.ravel()), backend.asarray(share.reshape(-1, 1)))
         for at, share in zip(flat, weights, strict=True)
     ]
+
+
+def values_to_unroll(cone: ConeBeam, channels: int) -> int:
+    """Beside the result: the taps, and some views before and after a shear."""
+    cells = cone.rows * cone.detectors
+    return 24 * cells + 2 * channels * cells * min(cone.views, _VALUES_AT_ONCE // (channels * cells) + 1)
 
 
 def unrolled(problem: Problem, cone: ConeBeam) -> Problem:
@@ -43,6 +50,6 @@ def unrolled(problem: Problem, cone: ConeBeam) -> Problem:
     for views in (slice(first, first + count) for first in range(0, cone.views, count)):
         values = backend.asarray(problem.sinogram[views]).reshape(-1, rows.size, problem.channels)
         for taps in shears:
-            values = sum(xp.take(values, at, axis=1) * share for at, share in taps)
-        sinogram[views] = values.reshape(-1, *sinogram.shape[1:])
+            values = computed(sum(taken(values, at, 1) * share for at, share in taps))
+        assign(sinogram[views], values.reshape(-1, *sinogram.shape[1:]))
     return replace(problem, geometry=level, sinogram=sinogram, weights=None)

@@ -26,7 +26,7 @@ from gpurecon.volume.recipes import Channels
 from gpurecon.volume.run import run
 from gpurecon.volume.slabs import Slabs
 from gpurecon.volume.stack import Stack, preprocessing_of
-from gpurecon.volume.workers import start
+from gpurecon.volume.workers import Workers, start
 
 _SHARE_OF_MEMORY = 0.7
 
@@ -111,10 +111,13 @@ def _earlier_slab(job: Slabs, path: Path) -> int | None:
     return None
 
 
-def _memory_of_worker(workers: int | None, scheduler: Any, backend: str) -> float:
-    """A cluster's workers are taken to be like this machine."""
-    device = get_backend(backend).free_memory() if workers is None and scheduler is None else host_memory()
-    return _SHARE_OF_MEMORY * min(host_memory() / (workers or 1), device)
+def _free_memory(backend: str) -> float:
+    return get_backend(backend).free_memory()
+
+
+def _memory_of_worker(pool: Workers, local: int, backend: str) -> float:
+    """One worker is asked, for its GPU's or its machine's. `local` workers share this machine."""
+    return _SHARE_OF_MEMORY * min(host_memory() / local, pool.call(_free_memory, backend))
 
 
 def stream(
@@ -151,15 +154,12 @@ def stream(
         if isinstance(geometry, ConeBeam)
         else Stack(source, recipe, grid, options, sample)
     )
-    if isinstance(job, Slabs):
-        count = None if workers is None else check_count("workers", workers)
-        job.slab = min(
-            job.slices,
-            slab
-            or _earlier_slab(job, path)
-            or job.fitting_slab(_memory_of_worker(count, scheduler, backend)),
-        )
-        job.identity["slab"] = job.slab
-    announce(job)
     with start(workers, scheduler, backend, threads) as pool:
+        if isinstance(job, Slabs):
+            local = 1 if workers is None else pool.count
+            size = (
+                slab or _earlier_slab(job, path) or job.fitting_slab(_memory_of_worker(pool, local, backend))
+            )
+            job.slab = job.identity["slab"] = min(job.slices, size)
+        announce(job)
         return run(job, path, pool, overwrite, progress)

@@ -16,6 +16,7 @@ from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.source import BYTES_TO_PREPARE, Source
 from gpurecon.scan import Scan, sample_slices
 from gpurecon.solver.extent import rays_that_see
+from gpurecon.solver.memory import Shapes, host_bytes
 from gpurecon.solving import Options
 from gpurecon.stacks import typical_of
 from gpurecon.storage.image import Image
@@ -113,8 +114,9 @@ class Slabs(Streamed):
         for slab in self.some_slabs(size):
             views, rows = self._rays(slab)
             sinogram = len(rows), self.shape[1], len(views), self._cone.detectors
-            solving = self.recipe.method.bytes_needed(
-                (self.solved_slices(slab), *self.grid.enclosing()[0].shape), sinogram
+            solving = host_bytes(
+                self.recipe.method,
+                Shapes((self.solved_slices(slab), *self.grid.enclosing()[0].shape), sinogram),
             )
             needs.append(max(solving, BYTES_TO_PREPARE * binning**2 * math.prod(sinogram)))
         return max(needs)

@@ -91,7 +91,7 @@ class PlanNd:
 
     def __init__(self, like, shape, forward):
         self._layout, self._shape, self._forward = (like.shape, like.dtype), shape, forward
-        self._device = machine.current
+        self._device, self._work_area = machine.current, empty(like.shape, like.dtype)
 
     def fft(self, a, out, direction):
         source, target = unwrap((a, out))
@@ -108,6 +108,18 @@ class PlanNd:
         if not self._forward:
             source[...] = np.nan
         machine.launches["cuFFT"] += 1
+
+
+def rfft(a):
+    """cuFFT's work area is taken to be as large as the data."""
+    _work_area = empty(a.shape, a.dtype)
+    return on_device(np.fft.rfft)(a)
+
+
+def irfft(a):
+    """CuPy copies the input first, since cuFFT destroys it."""
+    _work_area = empty(a.shape, a.dtype)
+    return on_device(np.fft.irfft)(a.copy())
 
 
 def get_fft_plan(a, shape=None, axes=None, value_type="C2C"):
@@ -191,7 +203,8 @@ def modules():
     cuda = _module("cupy.cuda", runtime=runtime, cufft=cufft, memory=memory, Device=Device)
     fft = _module(
         "cupy.fft",
-        **{name: on_device(getattr(np.fft, name), ("axis",)) for name in ("rfft", "irfft")},
+        rfft=rfft,
+        irfft=irfft,
         config=types.SimpleNamespace(get_plan_cache=list),
     )
     pool = types.SimpleNamespace(

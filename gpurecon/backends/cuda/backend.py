@@ -65,13 +65,17 @@ class CudaBackend(Backend):
         with self.active():
             return free_bytes()
 
-    def require_memory(self, needed: int) -> None:
-        if needed > (free := self.free_memory()):
+    def require_memory(self, needed: int, free: float | None = None) -> None:
+        planned, free = free is not None, self.free_memory() if free is None else int(free)
+        if needed > free:
             raise DeviceMemoryError(
                 f"this grid needs {needed:,} bytes on GPU {self.device}, and {free:,} are free; "
                 'use a smaller grid, stream it in slabs to a .zarr output, or use backend="numba"'
             )
-        self._chunk_bytes = min(max((free - needed) // 2, needed // 16), 4 * MOST_CORRELATIONS)
+        spare = (
+            4 * MOST_CORRELATIONS if planned else max((free - needed) // 2, needed // 16)
+        )  # a run counts its chunks
+        self._chunk_bytes = min(spare, 4 * MOST_CORRELATIONS)
 
     def asarray(self, values: Array) -> Array:
         if device_of(values) is None:

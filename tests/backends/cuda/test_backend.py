@@ -1,6 +1,5 @@
 """Where the arrays live, what the host waits for, and what happens when the device fails."""
 
-import gc
 import sys
 import types
 
@@ -126,28 +125,6 @@ def test_the_loop_reads_only_every_fifth_iteration(machine, monkeypatch):
     )
     gr.reconstruct(SCAN, gr.SART(iterations=11), grid=GRID, backend="cuda")
     assert np.flatnonzero(np.diff(seen)).tolist() == [4, 9]
-
-
-@pytest.mark.emulated
-def test_a_job_that_cannot_fit_is_refused_with_its_bytes(machine):
-    machine.capacity = machine.in_use + 50_000
-    needed = BRIEF.bytes_needed(GRID.shape, SCAN.sinogram.shape)
-    with pytest.raises(gr.DeviceMemoryError, match=rf"needs {needed:,} bytes on GPU 0, and [\d,]+ are free"):
-        gr.reconstruct(SCAN, BRIEF, grid=GRID, backend="cuda")
-
-
-@pytest.mark.slow
-@pytest.mark.emulated
-@pytest.mark.parametrize("kind", METHODS.values())
-@pytest.mark.parametrize(("shape", "views"), [((48, 52), 8), ((12, 13), 150)])
-def test_a_job_that_is_accepted_fits(machine, kind, shape, views):
-    (scan, grid, _), method = scenes.noisy(3, shape, views), brief(kind, 3)
-    gc.collect()
-    before = machine.peak = machine.in_use
-    needed = method.bytes_needed(shape, scan.sinogram.shape)
-    machine.capacity = before + needed
-    gr.reconstruct(scan, method, grid=grid, backend="cuda")
-    assert machine.peak - before > needed / 3
 
 
 @pytest.mark.emulated

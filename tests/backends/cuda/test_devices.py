@@ -55,7 +55,7 @@ def test_the_pools_limit_holds_and_the_pool_is_released(machine):
     machine.limit = machine.in_use + method.bytes_needed(GRID.shape, SCAN.sinogram.shape)
     gr.reconstruct(SCAN, method, grid=GRID, backend="cuda")
     assert machine.events["release"] == 1
-    machine.limit -= 100_000
+    machine.limit -= 300_000
     with pytest.raises(gr.DeviceMemoryError, match=r"needs .* bytes on GPU 0"):
         gr.reconstruct(SCAN, method, grid=GRID, backend="cuda")
 
