@@ -84,7 +84,7 @@ class Workload:
                 float(self._steps[step]()[0, 0].sum())  # which waits for a GPU
 
     def needs(self) -> dict[str, tuple[float, float]]:
-        """By CUDA kernel, one iteration's least arithmetic, and the bytes that it reads and writes once."""
+        """By step, one iteration's least arithmetic, and the bytes that it reads and writes once."""
         values, counts, steps = self.image.size, self.codes.counts.astype(float), len(self.method.schedule)
         image, sinogram, correlations = 4 * values, 4 * 80 * 512 * 8, 4 * 1024 * np.count_nonzero(counts)
         rays = 256**2 * 80 * (45 + 4 * (12 + 2 * 8))  # a shadow, then four cells' weights and channels

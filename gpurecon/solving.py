@@ -13,10 +13,10 @@ from gpurecon.arrays import (
     hand_back,
 )
 from gpurecon.backends.base import Backend
+from gpurecon.backends.lazy import computed, lazy
 from gpurecon.checkpoint import Checkpoint, identity_of, resumed
 from gpurecon.errors import InputError
 from gpurecon.geometry import Grid
-from gpurecon.lazy import computed, lazy
 from gpurecon.methods import FBP, Method
 from gpurecon.scan import Scan
 from gpurecon.solver.bands import BANDED, Bands, in_bands

@@ -1,7 +1,7 @@
 // Any element-wise formula of broadcast arrays, and its sum, maximum or minimum over some axes. The formula is a
 // program for a stack machine, so one module serves them all. formulas.py writes it. Arithmetic is in double.
 //
-// The axes that are reduced come last in `shape`, and each result stands for `reduced` values.
+// The axes along which `out` has one value are reduced, so each result stands for `reduced` values.
 // evaluate: a thread owns one result.
 // reduce: `splits` threads share each result, and further stages join their sums, FAN_IN at a time.
 
@@ -13,22 +13,34 @@ enum Code {
     ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MAXIMUM, MINIMUM, LESS, LESS_EQUAL, GREATER, GREATER_EQUAL, EQUAL, AND, OR
 };
 
-// Along `axis`, place i reads at i + lag, moved into [0, last]; or with an `index`, where that says.
+// A place beyond a side counts as the nearest, which also broadcasts. Along `axis` it is first moved by `lag`, and then
+// looked up in `places` if there are any.
 struct Load {
-    const void* values;
-    const offset_t* index;
-    offset_t strides[RANK], index_stride;
-    int axis, lag, last, wide;
+    char* values;
+    const offset_t* places;
+    offset_t sides[RANK], strides[RANK];  // bytes
+    int axis, lag;
+    offset_t wide;  // whether it holds doubles
+
+    __device__ char* address(const offset_t (&at)[RANK]) const {
+        char* found = values;
+#pragma unroll
+        for (int own = 0; own < RANK; ++own) {
+            offset_t place = at[own] + (own == axis ? lag : 0);
+            place = place < 0 ? 0 : place < sides[own] ? place : sides[own] - 1;
+            found += (own == axis && places ? places[place] : place) * strides[own];
+        }
+        return found;
+    }
 };
 
 struct Program {
-    offset_t shape[RANK], out_strides[RANK], results, reduced;
-    void* out;
-    int wide, join;
-    Load loads[MOST_LOADS];
+    offset_t shape[RANK], results, reduced;
+    double divisor;
+    int join, length;
+    Load out, loads[MOST_LOADS];
     double constants[MOST_CONSTANTS];
     unsigned char codes[MOST_CODES];
-    offset_t length;
 };
 
 __device__ __forceinline__ double unary(int code, double a) {
@@ -62,39 +74,33 @@ __device__ __forceinline__ double binary(int code, double a, double b) {
     }
 }
 
-struct Place {
-    offset_t at[RANK];
-
-    __device__ Place(const Program& program, offset_t flat) {
+// Where one of the values of a result lies.
+__device__ __forceinline__ void locate(const Program& program, offset_t result, offset_t value, offset_t (&at)[RANK]) {
 #pragma unroll
-        for (int axis = RANK - 1; axis > 0; --axis) at[axis] = flat % program.shape[axis], flat /= program.shape[axis];
-        at[0] = flat;
+    for (int axis = RANK - 1; axis >= 0; --axis) {
+        const bool kept = program.out.sides[axis] > 1;
+        const offset_t flat = kept ? result : value, rest = flat / program.shape[axis];
+        at[axis] = flat - rest * program.shape[axis];
+        result = kept ? rest : result, value = kept ? value : rest;
     }
+}
 
-    __device__ double read(const Load& load) const {
-        offset_t offset = 0, moved = 0;
-#pragma unroll
-        for (int axis = 0; axis < RANK; ++axis) {
-            offset += at[axis] * load.strides[axis];
-            if (axis == load.axis) moved = at[axis] + load.lag;
-        }
-        moved = moved < 0 ? 0 : moved > load.last ? load.last : moved;
-        offset += (load.index ? load.index[moved] : moved) * load.index_stride;
-        return load.wide ? static_cast<const double*>(load.values)[offset] : static_cast<const float*>(load.values)[offset];
-    }
-};
+__device__ __forceinline__ double read(const Load& load, const offset_t (&at)[RANK]) {
+    const char* address = load.address(at);
+    return load.wide ? *reinterpret_cast<const double*>(address) : *reinterpret_cast<const float*>(address);
+}
 
 // The program's values for one result, from the `first` on and `step` apart, joined.
 __device__ __forceinline__ double joined(const Program& program, offset_t result, offset_t first, offset_t step) {
     double total = 0, stack[DEEPEST];
-    for (offset_t next = first; next < program.reduced; next += step) {
-        const Place place(program, result * program.reduced + next);
+    for (offset_t next = first, at[RANK]; next < program.reduced; next += step) {
+        locate(program, result, next, at);
         double top = 0;
         for (int line = 0, depth = 0, loads = 0, constants = 0; line < program.length; ++line) {
             const int code = program.codes[line];
             if (code <= CONSTANT) {
                 stack[depth++] = top;
-                top = code == LOAD ? place.read(program.loads[loads++]) : program.constants[constants++];
+                top = code == LOAD ? read(program.loads[loads++], at) : program.constants[constants++];
             } else if (code == WHERE) {
                 depth -= 2;
                 top = stack[depth] != 0 ? stack[depth + 1] : top;
@@ -107,25 +113,23 @@ __device__ __forceinline__ double joined(const Program& program, offset_t result
     return total;
 }
 
-__device__ __forceinline__ void write(const Program& program, offset_t result, double value, double divisor) {
-    const Place place(program, result * program.reduced);
-    offset_t offset = 0;
-#pragma unroll
-    for (int axis = 0; axis < RANK; ++axis) offset += place.at[axis] * program.out_strides[axis];
-    if (divisor != 1) value /= divisor;
-    if (program.wide) static_cast<double*>(program.out)[offset] = value;
-    else static_cast<float*>(program.out)[offset] = (float)value;
+__device__ __forceinline__ void write(const Program& program, offset_t result, double value) {
+    offset_t at[RANK];
+    locate(program, result, 0, at);
+    if (program.divisor != 1) value /= program.divisor;
+    if (program.out.wide) *reinterpret_cast<double*>(program.out.address(at)) = value;
+    else *reinterpret_cast<float*>(program.out.address(at)) = (float)value;
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
-evaluate(const Program program, double divisor) {
+extern "C" __global__ void __launch_bounds__(THREADS, 4)
+evaluate(const Program program) {
     const offset_t result = flat_thread();
-    if (result < program.results) write(program, result, joined(program, result, 0, 1), divisor);
+    if (result < program.results) write(program, result, joined(program, result, 0, 1));
 }
 
 // partial: (splits, results).
-extern "C" __global__ void __launch_bounds__(THREADS)
-reduce(int first_stage, int stages, int* flags, const Program program, double divisor, int splits, double* partial) {
+extern "C" __global__ void __launch_bounds__(THREADS, 3)
+reduce(int first_stage, int stages, int* flags, const Program program, int splits, double* partial) {
     const int results = (int)program.results;
     const auto left_after = [&](int stage) {
         int left = splits;
@@ -140,7 +144,7 @@ reduce(int first_stage, int stages, int* flags, const Program program, double di
         for (int other = split + left, before = stage ? left_after(stage - 1) : 0; other < before; other += left)
             total = binary(program.join, total, partial[other * results + thread % results]);
         if (left > 1) partial[thread] = total;
-        else write(program, thread, total, divisor);
+        else write(program, thread, total);
     });
 }
 

@@ -3,20 +3,25 @@
 
 constexpr int LONGEST_LINE = 1024;
 
+// Exact for numbers up to a line's length, and several times as quick as a division of integers.
+__device__ __forceinline__ int quotient(int number, float reciprocal) { return (int)((number + 0.5f) * reciprocal); }
+
 // Stockham's transform of the n values in `from`, by the whole block: a pass for each factor of n. `turns` holds the
 // n-th roots of unity. Returns the one of `from` and `to` that has the result.
 __device__ __forceinline__ float2* transformed(float2* from, float2* to, int n, const float2* turns) {
-    for (int done = 1; done < n;) {
-        int radix = n / done % 4 ? 2 : 4;
-        while (n / done % radix) ++radix;
+    for (int done = 1, rest = n; rest > 1;) {
+        int radix = rest % 4 ? 2 : 4;
+        while (quotient(rest, 1.f / radix) * radix != rest) ++radix;
+        rest = quotient(rest, 1.f / radix);
         const int run = done * radix;
+        const float per_run = 1.f / run, per_done = 1.f / done;
         __syncthreads();  // the pass before is complete
         for (int at = threadIdx.x; at < n; at += blockDim.x) {
-            const int step = at % run * (n / run);
-            const float2* source = from + at / run * done + at % done;
+            const int runs = quotient(at, per_run), step = (at - runs * run) * rest;
+            const float2* source = from + at + (runs - quotient(at, per_done)) * done;
             float2 sum = *source;
             for (int part = 1, angle = step; part < radix; ++part, angle += angle + step < n ? step : step - n) {
-                const float2 value = source[part * (n / radix)], turn = turns[angle];
+                const float2 value = source[part * rest * done], turn = turns[angle];
                 sum.x += value.x * turn.x - value.y * turn.y, sum.y += value.x * turn.y + value.y * turn.x;
             }
             to[at] = sum;

@@ -8,10 +8,10 @@ import numpy as np
 from gpurecon.arrays import Array, to_host
 from gpurecon.backends.base import Backend
 from gpurecon.backends.edges import GuideShape
+from gpurecon.backends.lazy import computed, lazy, medians, shifted, taken
 from gpurecon.backends.numpy import NumpyBackend
 from gpurecon.backends.operands import Lattice, Momentum, Pull, Subset, gradient_axes
 from gpurecon.geometry import ConeBeam, FanBeam, Grid
-from gpurecon.lazy import computed, lazy, medians, shifted, taken
 
 TOLERANCE = 1e-3
 SHAPES = ((19, 14, 1, 8), (13, 10, 6, 3))  # a slice and a volume
@@ -119,6 +119,7 @@ def _results(backend: Backend, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     )
     out["three pulls"] = backend.pulled(other, [*pulls, Pull(positive, image, 0.2)])
     out["edge guide"] = backend.edge_guide(image, basis, 0.8, GuideShape(1.3, 0.5, 1.0, 2.0))
+    out["FBP's filter"] = backend.contiguous(backend.convolution(rng.random(shape[1] + 2))(other))
     out["low rank"] = backend.shrink_singular_values(image, 4.0)
     return {name: to_host(values) for name, values in out.items()}
 

@@ -16,10 +16,10 @@ import numpy as np
 from gpurecon.arrays import Array, host_memory, mixed_channels, to_host
 from gpurecon.backends import edges
 from gpurecon.backends.examples import Examples, HostExamples
+from gpurecon.backends.lazy import assign, channel_products, computed, lazy, update
 from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Momentum, Pull, Rays, Subset
 from gpurecon.errors import InputError
 from gpurecon.geometry import Geometry, Grid
-from gpurecon.lazy import assign, channel_products, computed, lazy, update
 
 
 class Backend(ABC):
@@ -53,14 +53,18 @@ class Backend(ABC):
         """Call `work` on runs that cover `count` separate items of `size` values, perhaps on threads."""
         work(slice(0, count))
 
-    def convolved(self, sinogram: Array, response: Array) -> Array:
-        """Along the detector, padded with zeros to the period of the (frequencies, 1, 1) `response`."""
+    def convolution(self, response: np.ndarray) -> Callable[[Array], Array]:
+        """Filters sinograms along the detector, padded with zeros to the period of the real `response`."""
         import scipy.fft
 
-        size = 2 * (len(response) - 1)
-        spectrum = scipy.fft.rfft(sinogram, size, axis=1)
-        spectrum *= response
-        return scipy.fft.irfft(spectrum, size, axis=1)
+        size, factors = 2 * (len(response) - 1), self.asarray(response[:, None, None])
+
+        def convolved(sinogram: Array) -> Array:
+            spectrum = scipy.fft.rfft(sinogram, size, axis=1)
+            spectrum *= factors
+            return scipy.fft.irfft(spectrum, size, axis=1)
+
+        return convolved
 
     def asarray(self, values: Array) -> Array:
         return np.ascontiguousarray(to_host(values), dtype=np.float32)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array, mixed_channels, module_of
+from gpurecon.backends.lazy import shifted
 from gpurecon.backends.operands import gradient_axes
-from gpurecon.lazy import shifted
 
 
 def gaussian(width: float) -> list[float]:

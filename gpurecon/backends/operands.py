@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,16 +166,16 @@ class Lattice:
     def slice_stride(self) -> int:
         return min(self.stride, self.depth)
 
-    @property
+    @cached_property
     def floors(self) -> np.ndarray:
         """The lowest slice of each layer."""
         return _starts(self.slices, self.depth, self.slice_stride, self.slice_shift)
 
-    @property
+    @cached_property
     def tops(self) -> np.ndarray:
         return _starts(self.rows, self.patch, self.stride, self.row_shift)
 
-    @property
+    @cached_property
     def lefts(self) -> np.ndarray:
         return _starts(self.columns, self.patch, self.stride, self.column_shift)
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from gpurecon.arrays import Array, as_float32, as_volume, device_of, to_host
 from gpurecon.backends import get_backend
+from gpurecon.backends.lazy import lazy, update
 from gpurecon.backends.operands import MAX_PATCH, MAX_SPARSITY, Lattice
 from gpurecon.dictionary.kcpd import k_cpd
 from gpurecon.dictionary.tensor import MAX_ATOMS, Dictionary
 from gpurecon.errors import InputError, check_count
-from gpurecon.lazy import lazy, update
 from gpurecon.progress import progress_bar
 
 

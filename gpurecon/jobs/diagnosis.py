@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import to_host
+from gpurecon.backends import get_backend
 from gpurecon.backends.base import Backend
 from gpurecon.backends.cuda.probe import device_count
 from gpurecon.errors import BackendError, InputWarning, one_line
-from gpurecon.geometry import ConeBeam, FanBeam, Grid
+from gpurecon.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
 from gpurecon.jobs.report import Say, silently
+from gpurecon.materials import decompose
+from gpurecon.preprocessing import bin_detectors, suppress_rings
 from gpurecon.projector import Projector
 from gpurecon.reconstruct import reconstruct
 from gpurecon.scan import Scan
@@ -81,12 +84,27 @@ def _default_seconds(backend: Backend, name: str, small: bool) -> Iterator[str]:
         yield f"{name}: {seconds:.2f} s for the default on {kind}, with {channels} channels and {views} views"
 
 
+def _prepared_and_decomposed(backend: Backend) -> dict[str, np.ndarray]:
+    """What runs wherever the user's arrays are, and not on a chosen backend."""
+    rng, geometry = np.random.default_rng(0), ParallelBeam(angles_deg=full_turn(14), detectors=19, pitch=1)
+    with backend.active():
+        scan = Scan(backend.asarray(rng.random((3, 14, 19))), geometry)
+        found = {
+            "ring filter": suppress_rings(scan).sinogram,
+            "binning": bin_detectors(scan, 3).sinogram,
+            "decomposition": decompose(scan.sinogram, np.eye(3, 2) + 0.3),
+        }
+        return {name: to_host(values) for name, values in found.items()}
+
+
 def _check(say: Say, label: str, module: str, name: str, *arguments: int) -> bool:
     from gpurecon.backends.agreement import TOLERANCE, disagreement  # SciPy would slow --help
 
     try:
         backend = getattr(importlib.import_module(f"gpurecon.backends.{module}"), name)(*arguments)
-        errors = disagreement(backend)
+        errors, right = disagreement(backend), _prepared_and_decomposed(get_backend("numpy"))
+        for operation, found in _prepared_and_decomposed(backend).items() if backend.asynchronous else ():
+            errors[operation] = float(np.abs(found - right[operation]).max())
         wrong = {operation: error for operation, error in errors.items() if not error <= TOLERANCE}
         if wrong:
             say(f"{label}: WRONG in " + ", ".join(f"{each} by {error:.1e}" for each, error in wrong.items()))

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import as_float32, as_host_float32, hand_back, on_device_of, to_host
+from gpurecon.backends.lazy import computed, lazy
 from gpurecon.errors import InputError, InputWarning, check_type
 from gpurecon.geometry import Grid
-from gpurecon.lazy import computed, lazy
 from gpurecon.materials import suitability
 from gpurecon.materials.attenuation import Material, material
 from gpurecon.materials.basis import Basis

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpurecon.arrays import Array, as_volume, hand_back, to_host
+from gpurecon.backends.lazy import lazy
 from gpurecon.errors import InputError, InputWarning
-from gpurecon.lazy import lazy
 from gpurecon.materials.attenuation import Material, material
 from gpurecon.materials.basis import Basis
 from gpurecon.materials.decomposition import WORST_CONDITION

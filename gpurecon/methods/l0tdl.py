@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 from gpurecon.arrays import Array
+from gpurecon.backends.lazy import computed, lazy
 from gpurecon.backends.operands import Pull
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import check_flag, check_number
-from gpurecon.lazy import computed, lazy
 from gpurecon.methods.table_one import row_for
 from gpurecon.methods.tdl import TDL, TDLSolver
 from gpurecon.solver import tuning

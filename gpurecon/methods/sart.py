@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gpurecon.arrays import Array
+from gpurecon.backends.lazy import computed, lazy, taken, update
 from gpurecon.errors import InputError, check_flag, check_number
-from gpurecon.lazy import computed, lazy, taken, update
 from gpurecon.solver import tuning
 from gpurecon.solver.loop import Solver, State
 from gpurecon.solver.problem import Problem

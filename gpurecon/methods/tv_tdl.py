@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from gpurecon.arrays import Array
+from gpurecon.backends.lazy import computed, lazy
 from gpurecon.errors import check_number
-from gpurecon.lazy import computed, lazy
 from gpurecon.methods.tdl import TDL, TDLSolver
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm

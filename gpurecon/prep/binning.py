@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import Array, as_float32, to_host
+from gpurecon.backends.lazy import computed, lazy
 from gpurecon.errors import InputError
-from gpurecon.lazy import computed, lazy
 
 
 def binned(sinogram: Array, weights: Array | None, factor: int, axis: int = -1) -> tuple[Array, Array | None]:

@@ -7,8 +7,8 @@ the object turns, while their noise is new in each view. So a high difference al
 import numpy as np
 
 from gpurecon.arrays import Array, hand_back, to_host
+from gpurecon.backends.lazy import computed, lazy
 from gpurecon.geometry import ConeBeam, Coverage, Geometry
-from gpurecon.lazy import computed, lazy
 
 _ORDER = 6  # of the difference
 _DEGREES_FOR_WAVE = 36  # over the angular step, the waves across the detector that change slowly enough

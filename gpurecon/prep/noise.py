@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from gpurecon.arrays import Array, hand_back, to_host
+from gpurecon.backends.lazy import computed, joined, lazy, medians, shifted, update
 from gpurecon.geometry import Geometry
-from gpurecon.lazy import computed, joined, lazy, medians, shifted, update
 from gpurecon.prep.correlation import low_frequency_noise
 
 _MOST_VIEWS, _MOST_ROWS = 128, 16  # are enough for a median

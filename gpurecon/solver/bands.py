@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
+from gpurecon.backends.lazy import computed, joined, lazy
 from gpurecon.errors import InputError
-from gpurecon.lazy import computed, joined, lazy
 from gpurecon.solver.problem import Problem
 
 BANDED = "bands: "

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
+from gpurecon.backends.lazy import lazy
 from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam
-from gpurecon.lazy import lazy
 from gpurecon.prep.gains import GainErrors
 from gpurecon.prep.noise import noise_model
 from gpurecon.solver import tuning

@@ -11,8 +11,8 @@ import numpy as np
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
 from gpurecon.backends.edges import GuideShape
+from gpurecon.backends.lazy import computed, lazy
 from gpurecon.backends.operands import Momentum, gradient_axes
-from gpurecon.lazy import computed, lazy
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import State

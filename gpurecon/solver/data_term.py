@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
+from gpurecon.backends.lazy import computed, lazy, taken, update
 from gpurecon.backends.operands import Subset
 from gpurecon.dictionary.training import equalising_gains
 from gpurecon.geometry import ConeBeam, Grid
-from gpurecon.lazy import computed, lazy, taken, update
 from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.subsets import OrderedSubsets, far_apart, ray_lengths, subset_rays, subset_views

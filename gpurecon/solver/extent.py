@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from gpurecon.arrays import Array, module_of
+from gpurecon.backends.lazy import assign, lazy, taken
 from gpurecon.errors import InputError, InputWarning
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
-from gpurecon.lazy import assign, lazy, taken
 from gpurecon.prep.noise import smoothed
 from gpurecon.scan import sample_slices
 from gpurecon.solver.problem import Problem

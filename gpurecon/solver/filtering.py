@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from gpurecon.arrays import Array
+from gpurecon.backends.lazy import assign, lazy, taken, update
 from gpurecon.backends.operands import Rays
 from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.geometry.redundancy import helical_weights, ray_weights
-from gpurecon.lazy import assign, lazy, taken, update
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.truncation import extended, open_sides
 from gpurecon.solver.unrolling import unrolled, values_to_unroll
@@ -87,9 +87,7 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff:
     if isinstance(taller, ConeBeam):
         problem, taller, rows = _with_needed_rows(problem, taller)
     pad, size, cell_angle = _padding(problem.geometry, problem.grid)
-    response = backend.asarray(
-        _response(size, taller.detectors + pad, cell_angle, window, cutoff)[:, None, None]
-    )
+    convolved = backend.convolution(_response(size, taller.detectors + pad, cell_angle, window, cutoff))
     rays = backend.rays(taller.widened(pad), problem.grid)
     count, cells = views_at_once(problem.sinogram[0].size), taller.detectors
 
@@ -102,7 +100,7 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff:
 
         def work(run: slice) -> None:
             weights = backend.asarray(shares[run].astype(np.float32)[..., None] * cosines)[..., None]
-            wrapped = backend.convolved(lazy(lines[run]) * weights, response)
+            wrapped = convolved(lazy(lines[run]) * weights)
             for to, part in (
                 (slice(pad), wrapped[:, size - pad :]),
                 (slice(pad, None), wrapped[:, : cells + pad]),
@@ -154,11 +152,17 @@ def filtered_back_projection(problem: Problem, window: str = "ramp", cutoff: flo
 
 
 def _values_held(image: int, sinogram: tuple[int, ...], pad: float, size: float, taller: int) -> float:
-    """The padded lines have a spectrum, CuPy's copy of that, and cuFFT's work area."""
+    """The padded lines have a spectrum, and cuFFT has a work area for each direction."""
     *rows, channels, views, cells = sinogram
     count = min(views, views_at_once(math.prod(sinogram) // views))
-    transforms = count * math.prod(rows) * (4 * channels * (size + 2) + cells)
-    return count * taller * channels * (cells + 2 * pad) + image * (count < views) + max(transforms, image)
+    lines = count * math.prod(rows)
+    padded = lines * channels * (size + 2)
+    return (
+        count * taller * channels * (cells + 2 * pad)
+        + image * (count < views)
+        + 2 * padded
+        + max(2 * padded + lines * cells, image)
+    )
 
 
 def usual_filter_values(image: int, sinogram: tuple[int, ...]) -> float:

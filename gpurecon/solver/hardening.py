@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurecon.arrays import Array
-from gpurecon.lazy import assign, computed, lazy, taken, update
+from gpurecon.backends.lazy import assign, computed, lazy, taken, update
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array, module_of
+from gpurecon.backends.lazy import computed, lazy, taken
 from gpurecon.geometry import ConeBeam, Geometry, Grid
-from gpurecon.lazy import computed, lazy, taken
 from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
+from gpurecon.backends.lazy import lazy, squared_norm
 from gpurecon.errors import DivergenceError
-from gpurecon.lazy import lazy, squared_norm
 from gpurecon.progress import progress_bar
 
 # Reading from a GPU makes the host wait, so it is done this seldom. Every backend decides to stop at the

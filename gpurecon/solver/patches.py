@@ -8,9 +8,9 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
+from gpurecon.backends.lazy import computed, lazy
 from gpurecon.backends.operands import Atoms, Lattice, Pull
 from gpurecon.dictionary import Dictionary
-from gpurecon.lazy import computed, lazy
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 

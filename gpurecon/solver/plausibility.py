@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpurecon.arrays import to_host
+from gpurecon.backends.lazy import lazy
 from gpurecon.geometry import ConeBeam, Coverage
 from gpurecon.geometry.redundancy import unmeasured_arc_deg
-from gpurecon.lazy import lazy
 from gpurecon.prep.kinds import DARKEST
 from gpurecon.solver.problem import Problem
 

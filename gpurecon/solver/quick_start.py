@@ -8,9 +8,9 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.edges import blurred, difference
+from gpurecon.backends.lazy import computed, lazy, squared_norm
 from gpurecon.errors import DivergenceError
 from gpurecon.geometry import Grid
-from gpurecon.lazy import computed, lazy, squared_norm
 from gpurecon.progress import progress_bar
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm, data_term

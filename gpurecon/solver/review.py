@@ -4,7 +4,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, to_host
 from gpurecon.backends.edges import difference
-from gpurecon.lazy import lazy, shifted
+from gpurecon.backends.lazy import lazy, shifted
 from gpurecon.prep.noise import smoothed
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm

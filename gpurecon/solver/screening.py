@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
+from gpurecon.backends.lazy import assign, computed, lazy, medians, shifted, taken, update
 from gpurecon.backends.operands import Subset
-from gpurecon.lazy import assign, computed, lazy, medians, shifted, taken, update
 from gpurecon.prep.gains import PARTS, GainErrors
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm

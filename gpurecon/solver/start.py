@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import Array
+from gpurecon.backends.lazy import assign, computed, lazy
 from gpurecon.dictionary import Dictionary
 from gpurecon.dictionary.kcpd import k_cpd
-from gpurecon.lazy import assign, computed, lazy
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.filtering import filtered_back_projection

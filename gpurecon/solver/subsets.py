@@ -7,9 +7,9 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
+from gpurecon.backends.lazy import computed, taken
 from gpurecon.backends.operands import Rays, Subset
 from gpurecon.errors import InputError
-from gpurecon.lazy import computed, taken
 from gpurecon.solver.problem import Problem
 
 _GOLDEN = (np.sqrt(5) - 1) / 2

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from gpurecon.arrays import to_host
+from gpurecon.backends.lazy import joined, lazy
 from gpurecon.backends.operands import MAX_PATCH
 from gpurecon.geometry import Grid
-from gpurecon.lazy import joined, lazy
 from gpurecon.prep.noise import smoothed
 from gpurecon.solver.extent import shadow_misses_grid
 from gpurecon.solver.levels import Level, coarser, has_coarser

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
+from gpurecon.backends.lazy import channel_products, computed, joined, lazy
 from gpurecon.backends.operands import Momentum, gradient_axes
-from gpurecon.lazy import channel_products, computed, joined, lazy
 from gpurecon.prep.noise import smoothed
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm

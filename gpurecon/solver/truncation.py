@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import to_host
+from gpurecon.backends.lazy import joined, lazy
 from gpurecon.geometry import FanBeam, Geometry, changed
-from gpurecon.lazy import joined, lazy
 from gpurecon.solver.problem import Problem
 
 _LEAST_EDGE = 0.08  # of the line integrals in the middle; a lower edge counts as air

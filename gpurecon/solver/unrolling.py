@@ -7,9 +7,9 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
+from gpurecon.backends.lazy import assign, computed, taken
 from gpurecon.backends.operands import cubic_taps
 from gpurecon.geometry import ConeBeam, changed
-from gpurecon.lazy import assign, computed, taken
 from gpurecon.solver.problem import Problem
 
 _VALUES_AT_ONCE = 2**22

@@ -70,7 +70,7 @@ def unwrap(value):
         return value.values
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
-    if hasattr(value, "program"):
+    if hasattr(value, "applying"):
         raise TypeError("CuPy does not take a formula")
     if isinstance(value, tuple | list):
         return type(value)(map(unwrap, value))
@@ -160,7 +160,7 @@ def _scalar(kind):
     return read
 
 
-for _name in ("shape", "strides", "dtype", "size", "ndim", "nbytes", "flags"):
+for _name in ("shape", "strides", "itemsize", "dtype", "size", "ndim", "nbytes", "flags"):
     setattr(ndarray, _name, property(operator.attrgetter(f"values.{_name}")))
 for _kind in (bool, int, float):
     setattr(ndarray, f"__{_kind.__name__}__", _scalar(_kind))

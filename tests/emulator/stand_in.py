@@ -67,7 +67,9 @@ class RawKernel:
         ):
             raise ValueError(f"{self.name}: cannot launch a grid of {grid} and blocks of {block}")
         wanted = compiler.signature(self.code, self.name)
-        args = [a[0] if isinstance(a, np.ndarray) and a.shape == (1,) and a.dtype.names else a for a in args]
+        args = [
+            a[0] if isinstance(a, np.ndarray) and a.shape == (1,) and a.dtype.kind == "V" else a for a in args
+        ]
         if sum(a.nbytes for a in args if isinstance(a, np.void)) != compiler.struct_bytes(
             self.code, self.name
         ):
@@ -87,7 +89,7 @@ class RawKernel:
 
 
 class PlanNd:
-    """Unnormalised, and the inverse destroys its input, as in cuFFT."""
+    """Unnormalised, and the inverse destroys its input, as in cuFFT. It has a work area of its size."""
 
     def __init__(self, like, shape, forward):
         self._layout, self._shape, self._forward = (like.shape, like.dtype), shape, forward
@@ -110,20 +112,8 @@ class PlanNd:
         machine.launches["cuFFT"] += 1
 
 
-def rfft(a):
-    """cuFFT's work area is taken to be as large as the data."""
-    _work_area = empty(a.shape, a.dtype)
-    return on_device(np.fft.rfft)(a)
-
-
-def irfft(a):
-    """CuPy copies the input first, since cuFFT destroys it."""
-    _work_area = empty(a.shape, a.dtype)
-    return on_device(np.fft.irfft)(a.copy())
-
-
 def get_fft_plan(a, shape=None, axes=None, value_type="C2C"):
-    assert axes == tuple(range(1, a.ndim)) and a.ndim in (3, 4)
+    assert axes == tuple(range(1, a.ndim)) and a.ndim in (2, 3, 4)
     assert a.dtype == {"R2C": np.float32, "C2R": np.complex64}[value_type]
     machine.events["plan"] += 1
     return PlanNd(a, shape or (*a.shape[1:-1], 2 * a.shape[-1] - 2), value_type == "R2C")
@@ -201,12 +191,6 @@ def modules():
     cufft = _module("cupy.cuda.cufft", CUFFT_FORWARD=_FORWARD, CUFFT_INVERSE=_INVERSE, PlanNd=PlanNd)
     memory = _module("cupy.cuda.memory", OutOfMemoryError=OutOfMemoryError)
     cuda = _module("cupy.cuda", runtime=runtime, cufft=cufft, memory=memory, Device=Device)
-    fft = _module(
-        "cupy.fft",
-        rfft=rfft,
-        irfft=irfft,
-        config=types.SimpleNamespace(get_plan_cache=list),
-    )
     pool = types.SimpleNamespace(
         free_bytes=lambda: 0,
         get_limit=lambda: machine.limit,
@@ -217,13 +201,13 @@ def modules():
         "cupy",
         **{name: on_device(getattr(np, name)) for name in _ELEMENTWISE},
         **{name: on_device(getattr(np, name), ("axis", "keepdims")) for name in _SHAPED},
-        __version__="stand-in", cuda=cuda, fft=fft, ndarray=ndarray, RawKernel=RawKernel, asarray=asarray,
+        __version__="stand-in", cuda=cuda, ndarray=ndarray, RawKernel=RawKernel, asarray=asarray,
         empty=empty, empty_like=lambda a: empty(a.shape, a.dtype), from_dlpack=from_dlpack,
         ascontiguousarray=on_device(np.ascontiguousarray, ("dtype",)),
         get_default_memory_pool=lambda: pool,
     )  # fmt: skip
     extras = [_module("cupyx"), _module("cupyx.scipy"), _module("cupyx.scipy.fft", get_fft_plan=get_fft_plan)]
-    return {module.__name__: module for module in (cupy, cuda, runtime, cufft, memory, fft, *extras)}
+    return {module.__name__: module for module in (cupy, cuda, runtime, cufft, memory, *extras)}
 
 
 def _take_out_cuda_modules():

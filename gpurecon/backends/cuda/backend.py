@@ -1,7 +1,7 @@
 """CuPy arrays that stay on one device, and the kernels that work on them."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cupy
@@ -10,6 +10,7 @@ import numpy as np
 from gpurecon.arrays import Array, device_of
 from gpurecon.backends.base import Backend
 from gpurecon.backends.cuda import cone, l0, patches, projector, spectral
+from gpurecon.backends.cuda.convolution import Convolution
 from gpurecon.backends.cuda.device import free_bytes, using
 from gpurecon.backends.cuda.examples import DeviceExamples
 from gpurecon.backends.cuda.formulas import Formula
@@ -30,7 +31,6 @@ from gpurecon.backends.operands import (
     tv_rate,
 )
 from gpurecon.errors import DeviceMemoryError
-from gpurecon.lazy import assign, update
 
 
 class CudaBackend(Backend):
@@ -46,19 +46,12 @@ class CudaBackend(Backend):
     def active(self) -> contextlib.AbstractContextManager[Any]:
         return using(self.device)
 
-    def convolved(self, sinogram: Array, response: Array) -> Array:
-        (views, cells, *others), size = sinogram.shape, 2 * (len(response) - 1)
-        lines = cupy.zeros((views, *others, size), np.float32)  # each in one piece, as cuFFT wants it
-        assign(lines[..., :cells].transpose(0, 3, 1, 2), sinogram)
-        spectrum = cupy.fft.rfft(lines.reshape(-1, size))
-        del lines
-        update(spectrum.view(np.float32).reshape(-1, len(response), 2), np.multiply, response[:, 0])
-        return cupy.fft.irfft(spectrum).reshape(views, *others, size).transpose(0, 3, 1, 2)
+    def convolution(self, response: np.ndarray) -> Callable[[Array], Array]:
+        return Convolution(response)
 
     def release(self) -> None:
         self._smoothers = {}
         with self.active():
-            cupy.fft.config.get_plan_cache().clear()
             cupy.get_default_memory_pool().free_all_blocks()
 
     def free_memory(self) -> int:

@@ -1,5 +1,6 @@
 """Arithmetic on device arrays that is put off until its result is needed, and then takes one launch."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,89 +9,128 @@ import cupy
 import numpy as np
 
 from gpurecon.arrays import Array
-from gpurecon.backends.cuda.programs import (
-    CODES,
-    DEEPEST,
-    MOST_CODES,
-    MOST_CONSTANTS,
-    MOST_LOADS,
-    RANK,
-    Load,
-    Program,
-    run,
-)
+from gpurecon.backends.cuda.programs import CODES, CONSTANT, RANK, fits, load, run
 
-_LOAD, _CONSTANT = bytes([CODES["load"]]), bytes([CODES["constant"]])
+_BYTES = {name: bytes([code]) for name, code in CODES.items()}
+_LOAD, _CONSTANT = _BYTES["load"], _BYTES["constant"]
+_FLOATS, _NUMBERS = {np.dtype(kind): kind for kind in (np.float32, np.float64)}, (int, float, np.number)
+_broadcast = functools.lru_cache(256)(np.broadcast_shapes)
 _TRUTHS = {"invert", "less", "less_equal", "greater", "greater_equal", "equal", "bitwise_and", "bitwise_or"}
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., "Formula"]:
-    return lambda *operands: applied(name, *operands[:: -1 if reflected else 1])
+    return lambda *operands: Formula.applying(name, *operands[:: -1 if reflected else 1])
 
 
 class Formula:
     """Takes NumPy's operators and element-wise functions. Truth values are stored as float32's 0 and 1."""
 
-    def __init__(self, program: Program, shape: tuple[int, ...], dtype: Any) -> None:
-        self.program, self.shape, self.dtype = program, shape, dtype
+    __slots__ = "_arrays", "_codes", "_constants", "_depth", "_loads", "_plain", "dtype", "shape"
+
+    def __init__(
+        self, shape: tuple[int, ...], dtype: Any, codes: bytes, loads: bytes = b"", constants: bytes = b"",
+        arrays: tuple[Array, ...] = (), depth: int = 1,
+    ) -> None:  # fmt: skip
+        self.shape, self.dtype, self._codes, self._loads, self._constants = (
+            shape,
+            dtype,
+            codes,
+            loads,
+            constants,
+        )
+        self._arrays, self._depth = arrays, depth  # which the loads point into; and of the stack
+        self._plain: Array | None = None  # the array, if it is no more than that
 
     @classmethod
     def of(cls, values: Any) -> "Formula":
+        if isinstance(values, cupy.ndarray) and values.ndim <= RANK and (dtype := _FLOATS.get(values.dtype)):
+            formula = cls(values.shape, dtype, _LOAD, load(values), b"", (values,))
+            formula._plain = values
+            return formula
         if isinstance(values, Formula):
             return values
-        if isinstance(values, int | float | np.number):
-            return cls(Program(_CONSTANT, constants=(float(values),)), (), np.float32)
-        if not (isinstance(values, cupy.ndarray) and values.dtype.char in "fd" and values.ndim <= RANK):
-            raise TypeError(
-                f"a formula takes numbers, and CuPy's floats with up to {RANK} axes; got {type(values)}"
-            )
-        return cls(Program(_LOAD, (Load(values),)), values.shape, values.dtype)
+        if isinstance(values, _NUMBERS):
+            return cls((), np.float32, _CONSTANT, b"", CONSTANT.pack(values))
+        raise TypeError(
+            f"a formula takes numbers, and CuPy's floats with up to {RANK} axes; got {type(values)}"
+        )
 
-    def moved(self, axis: int, lag: int = 0, index: Array | None = None) -> "Formula":
-        """Read `lag` further on along `axis`, with the ends repeated; or at the places in `index`."""
-        shape = list(self.shape)
-        shape[axis] = shape[axis] if index is None else len(index)
-        load = Load(self.array(), axis % len(shape) - len(shape), lag, index)
-        return Formula(Program(_LOAD, (load,)), tuple(shape), self.dtype)
+    @classmethod
+    def applying(cls, name: str, *operands: Any) -> "Formula":
+        """Where the program would grow too long, its longest operand is computed first."""
+        parts = list(map(cls.of, operands))
+        codes = loads = constants = b""
+        arrays: tuple[Array, ...] = ()
+        dtype: type = np.float32
+        shape, depth = parts[0].shape, 0
+        for below, part in enumerate(parts):
+            codes, loads, constants = codes + part._codes, loads + part._loads, constants + part._constants
+            arrays, depth = arrays + part._arrays, max(depth, below + part._depth)
+            if part.shape and part.shape != shape:
+                shape = _broadcast(shape, part.shape)
+            if part.dtype is np.float64:
+                dtype = part.dtype
+        if not fits(codes := codes + _BYTES[name], loads, constants, depth):
+            max(parts, key=lambda part: len(part._codes)).array()
+            return cls.applying(name, *parts)
+        return cls(shape, bool if name in _TRUTHS else dtype, codes, loads, constants, arrays, depth)
+
+    def moved(self, axis: int, lag: int = 0, places: Array | None = None) -> "Formula":
+        """Read `lag` further on along `axis`, with the ends repeated; or at the `places`."""
+        values, shape = self.array(), list(self.shape)
+        shape[axis] = shape[axis] if places is None else len(places)
+        return Formula(
+            tuple(shape),
+            self.dtype,
+            _LOAD,
+            load(values, axis % len(shape), lag, places),
+            b"",
+            (values, places),
+        )
 
     def write_to(self, out: Array) -> None:
         """`out` may be a view. It may be an operand too, if that is read in no other place."""
-        if self.shape != out.shape and np.broadcast_shapes(self.shape, out.shape) != out.shape:
+        if self.shape != out.shape and _broadcast(self.shape, out.shape) != out.shape:
             raise ValueError(f"a formula of shape {self.shape} does not fit {out.shape}")
-        run(self.program, out.shape, out)
+        run(self._codes, self._loads, self._constants, out.shape, out)
 
     def copy(self) -> Array:
-        self.write_to(out := cupy.empty(self.shape, np.float64 if self.dtype == np.float64 else np.float32))
+        self.write_to(out := cupy.empty(self.shape, np.float32 if self.dtype is bool else self.dtype))
         return out
 
     def array(self) -> Array:
         """The result, which from then on takes the formula's place."""
-        codes, loads, *_ = self.program
-        if (
-            codes != _LOAD
-            or loads[0].axis
-            or (loads[0].values.dtype == np.float64) != (self.dtype == np.float64)
-        ):
-            self.program = Program(_LOAD, (Load(self.copy()),))
-        return self.program.loads[0].values
+        if self._plain is None:
+            self._plain = values = self.copy()
+            self._codes, self._loads, self._constants, self._arrays, self._depth = (
+                _LOAD,
+                load(values),
+                b"",
+                (values,),
+                1,
+            )
+        return self._plain
 
-    def astype(self, dtype: Any) -> "Formula":
-        return Formula(self.program, self.shape, dtype)
+    def astype(self, dtype: type) -> "Formula":
+        if dtype is self.dtype:
+            return self
+        return Formula(
+            self.shape, dtype, self._codes, self._loads, self._constants, self._arrays, self._depth
+        )
 
     def _reduced(self, join: str, axis: Any, keepdims: bool, mean: bool = False) -> "Formula":
         rank = len(self.shape)
-        axes = [
-            each % rank - rank
-            for each in (range(rank) if axis is None else axis if isinstance(axis, tuple) else [axis])
-        ]
-        wide = self.dtype == np.float64 or (self.dtype is bool and join == "add")  # so that counts are exact
-        shape = [1 if each - rank in axes else side for each, side in enumerate(self.shape)]
-        out = cupy.empty(tuple(shape), np.float64 if wide else np.float32)
-        run(self.program, self.shape, out, axes, join, self.size / out.size if mean else 1)
+        axes = (
+            range(rank)
+            if axis is None
+            else [each % rank for each in (axis if isinstance(axis, tuple) else [axis])]
+        )
+        wide = self.dtype is np.float64 or (self.dtype is bool and join == "add")  # so that counts are exact
+        shape = tuple([1 if each in axes else side for each, side in enumerate(self.shape)])
+        out = cupy.empty(shape, np.float64 if wide else np.float32)
+        run(self._codes, self._loads, self._constants, self.shape, out, join, mean)
         return Formula.of(
-            out
-            if keepdims
-            else out.reshape(tuple(side for each, side in enumerate(shape) if each - rank not in axes))
+            out if keepdims else out.reshape([side for each, side in enumerate(shape) if each not in axes])
         )
 
     def sum(self, axis: Any = None, keepdims: bool = False) -> "Formula":
@@ -134,20 +174,20 @@ class Formula:
         return bool(self.get())
 
     def __dlpack_device__(self) -> Any:
-        return self.program.loads[0].values.__dlpack_device__()
+        return self._arrays[0].__dlpack_device__()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **keywords: Any) -> Any:
         known = method == "__call__" and ufunc.__name__ in CODES and not keywords
-        return applied(ufunc.__name__, *operands) if known else NotImplemented
+        return Formula.applying(ufunc.__name__, *operands) if known else NotImplemented
 
     def __array_function__(self, function: Any, _: Any, operands: tuple[Any, ...], keywords: Any) -> Any:
         if function is np.clip and not keywords:
-            return applied("minimum", applied("maximum", *operands[:2]), operands[2])
-        return applied("where", *operands) if function is np.where else NotImplemented
+            return Formula.applying("minimum", Formula.applying("maximum", *operands[:2]), operands[2])
+        return Formula.applying("where", *operands) if function is np.where else NotImplemented
 
     def __pow__(self, power: float) -> "Formula":
         """Other than a square, only of what is not negative."""
-        return self * self if power == 2 else applied("power", self, power)
+        return self * self if power == 2 else Formula.applying("power", self, power)
 
     __add__, __radd__ = _operator("add"), _operator("add", True)
     __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
@@ -157,32 +197,3 @@ class Formula:
     __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
     __and__, __or__, __invert__ = _operator("bitwise_and"), _operator("bitwise_or"), _operator("invert")
     __neg__, __abs__ = _operator("negative"), _operator("absolute")
-
-
-def applied(name: str, *operands: Any) -> Formula:
-    """Where the program would grow too long, its longest operand is computed first."""
-    parts = [Formula.of(operand) for operand in operands]
-    while True:
-        codes, loads, constants, depth = b"", (), (), 0
-        for below, part in enumerate(parts):
-            own = part.program
-            codes, loads, constants = codes + own.codes, loads + own.loads, constants + own.constants  # type: ignore[assignment]
-            depth = max(depth, below + own.depth)
-        if (
-            len(codes) < MOST_CODES
-            and len(loads) <= MOST_LOADS
-            and len(constants) <= MOST_CONSTANTS
-            and depth <= DEEPEST
-        ):
-            break
-        max(parts, key=lambda part: len(part.program.codes)).array()
-    shapes = {part.shape for part in parts if part.shape} or {()}
-    dtype = (
-        bool
-        if name in _TRUTHS
-        else np.float64
-        if any(part.dtype == np.float64 for part in parts)
-        else np.float32
-    )
-    program = Program(codes + bytes([CODES[name]]), loads, constants, depth)
-    return Formula(program, shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes), dtype)

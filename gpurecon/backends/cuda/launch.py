@@ -1,8 +1,10 @@
 """Finding, compiling and launching the kernels."""
 
 import functools
+import operator
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -42,23 +44,24 @@ def source(file: str, defines: dict[str, int]) -> str:
 
 def by_value(packed: bytes) -> np.ndarray:
     """A struct, as CuPy takes one for a kernel's parameter."""
-    return np.frombuffer(packed, _struct_type(len(packed)))
+    return np.frombuffer(packed, f"V{len(packed)}")
 
 
-@functools.cache
-def _struct_type(size: int) -> np.dtype:
-    return np.dtype([("bytes", np.uint8, (size,))])
+def _pointer(dtype: np.dtype, label: str) -> Callable[[Any], Any]:
+    def checked(value: Any) -> Any:
+        if isinstance(value, cupy.ndarray) and value.dtype == dtype and value.flags.c_contiguous:
+            return value
+        raise TypeError(f"{label} must be a contiguous CuPy array of {dtype}")
+
+    return checked
 
 
-def _pointer(value: Any, kind: type, label: str) -> Any:
-    if not (isinstance(value, cupy.ndarray) and value.dtype == kind and value.flags.c_contiguous):
-        raise TypeError(f"{label} must be a contiguous CuPy array of {kind.__name__}")
-    return value
+_floats = _pointer(np.dtype(np.float32), "an array in a struct")
 
 
 def address(values: Any) -> int:
     """For a struct. The caller keeps the array until the launch."""
-    return int(_pointer(values, np.float32, "an array in a struct").data.ptr)
+    return _floats(values).data.ptr
 
 
 class Kernel:
@@ -69,17 +72,15 @@ class Kernel:
         self._raw = cupy.RawKernel(code, name, options=OPTIONS)
         declared = re.findall(rf"^{name}\(([^)]*)\)", code, re.MULTILINE)[0]
         pattern = r"(?:const )?(long long|\w+)(\*?)(?: __restrict__)? (\w+)"
-        self._parameters = [
-            (_TYPES.get(kind, np.ndarray), bool(star), label)
+        self._converters = [
+            _pointer(np.dtype(_TYPES[kind]), label) if star else _TYPES.get(kind, np.asarray)
             for kind, star, label in re.findall(pattern, declared)
         ]
 
     def __call__(self, grid: tuple[int, ...], block: tuple[int, ...], *values: Any) -> None:
-        arguments = [
-            _pointer(value, kind, label) if pointer else value if type(value) is kind else kind(value)
-            for (kind, pointer, label), value in zip(self._parameters, values, strict=True)
-        ]
-        self._raw(grid, block, tuple(arguments))
+        if len(values) != len(self._converters):
+            raise TypeError(f"{self._raw.name} takes {len(self._converters)} arguments, got {len(values)}")
+        self._raw(grid, block, tuple(map(operator.call, self._converters, values)))
 
     def over(self, threads: int, *values: Any) -> None:
         """With a thread for each of so many items."""

@@ -2,8 +2,6 @@
 
 import math
 import struct
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import cupy
 import numpy as np
@@ -20,82 +18,61 @@ _NAMES = (
     "less", "less_equal", "greater", "greater_equal", "equal", "bitwise_and", "bitwise_or",
 )  # fmt: skip
 CODES = {name: code for code, name in enumerate(_NAMES)}
-_LOAD = struct.Struct(f"2P{RANK + 1}q4i")
-_PROGRAM = struct.Struct(f"{2 * RANK + 2}qP2i{MOST_LOADS * _LOAD.size}s{8 * MOST_CONSTANTS}s{MOST_CODES}sq")
+_LOAD, CONSTANT = struct.Struct(f"2P{2 * RANK}q2iq"), struct.Struct("d")
+_PROGRAM = struct.Struct(
+    f"{RANK + 2}qd2i{_LOAD.size}s{MOST_LOADS * _LOAD.size}s{MOST_CONSTANTS * CONSTANT.size}s{MOST_CODES}s"
+)
+_ONES = [(1,) * (RANK - rank) for rank in range(RANK + 1)]
 _ENOUGH_THREADS, _LEAST_RUN = 2**16, 32
 
 
-class Load(NamedTuple):
-    """An array. Along `axis`, counted from the end, it is read `lag` further on, or at the `places`."""
-
-    values: Array
-    axis: int = 0  # none
-    lag: int = 0
-    places: Array | None = None
-
-
-class Program(NamedTuple):
-    codes: bytes
-    loads: tuple[Load, ...] = ()
-    constants: tuple[float, ...] = ()
-    depth: int = 1  # of the stack
-
-
-def _strides(values: Array) -> list[int]:
-    """In items, for RANK axes; 0 along those that are broadcast."""
-    item = values.dtype.itemsize
-    own = [stride // item * (side > 1) for side, stride in zip(values.shape, values.strides, strict=True)]
-    return [0] * (RANK - len(own)) + own
-
-
-def _packed(load: Load, order: Sequence[int]) -> bytes:
-    values, axis, lag, places = load
-    strides, along, place, last = _strides(values), 0, -1, 0
-    if axis:
-        along, strides[axis], place = strides[axis], 0, order.index(RANK + axis)
-        last = (values.shape[axis] if places is None else len(places)) - 1
-    addresses = values.data.ptr, 0 if places is None else places.data.ptr
+def load(values: Array, axis: int | None = None, lag: int = 0, places: Array | None = None) -> bytes:
+    """Along `axis`, the values are read `lag` further on, or at the `places`."""
+    shape, before, index = values.shape, _ONES[values.ndim], 0
+    if axis is not None and places is not None:
+        shape, index = (*shape[:axis], len(places), *shape[axis + 1 :]), places.data.ptr
+    along = -1 if axis is None else len(before) + axis
     return _LOAD.pack(
-        *addresses, *[strides[own] for own in order], along, place, lag, last, values.dtype == np.float64
+        values.data.ptr, index, *before, *shape, *before, *values.strides, along, lag, values.itemsize == 8
+    )
+
+
+def fits(codes: bytes, loads: bytes, constants: bytes, depth: int) -> bool:
+    return (
+        len(codes) <= MOST_CODES
+        and len(loads) <= MOST_LOADS * _LOAD.size
+        and len(constants) <= MOST_CONSTANTS * CONSTANT.size
+        and depth <= DEEPEST
     )
 
 
 def run(
-    program: Program,
+    codes: bytes,
+    loads: bytes,
+    constants: bytes,
     shape: tuple[int, ...],
     out: Array,
-    reduced: Sequence[int] = (),
     join: str = "add",
-    divisor: float = 1,
+    mean: bool = False,
 ) -> None:
-    """`out` has the `shape`, but size 1 along the `reduced` axes, which count from the end."""
+    """`out` has the `shape`, but size 1 along the axes that are reduced."""
     if not out.size:
         return
-    order = sorted(range(RANK), key=lambda axis: axis - RANK in reduced) if reduced else range(RANK)
-    sides, strides, count = (1,) * (RANK - len(shape)) + shape, _strides(out), math.prod(shape) // out.size
+    count = math.prod(shape) // out.size
     packed = _PROGRAM.pack(
-        *[sides[axis] for axis in order],
-        *[strides[axis] for axis in order],
-        out.size,
-        count,
-        out.data.ptr,
-        out.dtype == np.float64,
-        CODES[join],
-        b"".join([_packed(load, order) for load in program.loads]),
-        struct.pack(f"{len(program.constants)}d", *program.constants),
-        program.codes,
-        len(program.codes),
-    )
+        *_ONES[len(shape)], *shape, out.size, count, count if mean else 1, CODES[join], len(codes),
+        load(out), loads, constants, codes,
+    )  # fmt: skip
     splits = min(_ENOUGH_THREADS // out.size, count // _LEAST_RUN)
     if splits < 4:
-        kernel("formulas", "evaluate").over(out.size, by_value(packed), divisor)
+        kernel("formulas", "evaluate").over(out.size, by_value(packed))
         return
     stages, left = 1, splits
     while left > 1:
         stages, left = stages + 1, blocks(left, _FAN_IN)
     kernel("formulas", "reduce").in_stages(
         stages, blocks(splits * out.size, _THREADS), _THREADS,
-        by_value(packed), divisor, splits, cupy.empty(splits * out.size, np.float64),
+        by_value(packed), splits, cupy.empty(splits * out.size, np.float64),
     )  # fmt: skip
 
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.cuda.launch import kernel
-from gpurecon.lazy import computed, lazy, medians
+from gpurecon.backends.lazy import computed, lazy, medians
 
 _VALUES_AT_ONCE = 2**24
 

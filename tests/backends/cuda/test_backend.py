@@ -193,3 +193,18 @@ def test_the_first_use_comparison_does_not_hang_on_rounding(monkeypatch):
     exact = engine.asarray
     monkeypatch.setattr(engine, "asarray", lambda a: exact(a * (1 + 1e-6 * rng.standard_normal(np.shape(a)))))
     assert max(max(disagreement(engine).values()) for _ in range(20)) < TOLERANCE / 5
+
+
+@pytest.mark.slow
+@pytest.mark.emulated
+def test_the_doctor_checks_a_gpu_and_names_what_is_wrong(machine, monkeypatch):
+    from gpurecon.backends.cuda import rings
+    from gpurecon.jobs import diagnosis
+
+    machine.devices, lines = 1, []
+    monkeypatch.setattr(diagnosis, "_milliseconds", lambda backend: 1e6)
+    assert diagnosis.doctor(say=lines.append)
+    assert sum(line.startswith("cuda:0") and "for the default" in line for line in lines) == 2
+    monkeypatch.setattr(rings, "without_stripes", lambda sinogram, *_: sinogram)
+    assert not diagnosis.doctor(say=lines.append)
+    assert lines[-1].startswith("cuda:0: WRONG in ring filter by")

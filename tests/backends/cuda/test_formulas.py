@@ -6,7 +6,7 @@ import pytest
 from hypothesis import strategies as st
 
 from gpurecon.arrays import to_host
-from gpurecon.lazy import assign, computed, joined, lazy, medians, shifted, taken, update
+from gpurecon.backends.lazy import assign, computed, joined, lazy, medians, shifted, taken, update
 
 SHAPE = (5, 7, 2, 3)
 RNG = np.random.default_rng(0)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpurecon as gr
+from gpurecon.arrays import to_host
 from gpurecon.backends import get_backend
 from gpurecon.backends.agreement import disagreement
 from gpurecon.solver import tuning
@@ -74,3 +75,14 @@ def test_training_keeps_its_patches_on_the_device(machine, monkeypatch):
         [(a * b).sum(axis=1) for a, b in zip(found.factors, right.factors, strict=True)], axis=0
     )
     assert np.median(agreement) > 0.9999
+
+
+@pytest.mark.parametrize("shape", [(2, 1024), (1000, 3), (134, 1), (63, 50)])
+def test_the_own_transform_on_long_and_odd_lines(machine, shape):
+    image = np.random.default_rng(0).random((*shape, 1, 2))
+    found, right = (
+        to_host(engine.l0_smooth(engine.asarray(image), 0.05, [0.3, 20.0], joint=True))
+        for engine in map(get_backend, ("cuda", "numpy"))
+    )
+    assert machine.launches["l0_planes"] == 1
+    np.testing.assert_allclose(found, right, atol=1e-5)

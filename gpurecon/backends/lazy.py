@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import Array, device_of, module_of
+from gpurecon.arrays import Array, module_of
 
 
 def _cuda(name: str) -> Any:
@@ -20,7 +20,7 @@ def _cuda(name: str) -> Any:
 
 
 def _on_host(values: Any) -> bool:
-    return device_of(values) is None
+    return isinstance(values, np.ndarray) or not hasattr(values, "__dlpack_device__")
 
 
 def lazy(values: Array) -> Any:
@@ -28,7 +28,7 @@ def lazy(values: Array) -> Any:
 
 
 def computed(values: Any) -> Array:
-    return values if _on_host(values) else lazy(values).array()
+    return values.array() if hasattr(values, "array") else values
 
 
 def assign(target: Array, values: Any) -> None:
@@ -78,7 +78,7 @@ def taken(values: Any, index: Array, axis: int = 0) -> Any:
     """The values at the places along `axis` that `index` lists. None of them may be negative."""
     if _on_host(values):
         return values[index] if axis == 0 else np.take(values, index, axis=axis)
-    return lazy(values).moved(axis, index=module_of(values).asarray(index, np.int64))
+    return lazy(values).moved(axis, places=module_of(values).asarray(index, np.int64))
 
 
 def squared_norm(values: Any) -> Any:
