@@ -47,10 +47,10 @@ def test_what_large_problems_do_differently(machine, monkeypatch):
     """A block takes several tiles of a stage, and a slice goes to cuFFT."""
     monkeypatch.setattr("gpurecon.backends.cuda.launch._WIDEST_STAGE", 3)
     assert max(disagreement(get_backend("cuda"), [(23, 16, 1, 3)]).values()) < 1e-4
-    assert not machine.launches["cuFFT"]
+    assert not machine.launches["l0_solve"]
     monkeypatch.setattr("gpurecon.backends.cuda.l0._MOST_VALUES", 0)
     assert max(disagreement(get_backend("cuda"), [(23, 16, 1, 3)]).values()) < 1e-4
-    assert machine.launches["cuFFT"]
+    assert machine.launches["l0_solve"]
 
 
 def test_more_subsets_than_one_launch_holds(machine):
