@@ -19,7 +19,7 @@ SHAPES = ((19, 14, 1, 8), (13, 10, 6, 3))  # a slice and a volume
 
 def _beams(slices: int) -> Iterator[tuple[str, FanBeam]]:
     fan: dict[str, Any] = {
-        "angles_deg": np.array([-20, 0, 47, 90, 215]), "detectors": 37, "pitch": 36 / 37, "offset": 1.3,
+        "angles_deg": np.array([-20, 160, 90, 35, 215]), "detectors": 37, "pitch": 36 / 37, "offset": 1.3,
         "source_to_axis": 40, "source_to_detector": 65,
     }  # fmt: skip
     rows: dict[str, Any] = {"rows": 11, "row_pitch": 0.8, "row_offset": -0.7, "heights": [-3, 0, 0.4, 1, 5]}

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 
+import gpurecon as gr
 from gpurecon.arrays import to_host
 from gpurecon.backends import get_backend
 from gpurecon.backends.agreement import disagreement
-from gpurecon.backends.operands import Codes, Lattice
+from gpurecon.backends.numba.opposites import pairs_of
+from gpurecon.backends.operands import Codes, Lattice, Subset
 from tests import scenes
 
 VOLUMES = pytest.mark.parametrize("slices", [1, 5])
@@ -132,3 +134,43 @@ def test_singular_values_shrink(engine):
     left, values, right = np.linalg.svd(image.reshape(-1, 5), full_matrices=False)
     found = to_host(engine.shrink_singular_values(engine.asarray(image), 2.2))
     np.testing.assert_allclose(found.reshape(-1, 5), left * np.maximum(values - 2.2, 0) @ right, atol=1e-5)
+
+
+@pytest.mark.parametrize("channels", [1, 3, 4, 6, 8])
+@pytest.mark.parametrize("shape", [(9, 14), (16, 11), (1, 5)])
+def test_opposite_views_share_their_weights_and_change_nothing(channels, shape):
+    """Also with a view that has no opposite, one that is repeated, and one that is nearly opposite."""
+    angles = np.array([10, 190, 0, 180, 90, 270, 33, 213, 393, -147, 70, 250.01, 135, 315, 100])
+    geometry, rng = scenes.geometry("flat", 1, 23, angles_deg=angles, offset=1.7), np.random.default_rng(0)
+    image, lines = (
+        rng.random((*shape, 1, channels), np.float32),
+        rng.random((15, 23, 1, channels), np.float32),
+    )
+    found = []
+    for engine in (get_backend("numba"), get_backend("numpy")):
+        rays = engine.rays(geometry, gr.Grid(shape, 1.1))
+        steps = [Subset(rays, lines, lines).part(index, 2) for index in (0, 1)] + [
+            (Subset(rays, lines, lines), 0.5)
+        ]
+        found.append(
+            [
+                engine.project(image, rays),
+                engine.back_project(lines, rays),
+                engine.back_project(lines, rays, fbp=True),
+                engine.sweep(image, steps, 500 + image, 0.2),
+                *engine.curvatures(1 + image[..., :1], steps),
+            ]
+        )
+    assert len(pairs_of(rays)) < 0.7 * len(angles)
+    assert max(scenes.relative_error(*pair) for pair in zip(*found, strict=True)) < 1e-5
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize(("rows", "steps"), [(1, 2), (5, 1), (23, 4), (41, 5), (62, 12)])
+def test_several_steps_of_tv_at_once_are_the_same_steps(threads, rows, steps):
+    rng, found = np.random.default_rng(rows), []
+    image, threshold = (rng.random((rows, 70, 3, 4), np.float32) + low for low in (0, 0.1))
+    for engine in (get_backend("numba", threads=threads), get_backend("numpy")):
+        dual = np.zeros((3, *image.shape), np.float32)
+        found.append([engine.tv_denoise(image, threshold, dual, steps, 0.7), dual])
+    assert max(scenes.relative_error(*pair) for pair in zip(*found, strict=True)) < 1e-5

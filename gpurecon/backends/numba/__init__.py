@@ -68,6 +68,13 @@ class NumbaBackend(Backend):
             )
         return image
 
+    def curvatures(self, need: Array, steps: Sequence[tuple[Subset, float]]) -> tuple[Array, Array]:
+        return (
+            super().curvatures(need, steps)
+            if steps[0][0].rays.cone
+            else projector.curvatures(self._pool, need, steps)
+        )
+
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
         return surrogate.surrogate(self._pool, image, gradient, curvature, pulls)
 

@@ -30,6 +30,7 @@ from gpurecon.backends.numba.simd import (
 from gpurecon.backends.operands import Cone, Rays
 
 _TILE = 16  # columns; its rows are as many as fit in _TILE_BYTES
+_TASK = 4 * _TILE  # columns for one call from Python
 _TILE_BYTES = 2**18
 _VIEWS_AT_ONCE = 8  # share each tile's running sums
 _NOTHING = np.empty((0, 0, 0, 0), np.float32)
@@ -81,10 +82,12 @@ def _place_shadows(beam: Beam, cone: _Cone, view: int, row: int, start: int, sha
 
 
 @inlined
-def _locate(start: float, step: float, count: int, length: int, channels: int, scratch: _Scratch) -> None:
-    """Edges start + i·step, for i up to `count`, in a running sum over `length` values."""
+def _locate(
+    first: int, start: float, step: float, count: int, length: int, channels: int, scratch: _Scratch
+) -> None:
+    """Edges start + i·step, for `count` + 1 of i from the `first`, in a running sum over `length` values."""
     for at in range(0, count + 1, LANES):
-        place = start + (load(scratch.ramp, 0, LANES) + at) * step
+        place = start + (load(scratch.ramp, 0, LANES) + (first + at)) * step
         place = simd.minimum(simd.maximum(place, 0), length)
         whole = simd.minimum(simd.floor(place), length - 1)
         simd.store_integers(scratch.indices, at, whole * channels)
@@ -161,7 +164,7 @@ def _project_row(
         begin = int(max(start, lowest)) & -LANES
         count = (int(min(start + height * cone.slices + 1, highest)) - begin + LANES - 1) & -LANES
         if count > 0 and 0 < cell < beam.detectors + beam.margin:
-            _locate((begin - start) / height, 1 / height, count, cone.slices, channels, scratch)
+            _locate(begin, -start / height, 1 / height, count, cone.slices, channels, scratch)
             _interpolate(sums[column], count, channels, scratch)
             _scatter(
                 _used_taps(taps, scratch.weights, column), column, height, scratch.edges, count * channels,
@@ -269,7 +272,7 @@ def _back_project_row(
         begin = int(min(max(-start / height, 0), cone.slices)) & -LANES
         count = (int(max(min((rows - start) / height + 1, cone.slices), 0)) - begin + LANES - 1) & -LANES
         if count > 0 and 0 < cell < beam.detectors + beam.margin:
-            _locate(start + begin * height, height, count, rows, channels, scratch)
+            _locate(begin, start, height, count, rows, channels, scratch)
             _gather(
                 _used_taps(taps, scratch.weights, column), column, 1 / height if beam.fbp else np.float32(1),
                 scratch.weights, lines, cell, item(scratch.indices, 0) & -LANES,
@@ -282,8 +285,8 @@ def _back_project_row(
                 store(into, to + at, load(into, to + at, LANES) + value)
 
 
-@kernel
-def _back_project(
+@helper
+def _back_project_tile(
     top: int, left: int, beam: Beam, cone: _Cone, lines: np.ndarray, start: np.ndarray, curvature: np.ndarray,
     floor: float, image: np.ndarray, scratch: _Scratch,
 ) -> None:  # fmt: skip
@@ -301,6 +304,23 @@ def _back_project(
                     value /= load_first(curvature, to + at, count)
                     value = simd.maximum(floor, load_first(start, to + at, count) - value)
                 simd.store_first(image, to + at, value, count)
+
+
+@kernel
+def _back_project(
+    top: int,
+    first: int,
+    beam: Beam,
+    cone: _Cone,
+    lines: np.ndarray,
+    start: np.ndarray,
+    curvature: np.ndarray,
+    floor: float,
+    image: np.ndarray,
+    scratch: _Scratch,
+) -> None:
+    for left in range(first, min(first + _TASK, beam.columns), _TILE):
+        _back_project_tile(top, left, beam, cone, lines, start, curvature, floor, image, scratch)
 
 
 def _for_kernels(cone: Cone, channels: int, fbp: bool) -> _Cone:
@@ -336,8 +356,10 @@ def project(pool: ThreadPool, image: np.ndarray, rays: Rays, cone: Cone) -> np.n
     channels, rows = image.shape[3], cone.detector_rows
     beam, operands = beam_of(rays, False, _TILE), _for_kernels(cone, channels, False)
     sinogram = np.zeros((rays.views, cone.cells, rows, channels), np.float32)
-    # Threads share out the views and, if those are too few, the detector's rows.
-    groups = min(rays.views, round_up(math.ceil(rays.views / _VIEWS_AT_ONCE), pool.threads))
+    # Threads share out the views and, if those are too few to share evenly, the detector's rows.
+    groups = round_up(math.ceil(rays.views / _VIEWS_AT_ONCE), pool.threads)
+    if round_up(rays.views, groups) > 1.15 * rays.views:
+        groups = math.ceil(rays.views / _VIEWS_AT_ONCE)
     band = round_up(math.ceil(rows / math.ceil(pool.threads / groups)), LANES)
     tasks = list(itertools.product(range(groups), range(0, rows, band)))
     waiting = iter(tasks)
@@ -373,7 +395,7 @@ def back_project(
     beam, operands = beam_of(rays, fbp, _TILE), _for_kernels(cone, channels, fbp)
     lines = aligned(rays.views, rays.detectors + 2 * beam.margin, _padded(cone.detector_rows, channels))
     image = start if in_place else aligned(rays.rows, rays.columns, cone.slices, channels)
-    tiles = list(itertools.product(range(0, rays.rows, _tile_rows(operands)), range(0, rays.columns, _TILE)))
+    tiles = list(itertools.product(range(0, rays.rows, _tile_rows(operands)), range(0, rays.columns, _TASK)))
     waiting = iter(tiles)
 
     def prepare(part: int, parts: int) -> None:

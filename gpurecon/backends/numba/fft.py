@@ -109,7 +109,7 @@ def _pass(radix: int, stride: int, source: np.ndarray, target: np.ndarray, plan:
 @helper
 def _passes(points: np.ndarray, spare: np.ndarray, plan: Plan, inverse: int) -> None:
     """In place. The last pass keeps each point where it is, so it may read and write the same buffer."""
-    source, other, stride = points, spare, 1
+    source, other, stride = points, spare, np.int64(1)  # a literal would compile the pass twice
     for index, radix in enumerate(plan.radices):
         target = points if index == len(plan.radices) - 1 else other
         _pass(radix, stride, source, target, plan, inverse)

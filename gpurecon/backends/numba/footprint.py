@@ -65,6 +65,27 @@ def arctangent(t: Any) -> Any:
     return 4 * t * series
 
 
+@inlined
+def _share_out(taps: int, width: int, shapes: np.ndarray, weights: np.ndarray) -> None:
+    for at in range(0, width, LANES):
+        edge = load(shapes, 4 * at, LANES)
+        wide, narrow = load(shapes, 4 * at + LANES, LANES), load(shapes, 4 * at + 2 * LANES, LANES)
+        mass = load(shapes, 4 * at + 3 * LANES, LANES)
+        ramp = mass / (2 * wide * narrow)
+        plateau = 2 * narrow * ramp
+        before = splat(0, LANES)
+        for tap in range(taps - 1):
+            # The shadow's mass left of this cell edge: its rising side, plateau and falling side.
+            edge += 1
+            inside = minimum(edge, wide + narrow)
+            rising, falling = minimum(inside, narrow), maximum(inside - wide, 0)
+            upto = (inside - rising) * plateau + (rising * rising - falling * falling) * ramp
+            store(weights, tap * width + at, upto - before)
+            before = upto
+        last = simd.keep_up_to(mass - before, edge, wide + narrow)
+        store(weights, (taps - 1) * width + at, last)
+
+
 @simd.helper
 def weigh_row(
     beam: Beam, view: int, row: int, start: int, first: np.ndarray, shapes: np.ndarray, weights: np.ndarray
@@ -101,23 +122,14 @@ def weigh_row(
         store(shapes, 4 * at + 3 * LANES, mass)
 
     taps = min(int(simd.largest(most)) + 1, beam.margin)
-    for at in range(0, width, LANES):
-        edge = load(shapes, 4 * at, LANES)
-        wide, narrow = load(shapes, 4 * at + LANES, LANES), load(shapes, 4 * at + 2 * LANES, LANES)
-        mass = load(shapes, 4 * at + 3 * LANES, LANES)
-        ramp = mass / (2 * wide * narrow)
-        plateau = 2 * narrow * ramp
-        before = splat(0, LANES)
-        for tap in range(taps - 1):
-            # The shadow's mass left of this cell edge: its rising side, plateau and falling side.
-            edge += 1
-            inside = minimum(edge, wide + narrow)
-            rising, falling = minimum(inside, narrow), maximum(inside - wide, 0)
-            upto = (inside - rising) * plateau + (rising * rising - falling * falling) * ramp
-            store(weights, tap * width + at, upto - before)
-            before = upto
-        last = simd.keep_up_to(mass - before, edge, wide + narrow)
-        store(weights, (taps - 1) * width + at, last)
+    if taps == 3:  # the usual counts get unrolled loops of their own
+        _share_out(np.int64(3), width, shapes, weights)
+    elif taps == 4:
+        _share_out(np.int64(4), width, shapes, weights)
+    elif taps == 5:
+        _share_out(np.int64(5), width, shapes, weights)
+    else:
+        _share_out(taps, width, shapes, weights)
     return taps
 
 

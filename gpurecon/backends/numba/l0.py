@@ -218,8 +218,8 @@ def _advance(
                 for z in range(slices * part // parts, slices * (part + 1) // parts):
                     if phase == _RIGHT_SIDE:
                         _right_side(smooth, target, z, shared, tau, strips, tables, scratch.gradients)
-                    for strip in strips:
-                        fft.transform(strip[z * rows * POINT :], scratch.spare, tables.down, inverse)
+                    for strip in range(len(strips)):  # by index, so that Numba knows it to be contiguous
+                        fft.transform(strips[strip, z * rows * POINT :], scratch.spare, tables.down, inverse)
                     if phase == _UPDATE:
                         _update(smooth, z, strips, tables.columns)
 

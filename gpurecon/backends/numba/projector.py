@@ -1,268 +1,122 @@
-"""The projector pair for fans and parallel rays.
-
-For one view and one image row, the weights are computed with pixels in the vector lanes, then applied
-with channels in the lanes. Both directions use the same weights, so they are exact adjoints.
-"""
+"""The projector pair for fans and parallel rays, and sweeps over their subsets."""
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpurecon.backends.numba import simd, tickets
-from gpurecon.backends.numba.footprint import Beam, beam_of, row_buffers, weigh_row
+from gpurecon.backends.numba import tickets
+from gpurecon.backends.numba.fan_kernel import BAND, Scratch, Work, take_steps
+from gpurecon.backends.numba.footprint import Beam, beam_of, row_buffers
+from gpurecon.backends.numba.opposites import pairs_of
 from gpurecon.backends.numba.pool import ThreadPool, aligned
-from gpurecon.backends.numba.simd import LANES, inlined, item, kernel, load, maximum, splat, store
+from gpurecon.backends.numba.simd import LANES
 from gpurecon.backends.operands import Rays, Subset
 
-# Neighbouring pixels often hit the same cell. Summing them apart keeps each from waiting for the last.
-_COPIES = 4
-_BAND = 8  # rows back-projected together, while a view is in the first-level cache
+_MOST_LINES = 0.7  # for each view, or pairing does not pay for its lanes
 _LEAST_SHARE = 2**14  # pixels times views; less is done before another thread wakes
 _NOTHING = np.empty((0, 0, 0), np.float32)
-
-
-Width = tuple[bool, ...]  # as long as a vector
-
-
-@inlined
-def _scatter(
-    taps: int,
-    pixels: np.ndarray,
-    group: int,
-    first: np.ndarray,
-    weights: np.ndarray,
-    lines: np.ndarray,
-    wide: Width,
-) -> None:
-    columns, channels = pixels.shape
-    width, line, lanes = len(first), lines.shape[1], len(wide)
-    for column in range(columns):
-        value = simd.load_up_to(pixels, column * channels + group, channels - group, wide)
-        at = (column & (_COPIES - 1)) * line + item(first, column) * lanes
-        for tap in range(taps):
-            cell = at + tap * lanes
-            store(lines, cell, load(lines, cell, wide) + value * item(weights, tap * width + column))
-
-
-@inlined
-def _gather(
-    taps: int, line: np.ndarray, first: np.ndarray, weights: np.ndarray, sums: np.ndarray, wide: Width
-) -> None:
-    width, lanes = len(first), len(wide)
-    for column in range(width):
-        at = item(first, column) * lanes
-        value = load(sums, column * lanes, wide)
-        for tap in range(taps):
-            value += load(line, at + tap * lanes, wide) * item(weights, tap * width + column)
-        store(sums, column * lanes, value)
-
-
-class _Work(NamedTuple):
-    """Steps that each project some views into `lines`, or back-project those lines, or both in turn."""
-
-    bounds: np.ndarray  # the first view of each step, and the end of the last
-    forward: bool
-    backward: bool
-    measured: np.ndarray  # with these three, lines are gain·weights·(A·x − measured)
-    weights: np.ndarray
-    gains: np.ndarray
-    curvature: np.ndarray  # with it, the image becomes max(floor, image − Aᵀ·lines / curvature)
-    floor: float
-
-
-class _Scratch(NamedTuple):
-    first: np.ndarray  # these three are weigh_row's
-    shapes: np.ndarray
-    weights: np.ndarray
-    copies: np.ndarray  # (groups of channels, _COPIES, a line)
-    sums: np.ndarray  # (groups of channels, rows, a row)
-
-
-@inlined
-def _project_view(
-    beam: Beam,
-    work: _Work,
-    step: int,
-    slot: int,
-    image: np.ndarray,
-    lines: np.ndarray,
-    scratch: _Scratch,
-    wide: Width,
-) -> None:
-    view, channels, lanes, first, weights = (
-        work.bounds[step] + slot,
-        image.shape[2],
-        len(wide),
-        scratch.first,
-        scratch.weights,
-    )
-    simd.clear(scratch.copies)
-    for row in range(beam.rows):
-        taps = weigh_row(beam, view, row, np.int64(0), first, scratch.shapes, weights)
-        for group in range(0, channels, lanes):
-            pixels, sums = image[row], scratch.copies[group // lanes]
-            # The usual tap counts get unrolled loops of their own.
-            if taps == 3:
-                _scatter(np.int64(3), pixels, group, first, weights, sums, wide)
-            elif taps == 4:
-                _scatter(np.int64(4), pixels, group, first, weights, sums, wide)
-            elif taps == 5:
-                _scatter(np.int64(5), pixels, group, first, weights, sums, wide)
-            else:
-                _scatter(taps, pixels, group, first, weights, sums, wide)
-    for group in range(0, channels, lanes):
-        for cell in range(beam.detectors):
-            at, to, value = (
-                (view * beam.detectors + cell) * channels + group,
-                (cell + beam.margin) * lanes,
-                splat(0, wide),
-            )
-            for copy in range(_COPIES):
-                value += load(scratch.copies[group // lanes, copy], to, wide)
-            if len(work.measured):
-                value -= simd.load_up_to(work.measured, at, channels - group, wide)
-                value *= simd.load_up_to(work.weights, at, channels - group, wide) * work.gains[step]
-            store(lines[group // lanes, slot], to, value)
-
-
-@inlined
-def _back_project_rows(
-    beam: Beam,
-    work: _Work,
-    step: int,
-    top: int,
-    image: np.ndarray,
-    lines: np.ndarray,
-    scratch: _Scratch,
-    wide: Width,
-) -> None:
-    channels, lanes, first, weights, sums = (
-        image.shape[2],
-        len(wide),
-        scratch.first,
-        scratch.weights,
-        scratch.sums,
-    )
-    band = min(sums.shape[1], beam.rows - top)
-    simd.clear(sums)
-    for slot in range(work.bounds[step + 1] - work.bounds[step]):
-        for row in range(band):
-            taps = weigh_row(
-                beam, work.bounds[step] + slot, top + row, np.int64(0), first, scratch.shapes, weights
-            )
-            for group in range(len(lines)):
-                line, into = lines[group, slot], sums[group, row]
-                if taps == 3:
-                    _gather(np.int64(3), line, first, weights, into, wide)
-                elif taps == 4:
-                    _gather(np.int64(4), line, first, weights, into, wide)
-                elif taps == 5:
-                    _gather(np.int64(5), line, first, weights, into, wide)
-                else:
-                    _gather(taps, line, first, weights, into, wide)
-    for row in range(band):
-        for group in range(0, channels, lanes):
-            into = sums[group // lanes, row]
-            if len(work.curvature):
-                for column in range(beam.columns):
-                    at, count = ((top + row) * beam.columns + column) * channels + group, channels - group
-                    value = load(into, column * lanes, wide) / simd.load_up_to(
-                        work.curvature, at, count, wide
-                    )
-                    store(
-                        into,
-                        column * lanes,
-                        maximum(work.floor, simd.load_up_to(image, at, count, wide) - value),
-                    )
-            pixels = image[top + row]
-            for column in range(beam.columns):
-                # Within a row, the next pixel overwrites what a whole vector has to spare.
-                at = column * channels + group
-                count = pixels.size - at if channels < lanes else channels - group
-                simd.store_first(pixels, at, load(into, column * lanes, wide), count)
-
-
-@kernel
-def _steps(
-    beam: Beam,
-    work: _Work,
-    image: np.ndarray,
-    lines: np.ndarray,
-    counters: np.ndarray,
-    scratch: _Scratch,
-    wide: Width,
-) -> None:
-    ticket, end, band = tickets.first(counters), 0, scratch.sums.shape[1]
-    for step in range(len(work.bounds) - 1):
-        begin, end = end, end + work.forward * (work.bounds[step + 1] - work.bounds[step])
-        while ticket < end:
-            tickets.wait(counters, begin)
-            _project_view(beam, work, step, ticket - begin, image, lines, scratch, wide)
-            ticket = tickets.following(counters)
-        begin, end = end, end + work.backward * ((beam.rows + _BAND - 1) // _BAND)
-        while ticket < end:
-            tickets.wait(counters, begin)
-            for top in range((ticket - begin) * _BAND, min((ticket - begin + 1) * _BAND, beam.rows), band):
-                _back_project_rows(beam, work, step, top, image, lines, scratch, wide)
-            ticket = tickets.following(counters)
+_ONE_WAY: dict[str, Any] = {
+    "forward": False, "backward": False, "measured": _NOTHING, "weights": _NOTHING, "gains": np.ones(1),
+    "curvature": _NOTHING, "floor": 0.0, "shares": np.empty(0), "tally": _NOTHING,
+}  # fmt: skip
 
 
 def _flat(values: np.ndarray) -> np.ndarray:
-    """Slices share their rays, so the kernels take them as further channels."""
+    """Slices share their rays, so the kernel takes them as further channels."""
     return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
 
 
-def _lines(beam: Beam, views: int, channels: int) -> np.ndarray:
-    """(groups of channels, views, cells, lanes). Sixteen lanes fill a register of AVX-512."""
-    lanes = LANES if math.ceil(channels / LANES) % 2 else 2 * LANES
-    return aligned(math.ceil(channels / lanes), views, beam.detectors + 2 * beam.margin, lanes, fill=0)
+def _lanes(channels: int) -> int:
+    """Sixteen fill a register of AVX-512."""
+    return LANES if math.ceil(channels / LANES) % 2 else 2 * LANES
 
 
-def _groups(beam: Beam, lines: np.ndarray, sinogram: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    for group, line in enumerate(lines):
-        values = _flat(sinogram)[..., group * lines.shape[3] : (group + 1) * lines.shape[3]]
-        yield line[:, beam.margin : -beam.margin, : values.shape[2]], values
+def _planned(
+    parts: Sequence[Rays], channels: int, fbp: bool = False, **fields: Any
+) -> tuple[Beam, Work, np.ndarray]:
+    """With a step for each part. The lines are (groups of channels, views or pairs, cells, lanes)."""
+    firsts = np.cumsum([0, *(rays.views for rays in parts)])
+    pairs = [pairs_of(rays) for rays in parts] if channels <= LANES else []
+    if paired := 0 < sum(map(len, pairs)) <= _MOST_LINES * firsts[-1]:
+        bounds, views = np.cumsum([0, *map(len, pairs)]), np.concatenate(pairs)
+        views += (views >= 0) * firsts[:-1].repeat(np.diff(bounds))[:, None]
+    else:
+        bounds, views = firsts, np.arange(firsts[-1]).repeat(2).reshape(-1, 2)
+    beam = beam_of(parts[0], fbp)
+    beam = beam._replace(directions=np.concatenate([rays.directions for rays in parts]))
+    lanes, slots = _lanes(channels * (1 + paired)), int(np.diff(bounds).max())
+    lines = aligned(math.ceil(channels / lanes), slots, beam.detectors + 2 * beam.margin, lanes, fill=0)
+    halves = aligned(slots, 2, lines[0, 0].size) if paired and fields.get("forward") else _NOTHING
+    return (
+        beam,
+        Work(bounds, views, bool(paired), halves=halves, **_ONE_WAY | fields),
+        lines.reshape(*lines.shape[:2], -1),
+    )
 
 
-def _run(pool: ThreadPool, beam: Beam, work: _Work, image: np.ndarray, lines: np.ndarray) -> None:
-    (groups, views, cells, lanes), counters = lines.shape, tickets.counters()
-    band = _BAND if views > 2 * _BAND else 1  # few views all stay in the cache
+def _places(
+    beam: Beam, work: Work, lines: np.ndarray, channels: int
+) -> Iterator[tuple[np.ndarray, Any, Any]]:
+    """Some lanes of the lines, which of them are used, and where those lie in a flat sinogram."""
+    cells = lines.reshape(*lines.shape[:2], beam.detectors + 2 * beam.margin, -1)[
+        :, :, beam.margin : -beam.margin
+    ]
+    lanes = cells.shape[3]
+    if work.paired:
+        for first, views in zip((0, lanes // 2), work.views.T, strict=True):
+            yield cells[0, ..., first : first + channels], views >= 0, views[views >= 0]
+        return
+    for group, first in zip(cells, range(0, channels, lanes), strict=True):
+        yield group[..., : channels - first], ..., (..., slice(first, first + lanes))
+
+
+def _run(pool: ThreadPool, beam: Beam, work: Work, lines: np.ndarray, image: np.ndarray) -> None:
+    (groups, _, line), counters = lines.shape, tickets.counters()
+    lanes = line // (beam.detectors + 2 * beam.margin)
 
     def join(_part: int, _parts: int) -> None:
-        copies, sums = aligned(groups, _COPIES, cells * lanes), aligned(groups, band, len(beam.x) * lanes)
-        scratch = _Scratch(*row_buffers(beam, len(beam.x)), copies, sums)
-        _steps(beam, work, _flat(image), lines, counters, scratch, (True,) * lanes)
+        cells, sums = aligned(groups, 1, line), aligned(groups, BAND, len(beam.x) * lanes)
+        scratch = Scratch(*row_buffers(beam, len(beam.x)), cells, sums)
+        take_steps(beam, work, _flat(image), lines, counters, scratch, (True,) * lanes)
 
     pool.run(join, max(1, len(beam.directions) * beam.rows * beam.columns // _LEAST_SHARE))
 
 
-def _one_way(rays: Rays, forward: bool) -> _Work:
-    return _Work(
-        np.array([0, rays.views]), forward, not forward, _NOTHING, _NOTHING, np.ones(1), _NOTHING, 0.0
-    )
-
-
 def project(pool: ThreadPool, image: np.ndarray, rays: Rays) -> np.ndarray:
-    beam, sinogram = (
-        beam_of(rays, False),
+    channels, sinogram = (
+        image[0, 0].size,
         np.empty((rays.views, rays.detectors, *image.shape[2:]), np.float32),
     )
-    lines = _lines(beam, rays.views, image[0, 0].size)
-    _run(pool, beam, _one_way(rays, True), image if image.flags.writeable else image.copy(), lines)
-    for line, values in _groups(beam, lines, sinogram):
-        values[...] = line
+    beam, work, lines = _planned([rays], channels, forward=True)
+    _run(pool, beam, work, lines, image if image.flags.writeable else image.copy())
+    for lanes, used, place in _places(beam, work, lines, channels):
+        _flat(sinogram)[place] = lanes[used]
     return sinogram
 
 
 def back_project(pool: ThreadPool, sinogram: np.ndarray, rays: Rays, fbp: bool) -> np.ndarray:
-    beam, image = beam_of(rays, fbp), aligned(rays.rows, rays.columns, *sinogram.shape[2:])
-    lines = _lines(beam, rays.views, sinogram[0, 0].size)
-    for line, values in _groups(beam, lines, sinogram):
-        line[...] = values
-    _run(pool, beam, _one_way(rays, False), image, lines)
+    channels, image = sinogram[0, 0].size, aligned(rays.rows, rays.columns, *sinogram.shape[2:])
+    beam, work, lines = _planned([rays], channels, fbp, backward=True)
+    for lanes, used, place in _places(beam, work, lines, channels):
+        lanes[used] = _flat(sinogram)[place]
+    _run(pool, beam, work, lines, image)
     return image
+
+
+def _both_ways(steps: Sequence[tuple[Subset, float]], **fields: Any) -> tuple[Beam, Work, np.ndarray]:
+    subsets, gains = zip(*steps, strict=True)
+    weights, parts = _flat(np.concatenate([own.weights for own in subsets])), [own.rays for own in subsets]
+    return _planned(
+        parts,
+        weights.shape[2],
+        forward=True,
+        backward=True,
+        weights=weights,
+        gains=np.array(gains, float),
+        **fields,
+    )
 
 
 def sweep(
@@ -272,26 +126,22 @@ def sweep(
     curvature: np.ndarray,
     floor: float,
 ) -> np.ndarray:
-    subsets, gains = zip(*steps, strict=True)
-    directions, measured, weights = (
-        np.concatenate(parts)
-        for parts in zip(*((own.rays.directions, *own[1:]) for own in subsets), strict=True)
-    )
-    beam, counts = (
-        beam_of(subsets[0].rays, False)._replace(directions=directions),
-        [len(own.measured) for own in subsets],
-    )
-    work = _Work(
-        np.cumsum([0, *counts]),
-        True,
-        True,
-        _flat(measured),
-        _flat(weights),
-        np.array(gains, float),
-        _flat(curvature),
-        floor,
-    )
-    image = aligned(*start.shape)
+    image, measured = aligned(*start.shape), np.concatenate([own.measured for own, _ in steps])
     image[...] = start
-    _run(pool, beam, work, image, _lines(beam, max(counts), image[0, 0].size))
+    _run(pool, *_both_ways(steps, measured=_flat(measured), curvature=_flat(curvature), floor=floor), image)
     return image
+
+
+def curvatures(
+    pool: ThreadPool, need: np.ndarray, steps: Sequence[tuple[Subset, float]]
+) -> tuple[np.ndarray, np.ndarray]:
+    (rows, columns, slices, _), views = need.shape, np.array([own.rays.views for own, _ in steps])
+    image = aligned(rows, columns, slices, steps[0][0].weights.shape[3])
+    image[...] = need
+    beam, work, lines = _both_ways(steps, shares=views / views.sum())
+    tally = aligned(
+        len(lines), rows, columns, 2, lines.shape[2] // (beam.detectors + 2 * beam.margin), fill=0
+    )
+    _run(pool, beam, work._replace(tally=tally.reshape(len(lines), rows, -1)), lines, image)
+    mean, largest = (np.concatenate(tally[:, :, :, kind], axis=2)[..., : image[0, 0].size] for kind in (0, 1))
+    return np.ascontiguousarray(mean).reshape(image.shape), np.ascontiguousarray(largest).reshape(image.shape)

@@ -294,6 +294,12 @@ def swap_halves(builder: Any, vector: Vector, value: Any) -> Any:
     )
 
 
+@operation(_same)
+def first_halves(builder: Any, vector: Vector, a: Any, b: Any) -> Any:
+    half = vector.width // 2
+    return _shuffle(builder, a, b, [*range(half), *range(vector.width, vector.width + half)])
+
+
 @operation(_nothing)
 def transpose(
     builder: Any, _: Any, source: Any, start: Any, pitch: Any, target: Any, to: Any, to_pitch: Any

@@ -24,6 +24,7 @@ from gpurecon.backends.numba.simd import (
 )
 from gpurecon.backends.operands import tv_rate
 
+_STEPS_AT_ONCE = 5
 _LEAST_SHARE = 2**13  # values; fewer are done before another thread wakes
 
 
@@ -123,16 +124,25 @@ def _steps(
     counters: np.ndarray,
     smooth: np.ndarray,
 ) -> None:
-    ticket, bands = tickets.first(counters), (len(image) + band - 1) // band
-    while ticket < (2 * steps + 1) * bands:
-        half, index = divmod(ticket, bands)
-        tickets.wait(counters, half * bands)
-        for row in range(index * band, min((index + 1) * band, len(image))):
-            if half % 2 == 0:
-                _primal_row(row, image, threshold, dual, aspect, smooth)
-            else:
-                _for_each_channel(guide, row, image.shape[3], lines)
-                _dual_row(row, smooth, threshold, dual, aspect, rate, has_next_slice, lines)
+    """A round takes several steps while the rows are in the cache. The step after the last makes the image.
+
+    It works first within each band, on fewer rows with each step, and then round their borders, on more.
+    """
+    ticket, rows, at_once = tickets.first(counters), len(image), max(1, min(_STEPS_AT_ONCE, band // 2))
+    places = (rows + band - 1) // band + 1
+    while ticket < 2 * (steps // at_once + 1) * places:
+        phase, place = divmod(ticket, places)
+        tickets.wait(counters, phase * places)
+        border, first = phase % 2, phase // 2 * at_once
+        top, bottom, spread = place * band, (place + 1 - border) * band, 2 * border - 1
+        for front in range(top - border * at_once, bottom + 2 * at_once):
+            for step in range(min(at_once, steps + 1 - first)):
+                row, begin, end = front - step, top - spread * step, bottom + spread * step
+                if max(begin, 0) <= row < min(end, rows):
+                    _primal_row(row, image, threshold, dual, aspect, smooth)
+                if first + step < steps and max(begin - border, 0) <= row - 1 < min(end - 1 + border, rows):
+                    _for_each_channel(guide, row - 1, image.shape[3], lines)
+                    _dual_row(row - 1, smooth, threshold, dual, aspect, rate, has_next_slice, lines)
         ticket = tickets.following(counters)
 
 
@@ -144,7 +154,7 @@ def tv_denoise(
     has_next_slice[:, -1] = 0
     aspect, counters = float(aspect) if image.shape[2] > 1 else 0.0, tickets.counters()
     guide = np.empty((0, 0, 0, 0), np.float32) if guide is None else guide
-    band = math.ceil(len(image) / pool.threads / 2)
+    band = max(2, math.ceil(len(image) / pool.threads / 2))
 
     def join(_part: int, _parts: int) -> None:
         lines = aligned(3 * bool(len(guide)), image[0].size + LANES, fill=0)
