@@ -1,12 +1,14 @@
 """Numba's cache of compiled kernels, such that no fault in it costs more than one compilation."""
 
 import contextlib
+import gc
 import getpass
 import hashlib
 import os
 import pickle
 import stat
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -65,8 +67,20 @@ def _private_folder() -> str:
     return str(folder)
 
 
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """The compiler makes so many objects that searching them for garbage takes a tenth of its time."""
+    usual = gc.get_threshold()
+    gc.set_threshold(usual[0] and 200_000, *usual[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 def cached(dispatcher: Any) -> Any:
     """Where neither the package nor the home can be written to, the cache is temporary, or there is none."""
+    dispatcher._compiler.compile = _collecting_seldom()(dispatcher._compiler.compile)
     try:
         dispatcher._cache = _Cache(dispatcher.py_func)
     except RuntimeError:

@@ -12,7 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from gpurecon.backends.numba.cache import cached
 
@@ -47,6 +47,14 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.llvm)
 
 
+def _plain(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    if isinstance(kind := types.unliteral(kind), types.Array):
+        return context.make_array(kind)(context, builder, value).data
+    if isinstance(kind, Vector | types.BaseTuple):
+        return value
+    return context.cast(builder, value, kind, types.int64 if kind in _INTEGERS else types.float32)
+
+
 def operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     """Make `emit(builder, type, *values)` an intrinsic whose type is `result(*argument types)`.
 
@@ -54,18 +62,11 @@ def operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]
     """
 
     def declare(emit: Callable[..., Any]) -> Any:
-        def lower(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-            if isinstance(kind, types.Array):
-                return context.make_array(kind)(context, builder, value).data
-            if isinstance(kind, Vector | types.BaseTuple):
-                return value
-            return context.cast(builder, value, kind, types.int64 if kind in _INTEGERS else types.float32)
-
         @intrinsic(prefer_literal=True)
         def call(_: Any, *kinds: Any) -> Any:
             def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
                 pairs = zip(kinds, cgutils.unpack_tuple(builder, packed[0]), strict=True)
-                values = [lower(context, builder, types.unliteral(kind), value) for kind, value in pairs]
+                values = [_plain(context, builder, kind, value) for kind, value in pairs]
                 emitted = emit(builder, signature.return_type, *values)
                 return context.get_dummy_value() if emitted is None else emitted
 
@@ -321,16 +322,20 @@ def transpose(
 
 
 def _define_arithmetic(instruction: str, *operators: Any) -> None:
-    @operation(_same)
-    def apply(builder: Any, vector: Vector, *values: Any) -> Any:
-        a, b = (_spread(builder, value, vector.width) for value in values)
+    """Not by `overload`, which would compile a function for each pair of types."""
+
+    def result(a: Any, b: Any) -> Vector | None:
+        return _same(a, b) if isinstance(a, Vector) or isinstance(b, Vector) else None
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        plain = (_plain(context, builder, *pair) for pair in zip(signature.args, values, strict=True))
+        a, b = (_spread(builder, value, signature.return_type.width) for value in plain)
         return getattr(builder, instruction)(a, b, flags=("contract",))
 
-    def implement(a, b):  # type: ignore[no-untyped-def]  # Numba wants it to match the lambda
-        return (lambda a, b: apply(a, b)) if isinstance(a, Vector) or isinstance(b, Vector) else None
-
     for each in operators:
-        overload(each, jit_options={"forceinline": True, "_nrt": False})(implement)
+        type_callable(each)(lambda _context: result)
+        for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            lower_builtin(each, *kinds)(generate)
 
 
 _define_arithmetic("fadd", operator.add, operator.iadd)
