@@ -148,6 +148,10 @@ class Backend(ABC):
         """Each voxel's channels times a matrix."""
         return mixed_channels(image, matrix)
 
+    def channel_mean(self, image: Array) -> Array:
+        """As an image of one channel. NumPy's own mean is slow along so short an axis."""
+        return self.mix(image, self.full((image.shape[3], 1), 1 / image.shape[3]))
+
     def recombine(
         self, principal: Array | None, weak: Array, basis: Array, least: float, momentum: Momentum
     ) -> tuple[Array, Array]:

@@ -81,7 +81,7 @@ def components_of(data: DataTerm, weak_weight: float, pace: Pace, *, guided: boo
     """`weak_weight` is in multiples of the noise."""
     vectors, step = (
         spectral_components(data),
-        computed((lazy(data.stiffness) / data.curvature).mean(axis=3, keepdims=True)),
+        data.backend.channel_mean(computed(lazy(data.stiffness) / data.curvature)),
     )
     vectors = vectors * np.copysign(1, vectors[np.abs(vectors).argmax(axis=0), np.arange(len(vectors))])
     weak_edge = tuning.WEAK_EDGE if data.problem.polychromatic is None else tuning.MATERIALS_EDGE

@@ -24,7 +24,7 @@ from gpurecon.solver.total_variation import total_variation
 
 def _focused(data: DataTerm, image: Array) -> DataTerm:
     """An enlarged image is wrong mostly at its edges, so they get long steps."""
-    mean, weights = lazy(image).mean(axis=3), (1, 1, data.problem.aspect)
+    mean, weights = lazy(data.backend.channel_mean(image)[..., 0]), (1, 1, data.problem.aspect)
     slope = np.sqrt(
         sum((difference(mean, axis) * weight) ** 2 for axis, weight in enumerate(weights) if weight)
     )

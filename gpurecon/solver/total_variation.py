@@ -64,7 +64,10 @@ def total_variation(
     backend, step, noise, basis = data.backend, lazy(data.stiffness) / data.curvature, data.sweep_noise, None
     if principal and data.problem.channels > 1:
         vectors = spectral_components(data)
-        basis, step = (backend.asarray(vectors), backend.asarray(vectors.T)), step.mean(axis=3, keepdims=True)
+        basis, step = (
+            (backend.asarray(vectors), backend.asarray(vectors.T)),
+            lazy(backend.channel_mean(computed(step))),
+        )
         noise = np.sqrt(noise**2 @ vectors**2)
         noise[1:] *= tuning.MINOR_COMPONENT_WEIGHT
     return TotalVariation(data, computed(step * backend.asarray(weight * noise)), basis, steps)

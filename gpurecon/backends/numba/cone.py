@@ -120,7 +120,7 @@ def _running_sum(values: np.ndarray, count: int, channels: int, sums: np.ndarray
         total, lanes = splat(0, LANES), channels - group
         simd.store_first(sums, group, total, lanes)
         for at in range(group, count * channels, channels):
-            total += load_first(values, at, lanes)
+            total += load_first(values, at, count * channels - at)
             if channels <= LANES:
                 store(sums, at + channels, total)
             else:

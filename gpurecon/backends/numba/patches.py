@@ -85,22 +85,30 @@ def _add_patch_row(
 
 @helper
 def _add_layer(
-    sums: _Sums, patch: int, floor: int, depth: int, columns: int, weight: np.ndarray, total: np.ndarray
+    sums: _Sums,
+    patch: int,
+    floor: int,
+    depth: int,
+    columns: int,
+    channels: int,
+    weight: np.ndarray,
+    total: np.ndarray,
 ) -> None:
-    _, slices, channels = total.shape
+    slices = total.shape[1]
     for x in range(columns):
         trusted = np.float32(0)
         for j in range(1, patch + 1):
             trusted += item(sums.trust, x + j)
         for group in range(0, channels, LANES):
-            count = channels - group
+            means = splat(0, LANES)
+            for j in range(1, patch + 1):
+                means += load(sums.means[group // LANES], (x + j) * LANES, LANES)
             for k in range(depth):
-                at = (x * slices + floor + k) * channels + group
-                value = load(sums.atoms, (x * depth + k) * channels + group, LANES)
-                for j in range(1, patch + 1):
-                    value += load(sums.means[group // LANES], (x + j) * LANES, LANES)
-                simd.store_first(total, at, load(total, at, LANES) + value, count)
-                simd.store_first(weight, at, load(weight, at, LANES) + trusted, count)
+                at = ((x * slices + floor + k) * len(sums.means)) * LANES + group
+                value = means + load(sums.atoms, (x * depth + k) * channels + group, LANES)
+                store(total, at, load(total, at, LANES) + value)
+        for z in range(floor, floor + depth):
+            weight[x, z] += trusted
 
 
 @kernel
@@ -110,7 +118,7 @@ def _rebuild(
     out: Pull, sums: _Sums, weight: np.ndarray, total: np.ndarray,
 ) -> None:  # fmt: skip
     """A thread owns image rows, and adds in the same order however many threads there are."""
-    patch, line = vertical.shape[1], out.target[0].size
+    patch, line, (_, columns, slices, channels) = vertical.shape[1], out.target[0].size, out.target.shape
     for y in range(part, len(out.target), parts):
         simd.clear(weight)
         simd.clear(total)
@@ -122,11 +130,13 @@ def _rebuild(
                 i = y - tops[row]
                 if 0 <= i < patch:
                     _add_patch_row(layer, row, i, lefts, depth, means, codes, trust, vertical, lines, sums)
-            _add_layer(sums, patch, floors[layer], depth, out.target.shape[1], weight, total)
-        for at in range(0, line, LANES):
-            trusted = load(weight, at, LANES)
-            simd.store_first(out.weight[y], at, trusted, line - at)
-            simd.store_first(out.target[y], at, load(total, at, LANES) / trusted, line - at)
+            _add_layer(sums, patch, floors[layer], depth, columns, channels, weight, total)
+        for voxel in range(columns * slices):  # each overwrites what the one before had to spare
+            trusted = splat(item(weight, voxel), LANES)
+            for group in range(0, channels, LANES):
+                at, value = voxel * channels + group, load(total, voxel * total.shape[2] + group, LANES)
+                simd.store_first(out.weight[y], at, trusted, line - at)
+                simd.store_first(out.target[y], at, value / trusted, line - at)
 
 
 def patch_moments(pool: ThreadPool, image: np.ndarray, lattice: Lattice) -> Moments:
@@ -159,7 +169,8 @@ def rebuild_patches(
             aligned(math.ceil(channels / LANES), width * LANES),
             aligned(width),
         )
-        rows = aligned(2, round_up(lattice.columns, LANES) + LANES, *shape[2:])  # with room for whole vectors
+        voxels = round_up(lattice.columns, LANES), lattice.slices
+        rows = aligned(*voxels), aligned(*voxels, round_up(channels, LANES))  # in whole vectors
         _rebuild(part, parts, *arguments, atoms.vertical.T.copy(), lines, out, sums, *rows)
 
     pool.run(work, lattice.rows)
