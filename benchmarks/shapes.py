@@ -1,5 +1,6 @@
 """The default's time for each shape of scan, warm and side by side: python -m benchmarks.shapes [PART…]"""
 
+import os
 from typing import Any
 
 import numba
@@ -120,6 +121,7 @@ def shortcuts() -> None:
 
 def against_mbirjax() -> None:
     """One channel of the body's cone. mbirjax's time includes its compiling."""
+    os.environ.setdefault("MBIRJAX_NUM_CPU_DEVICES", "1")  # which still uses every core
     import mbirjax
 
     (scan, truth), grid, judged = datasets.body_cone(), datasets.BODY_CONE_GRID, datasets.JUDGED_SLICES

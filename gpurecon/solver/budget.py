@@ -49,21 +49,17 @@ class Budget(NamedTuple):
         shapes = Shapes(_sides(solved), (rows, channels, views, cells))
         if not self.backend.asynchronous:
             return host_bytes(method, shapes)
-        geometry, grid = (
-            coarsest(problem) if getattr(method, "pace", None) is QUICK else (problem.geometry, problem.grid)
-        )
-        filters, banded = (
-            method.name != "sart" or isinstance(geometry, ConeBeam),
-            channels != self.given.channels,
-        )
+        quick, banded = getattr(method, "pace", None) is QUICK, channels != self.given.channels
+        geometry, grid = coarsest(problem) if quick else (problem.geometry, problem.grid)
+        filters = method.name != "sart" or isinstance(geometry, ConeBeam)
+        held = 2 * problem.sinogram.size if banded else self.held  # the bands, with their weights
         around = Surroundings(
-            self.held * (not banded)
-            + (copies + 2 * banded) * problem.sinogram.size,  # bands have weights too
-            filters * filter_values(geometry, grid, channels, problem.overhang),
-            self.given.image,
-            self.checkpointed,
-            banded * (self.held + _BANDING * math.prod(self.given.sinogram)),
-            problem.polychromatic,
+            held=held + copies * problem.sinogram.size,
+            filtering=filter_values(geometry, grid, channels, problem.overhang) if filters else 0,
+            output=self.given.image,
+            checkpointed=self.checkpointed,
+            banding=self.held + _BANDING * math.prod(self.given.sinogram) if banded else 0,
+            polychromatic=problem.polychromatic,
         )
         return device_bytes(method, shapes, around)
 
@@ -73,11 +69,6 @@ class Budget(NamedTuple):
 
     def check_before_cropping(self, method: Any, problem: Problem, copies: int) -> None:
         """Lets pass what would fit if the object were a quarter as wide as the grid."""
-        rows, columns = problem.grid.shape
-        if (
-            self._needed(
-                method, problem, replace(problem.grid, size=(rows // 4 + 1, columns // 4 + 1)), copies
-            )
-            > self.free
-        ):
+        rows, columns = (side // 4 + 1 for side in problem.grid.shape)
+        if self._needed(method, problem, replace(problem.grid, size=(rows, columns)), copies) > self.free:
             self.check(method, problem, None, copies)

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from gpurecon.backends.cuda.small_slices import is_small_slice
 from gpurecon.backends.operands import MOST_CORRELATIONS
 from gpurecon.solver import tuning
 from gpurecon.solver.filtering import usual_filter_values, views_at_once
@@ -32,8 +33,12 @@ class Shapes(NamedTuple):
         return self.channels * self.voxels
 
     @property
+    def slices(self) -> int:
+        return math.prod(self.grid[:-2])
+
+    @property
     def axes(self) -> int:
-        return 2 + (math.prod(self.grid[:-2]) > 1)
+        return 2 + (self.slices > 1)
 
 
 class Surroundings(NamedTuple):
@@ -60,36 +65,21 @@ class _Patches(NamedTuple):
 
 
 def _patches(method: Any, shapes: Shapes) -> _Patches:
-    dictionary, channels, plane = method.dictionary, shapes.channels, math.prod(shapes.grid[-2:])
-    slices, principal, side = (
-        shapes.voxels // plane,
+    channels, plane, slices, principal = (
+        shapes.channels,
+        math.prod(shapes.grid[-2:]),
+        shapes.slices,
         _is_principal(method),
-        dictionary.patch if dictionary else tuning.PATCH,
     )
-    depth = (
-        dictionary.depth
-        if dictionary
-        else 1
-        if method.volumetric is False
-        else min(slices, tuning.PATCH_DEPTH)
-    )
-    atoms = (
-        dictionary.atoms
-        if dictionary
-        else method.pace.lone_atoms
-        if principal and channels == 1
-        else tuning.ATOMS
-    )
-    stride = method.stride or (
-        method.pace.stride if principal and depth == 1 and side >= tuning.PATCH else tuning.STRIDE
-    )
-    usual = (
-        tuning.LARGE_PATCH_SPARSITY
-        if side > tuning.PATCH
-        else tuning.PRINCIPAL_SPARSITY
-        if principal
-        else tuning.SPARSITY
-    )
+    if dictionary := method.dictionary:
+        side, depth, atoms = dictionary.patch, dictionary.depth, dictionary.atoms
+    else:
+        side, depth = tuning.PATCH, 1 if method.volumetric is False else min(slices, tuning.PATCH_DEPTH)
+        atoms = method.pace.lone_atoms if principal and channels == 1 else tuning.ATOMS
+    stride = method.pace.stride if principal and depth == 1 and side >= tuning.PATCH else tuning.STRIDE
+    sparsity = tuning.PRINCIPAL_SPARSITY if principal else tuning.SPARSITY
+    sparsity = tuning.LARGE_PATCH_SPARSITY if side > tuning.PATCH else sparsity
+    stride, sparsity = method.stride or stride, method.sparsity or sparsity
 
     def patches(apart: int) -> int:
         spans = [(size - side, apart) for size in shapes.grid[-2:]] + [(slices - depth, min(apart, depth))]
@@ -104,16 +94,23 @@ def _patches(method: Any, shapes: Shapes) -> _Patches:
     )
     training += max(min(dense * atoms, MOST_CORRELATIONS), 4 * atoms * side**2 * depth * channels)
     return _Patches(
-        table + (stride**2 + 1) * plane, patches(stride) * (channels + 2 * (method.sparsity or usual) + 4),
+        table + (stride**2 + 1) * plane, patches(stride) * (channels + 2 * sparsity + 4),
         min(patches(stride) * atoms, MOST_CORRELATIONS), 0 if dictionary else training,
     )  # fmt: skip
+
+
+def _smoothing(method: Any, shapes: Shapes) -> tuple[float, float]:
+    """For each value that Algorithm I smooths: what it keeps, as in cuFFT's plans, and what a call adds."""
+    planes = (shapes.slices, shapes.channels)
+    if _is_principal(method):
+        planes = (1, shapes.slices) if method.volumetric is False else (shapes.slices, 1)
+    return (0.6, 6.1) if is_small_slice((*shapes.grid[-2:], *planes)) else (4.7, 5.1)
 
 
 def _dictionary_images(method: Any, shapes: Shapes) -> float:
     """While it trains or iterates."""
     image, voxels, axes, patches = shapes.image, shapes.voxels, shapes.axes, _patches(method, shapes)
-    # Algorithm I keeps cuFFT's buffers and work areas, and makes further arrays in each call.
-    plans, smoothing = (4.7, 5.1) if axes == 3 or shapes.voxels > 2**20 else (0.6, 6.1)
+    plans, smoothing = _smoothing(method, shapes)
     if method.name == "l0tdl" and _is_principal(method):
         weak, guided = image - voxels, axes * voxels * (image > voxels)
         kept = 3 * image + (5 + axes + plans) * voxels + axes * weak + 2 * guided
@@ -124,7 +121,7 @@ def _dictionary_images(method: Any, shapes: Shapes) -> float:
         steps += [
             (3 + axes) * weak + 3 * voxels,
             2 * image + weak + 2 * voxels,
-            weak + 20 * voxels * (weak > 0),
+            weak + max(14 * voxels, image + 8 * voxels) * (weak > 0),
         ]
     else:
         kept, steps = 7 * image, [patches.codes + max(patches.correlations, 2 * image), 3 * image]
@@ -156,13 +153,8 @@ def device_bytes(method: Any, shapes: Shapes, around: Surroundings | None = None
         )
     steps = [around.filtering, around.banding, image + around.output * (1 + (around.output != image))]
     if method.name != "fbp":
-        subset = (
-            sinogram
-            / views
-            * math.ceil(
-                views / (method.subsets or min(max(views // tuning.VIEWS_IN_SUBSET, 1), tuning.SUBSETS))
-            )
-        )
+        subsets = method.subsets or min(max(views // tuning.VIEWS_IN_SUBSET, 1), tuning.SUBSETS)
+        subset = sinogram / views * math.ceil(views / subsets)
         images = _images(method, shapes) + around.checkpointed * (2 + shapes.axes) * image
         if around.polychromatic:  # between two steps, when about four images are not there
             images += max(
@@ -180,16 +172,14 @@ def device_bytes(method: Any, shapes: Shapes, around: Surroundings | None = None
 def host_bytes(method: Any, shapes: Shapes) -> int:
     """A looser bound, for any backend."""
     image, sinogram, views = shapes.image, math.prod(shapes.sinogram), shapes.sinogram[-2]
-    images = _HOST_IMAGES.get(method.name, 11.5) + 2 * (shapes.axes - 2) * (
-        method.name not in _HOST_SINOGRAMS
-    )
+    images = _HOST_IMAGES.get(method.name, 11.5)
+    images += 2 * (shapes.slices > 1 and method.name not in _HOST_SINOGRAMS)
     kept, others = (2.5 if method.name == "fbp" else 5.5) * sinogram, 0.0
     if hasattr(method, "dictionary"):
         others = sum(_patches(method, shapes)[:3])
         others += (method.name == "l0tdl") * (6 * shapes.voxels if _is_principal(method) else 9 * image)
-    filtering = (
-        13 * min(views, views_at_once(sinogram // views)) * sinogram / views
-    )  # padded lines and their spectra
+    # The padded lines and their spectra.
+    filtering = 13 * min(views, views_at_once(sinogram // views)) * sinogram / views
     steps = (
         images * image + kept + others,
         min(images, 4) * image + kept + filtering,

@@ -10,14 +10,8 @@ from cupyx.scipy.fft import get_fft_plan
 from gpurecon.arrays import Array
 from gpurecon.backends.cuda.formulas import Formula
 from gpurecon.backends.cuda.launch import ROW_BLOCK, blocks, kernel, pixel_grid
+from gpurecon.backends.cuda.small_slices import is_small_slice
 from gpurecon.backends.operands import gradient_axes, laplacian_eigenvalues
-
-_LONGEST_LINE = 1024  # as in l0_planes.cu
-_MOST_VALUES, _MOST_CHANNELS, _LARGEST_FACTOR = (
-    2**20,
-    16,
-    67,
-)  # beyond these, cuFFT should be worth its launches
 
 
 def _on_device(values: np.ndarray, kind: type = np.float32) -> Array:
@@ -95,19 +89,7 @@ class PlaneSmoother:
         return out
 
 
-def _is_quick(side: int) -> bool:
-    rest = side
-    for factor in range(2, _LARGEST_FACTOR + 1):
-        while rest % factor == 0:
-            rest //= factor
-    return rest == 1 and side <= _LONGEST_LINE
-
-
 def smoother(
     shape: tuple[int, ...], aspect: float, schedule: Sequence[float]
 ) -> CufftSmoother | PlaneSmoother:
-    rows, columns, slices, channels = shape
-    small = slices == 1 and channels <= _MOST_CHANNELS and rows * columns * channels <= _MOST_VALUES
-    if small and _is_quick(rows) and _is_quick(columns):
-        return PlaneSmoother(shape, schedule)
-    return CufftSmoother(shape, aspect, schedule)
+    return PlaneSmoother(shape, schedule) if is_small_slice(shape) else CufftSmoother(shape, aspect, schedule)

@@ -59,18 +59,22 @@ def _blurred(values: Array, width: float, aspect: float, spared: int) -> Array:
     return values
 
 
+def _structure_tensor(parts: Array, aspect: float) -> Array:
+    tensor = cupy.empty((*parts.shape[:3], 6), np.float32)
+    kernel("spectral", "structure_tensor").over(tensor.size // 6, parts, *parts.shape, aspect, tensor)
+    return tensor
+
+
 def edge_guide(image: Array, mixing: Array, aspect: float, shape: GuideShape) -> Array:
     sides, count = image.shape[:3], mixing.shape[1]
-    parts, tensor = (
-        _blurred(mix(image, mixing), shape.weak_blur, aspect, count),
-        cupy.empty((*sides, 6), np.float32),
+    # In one expression, so that each array is freed once the next is made.
+    tensor = _blurred(
+        _structure_tensor(_blurred(mix(image, mixing), shape.weak_blur, aspect, count), aspect),
+        shape.blur,
+        aspect,
+        0,
     )
-    kernel("spectral", "structure_tensor").over(math.prod(sides), parts, *sides, count, aspect, tensor)
-    del parts
-    tensor, guide = (
-        _blurred(tensor, shape.blur, aspect, 0),
-        cupy.empty((gradient_axes(sides), *sides), np.float32),
-    )
+    guide = cupy.empty((gradient_axes(sides), *sides), np.float32)
     kernel("spectral", "edge_guide").over(math.prod(sides), tensor, *sides, shape.least, shape.most, guide)
     return guide
 

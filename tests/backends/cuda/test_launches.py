@@ -48,7 +48,7 @@ def test_what_large_problems_do_differently(machine, monkeypatch):
     monkeypatch.setattr("gpurecon.backends.cuda.launch._WIDEST_STAGE", 3)
     assert max(disagreement(get_backend("cuda"), [(23, 16, 1, 3)]).values()) < 1e-4
     assert not machine.launches["l0_solve"]
-    monkeypatch.setattr("gpurecon.backends.cuda.l0._MOST_VALUES", 0)
+    monkeypatch.setattr("gpurecon.backends.cuda.small_slices._MOST_VALUES", 0)
     assert max(disagreement(get_backend("cuda"), [(23, 16, 1, 3)]).values()) < 1e-4
     assert machine.launches["l0_solve"]
 

@@ -8,8 +8,11 @@ import numpy as np
 import pytest
 
 import gpurecon as gr
+from gpurecon.backends import get_backend
 from gpurecon.methods import METHODS
 from gpurecon.solver import tuning
+from gpurecon.solving import Options
+from gpurecon.stacks import separate_slices
 from tests import faults, scenes, solids
 from tests.materials.test_concentrations import NAMES, REAL, scanned
 from tests.methods.test_shortcuts import many_channels
@@ -71,6 +74,28 @@ def test_every_method(checked, kind):
 def test_a_dictionary_that_is_learned(checked, channels):
     scan, grid, _ = scenes.noisy(channels, (30, 33), 8)
     assert_fits_and_agrees(checked, scan, gr.L0TDL(iterations=1, start_iterations=1), grid)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("principal", [False, True])
+def test_a_slice_that_goes_to_cufft(checked, principal):
+    scan, grid, _ = scenes.noisy(1, (71, 30), 8)
+    assert_fits_and_agrees(checked, scan, replace(brief(channels=1), principal=principal), grid)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("channels", [1, 3])
+def test_a_batch_of_slices(checked, channels):
+    (scan, grid, _), method = scenes.noisy(channels, (24, 26), 8), brief(channels=channels)
+    stack = scan.replace(sinogram=[scan.sinogram] * 8, weights=[scan.weights] * 8)
+    method = replace(method, volumetric=False, iterations=4)
+    checked(lambda backend: separate_slices(stack, method, grid, get_backend(backend), Options()))
+
+
+@pytest.mark.slow
+def test_two_channels_whose_guide_is_renewed(checked):
+    scan, grid, _ = scenes.noisy(2, (40, 42), 8)
+    assert_fits_and_agrees(checked, scan, replace(brief(channels=2), iterations=4), grid)
 
 
 @pytest.mark.slow
