@@ -65,9 +65,8 @@ class CudaBackend(Backend):
                 f"this grid needs {needed:,} bytes on GPU {self.device}, and {free:,} are free; "
                 'use a smaller grid, stream it in slabs to a .zarr output, or use backend="numba"'
             )
-        spare = (
-            4 * MOST_CORRELATIONS if planned else max((free - needed) // 2, needed // 16)
-        )  # a run counts its chunks
+        # A run that has begun has counted its largest chunk.
+        spare = 4 * MOST_CORRELATIONS if planned else max((free - needed) // 2, needed // 16)
         self._chunk_bytes = min(spare, 4 * MOST_CORRELATIONS)
 
     def asarray(self, values: Array) -> Array:

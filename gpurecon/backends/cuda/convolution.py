@@ -14,9 +14,8 @@ from gpurecon.backends.lazy import assign, update
 class Convolution:
     def __init__(self, response: np.ndarray) -> None:
         self._size = 2 * (len(response) - 1)
-        self._factors = cupy.asarray(
-            (response[:, None] / self._size).astype(np.float32)
-        )  # cuFFT leaves out 1/n
+        # cuFFT leaves out the 1/n.
+        self._factors = cupy.asarray((response[:, None] / self._size).astype(np.float32))
         self._plans: dict[int, tuple[Any, Any]] = {}  # for the last number of lines
 
     def __call__(self, sinogram: Array) -> Array:
