@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from gpurecon.backends.base import Backend
 from gpurecon.geometry import ConeBeam, Grid
-from gpurecon.solver.filtering import filter_values
+from gpurecon.solver.filtering_memory import filter_values
 from gpurecon.solver.levels import coarsest
 from gpurecon.solver.memory import Shapes, Surroundings, device_bytes, host_bytes
 from gpurecon.solver.pace import QUICK

@@ -12,8 +12,8 @@ from gpurecon.backends.operands import Rays
 from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.geometry.redundancy import helical_weights, ray_weights
 from gpurecon.solver.problem import Problem
-from gpurecon.solver.truncation import extended, open_sides
-from gpurecon.solver.unrolling import unrolled, values_to_unroll
+from gpurecon.solver.truncation import extended
+from gpurecon.solver.unrolling import unrolled
 
 # Of frequency, where the cut-off is 1.
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -42,7 +42,7 @@ def views_at_once(values_in_view: int) -> int:
     return int(np.clip(_VALUES_AT_ONCE // values_in_view, 1, _MOST_VIEWS_AT_ONCE))
 
 
-def _padding(geometry: Geometry, grid: Grid) -> tuple[int, int, float]:
+def padding(geometry: Geometry, grid: Grid) -> tuple[int, int, float]:
     """The cells to add at each end of a row, the length of its transform, and a curved cell's angle."""
     from scipy.fft import next_fast_len
 
@@ -65,7 +65,7 @@ def _cell_weights(geometry: Geometry) -> np.ndarray:
     return (weights * geometry.magnification / geometry.pitch).astype(np.float32)
 
 
-def _shadow(cone: ConeBeam, grid: Grid) -> range:
+def rows_under(cone: ConeBeam, grid: Grid) -> range:
     """The rows that the grid falls on, also beyond the detector."""
     first, end = cone.shadow_rows(*grid.z_limits, grid.radius_within(cone))
     start = int(np.clip(first.min(), -cone.rows, 2 * cone.rows - 1))
@@ -76,7 +76,7 @@ def _with_needed_rows(problem: Problem, cone: ConeBeam) -> tuple[Problem, ConeBe
     """Only the rows that the grid falls on; a geometry that adds those it needs beyond the detector; and for
     each row of that, the nearest real one. Repeating the last row keeps the end slices from going dark.
     """
-    wanted = _shadow(cone, problem.grid)
+    wanted = rows_under(cone, problem.grid)
     nearest = np.clip(wanted, 0, cone.rows - 1)
     real = problem.select(np.arange(cone.views), range(nearest[0], nearest[-1] + 1))
     return real, cone.select_rows(wanted), nearest - nearest[0]
@@ -86,7 +86,7 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff:
     backend, xp, taller, rows = problem.backend, problem.backend.xp, problem.geometry, None
     if isinstance(taller, ConeBeam):
         problem, taller, rows = _with_needed_rows(problem, taller)
-    pad, size, cell_angle = _padding(problem.geometry, problem.grid)
+    pad, size, cell_angle = padding(problem.geometry, problem.grid)
     convolved = backend.convolution(_response(size, taller.detectors + pad, cell_angle, window, cutoff))
     rays = backend.rays(taller.widened(pad), problem.grid)
     count, cells = views_at_once(problem.sinogram[0].size), taller.detectors
@@ -121,14 +121,14 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff:
     return image
 
 
-def _slabs_apart(helix: ConeBeam, grid: Grid) -> int:
+def slabs_apart(helix: ConeBeam, grid: Grid) -> int:
     return max(1, round(np.ptp(helix.beam_limits) / _SLABS_IN_BEAM / grid.step))
 
 
 def _helical_fbp(problem: Problem, helix: ConeBeam, window: str, cutoff: float) -> Array:
     """Thin slabs that overlap by half, each by FDK from the part of the helix that sees it, and blended."""
     backend, grid, slices = problem.backend, problem.grid, problem.image_shape[2]
-    apart = _slabs_apart(helix, grid)
+    apart = slabs_apart(helix, grid)
     image = backend.xp.zeros(problem.image_shape, np.float32)
     for middle in range(0, slices + apart - 1, apart):
         first, end = max(0, middle - apart + 1), min(slices, middle + apart)
@@ -149,59 +149,3 @@ def filtered_back_projection(problem: Problem, window: str = "ramp", cutoff: flo
     if isinstance(geometry, ConeBeam) and geometry.is_helical:
         return _helical_fbp(problem, geometry, window, cutoff)
     return _weighted_fbp(problem, ray_weights(geometry), window, cutoff)
-
-
-def _values_held(image: int, sinogram: tuple[int, ...], pad: float, size: float, taller: int) -> float:
-    """The padded lines have a spectrum, and cuFFT has a work area for each direction."""
-    *rows, channels, views, cells = sinogram
-    count = min(views, views_at_once(math.prod(sinogram) // views))
-    lines = count * math.prod(rows)
-    padded = lines * channels * (size + 2)
-    return (
-        count * taller * channels * (cells + 2 * pad)
-        + image * (count < views)
-        + 2 * padded
-        + max(2 * padded + lines * cells, image)
-    )
-
-
-def usual_filter_values(image: int, sinogram: tuple[int, ...]) -> float:
-    """What FBP holds on a GPU at once, for a grid that spans the field of view."""
-    cells = sinogram[-1]
-    return _values_held(image, sinogram, cells / 4 + 2, 2.6 * cells + 8, math.prod(sinogram[:-3]))
-
-
-def filter_values(geometry: Geometry, grid: Grid, channels: int, overhang: int) -> float:
-    """The same, for any grid and with the copies of the sinogram that FBP makes first."""
-    image, rows = (
-        channels * (grid.slices or 1) * math.prod(grid.shape),
-        getattr(geometry, "rows", grid.slices or 1),
-    )
-    taller, views, line = rows, geometry.views, channels * rows * geometry.views
-    copies, unrolling = 0.0, 0.0
-    if isinstance(geometry, ConeBeam) and geometry.roll_deg:
-        copies = line * geometry.detectors
-        unrolling = copies + values_to_unroll(geometry, channels)
-    if overhang:
-        geometry = geometry.widened(overhang * len(open_sides(geometry)) // 2)
-        unrolling, copies = max(unrolling, copies + line * geometry.detectors), line * geometry.detectors
-    if isinstance(geometry, ConeBeam):
-        if geometry.is_helical:
-            apart = _slabs_apart(geometry, grid)
-            some = helical_weights(
-                geometry, float(np.mean(geometry.scanned_heights)), grid.radius_within(geometry)
-            )[0]
-            geometry, views, copies = geometry.select_views(some), len(some), copies + image
-            grid = replace(
-                grid,
-                slices=min(2 * apart - 1, grid.slices or 1),
-                height=float(np.mean(geometry.view_heights)),
-            )
-            image = channels * (grid.slices or 1) * math.prod(grid.shape)
-        wanted = _shadow(geometry, grid)
-        taller, rows = len(wanted), max(1, min(wanted.stop, rows) - max(wanted.start, 0))
-    pad, size, _ = _padding(geometry, grid)
-    return max(
-        unrolling,
-        copies + _values_held(image, (rows, channels, views, geometry.detectors), pad, size, taller),
-    )

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 from gpurecon.backends.cuda.small_slices import is_small_slice
 from gpurecon.backends.operands import MOST_CORRELATIONS
 from gpurecon.solver import tuning
-from gpurecon.solver.filtering import usual_filter_values, views_at_once
+from gpurecon.solver.filtering import views_at_once
+from gpurecon.solver.filtering_memory import usual_filter_values
 from gpurecon.solver.hardening import values_to_harden
 from gpurecon.solver.problem import Polychromatic
 

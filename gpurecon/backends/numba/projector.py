@@ -49,21 +49,14 @@ def _planned(
     lanes, slots = _lanes(channels * (1 + paired)), int(np.diff(bounds).max())
     lines = aligned(math.ceil(channels / lanes), slots, beam.detectors + 2 * beam.margin, lanes, fill=0)
     halves = aligned(slots, 2, lines[0, 0].size) if paired and fields.get("forward") else _NOTHING
-    return (
-        beam,
-        Work(bounds, views, bool(paired), halves=halves, **_ONE_WAY | fields),
-        lines.reshape(*lines.shape[:2], -1),
-    )
+    return beam, Work(bounds, views, bool(paired), halves=halves, **_ONE_WAY | fields), lines
 
 
 def _places(
     beam: Beam, work: Work, lines: np.ndarray, channels: int
 ) -> Iterator[tuple[np.ndarray, Any, Any]]:
     """Some lanes of the lines, which of them are used, and where those lie in a flat sinogram."""
-    cells = lines.reshape(*lines.shape[:2], beam.detectors + 2 * beam.margin, -1)[
-        :, :, beam.margin : -beam.margin
-    ]
-    lanes = cells.shape[3]
+    cells, lanes = lines[:, :, beam.margin : -beam.margin], lines.shape[3]
     if work.paired:
         for first, views in zip((0, lanes // 2), work.views.T, strict=True):
             yield cells[0, ..., first : first + channels], views >= 0, views[views >= 0]
@@ -73,13 +66,12 @@ def _places(
 
 
 def _run(pool: ThreadPool, beam: Beam, work: Work, lines: np.ndarray, image: np.ndarray) -> None:
-    (groups, _, line), counters = lines.shape, tickets.counters()
-    lanes = line // (beam.detectors + 2 * beam.margin)
+    (groups, _, _, lanes), counters = lines.shape, tickets.counters()
 
     def join(_part: int, _parts: int) -> None:
-        cells, sums = aligned(groups, 1, line), aligned(groups, BAND, len(beam.x) * lanes)
+        cells, sums = aligned(groups, 1, lines[0, 0].size), aligned(groups, BAND, len(beam.x) * lanes)
         scratch = Scratch(*row_buffers(beam, len(beam.x)), cells, sums)
-        take_steps(beam, work, _flat(image), lines, counters, scratch, (True,) * lanes)
+        take_steps(beam, work, _flat(image), _flat(lines), counters, scratch, (True,) * lanes)
 
     pool.run(join, max(1, len(beam.directions) * beam.rows * beam.columns // _LEAST_SHARE))
 
@@ -139,9 +131,7 @@ def curvatures(
     image = aligned(rows, columns, slices, steps[0][0].weights.shape[3])
     image[...] = need
     beam, work, lines = _both_ways(steps, shares=views / views.sum())
-    tally = aligned(
-        len(lines), rows, columns, 2, lines.shape[2] // (beam.detectors + 2 * beam.margin), fill=0
-    )
+    tally = aligned(len(lines), rows, columns, 2, lines.shape[3], fill=0)
     _run(pool, beam, work._replace(tally=tally.reshape(len(lines), rows, -1)), lines, image)
     mean, largest = (np.concatenate(tally[:, :, :, kind], axis=2)[..., : image[0, 0].size] for kind in (0, 1))
     return np.ascontiguousarray(mean).reshape(image.shape), np.ascontiguousarray(largest).reshape(image.shape)
