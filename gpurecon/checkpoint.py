@@ -7,7 +7,7 @@ from typing import Any
 
 from gpurecon.arrays import to_host
 from gpurecon.backends.base import Backend
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, dispensable
 from gpurecon.geometry import Grid
 from gpurecon.methods.records import method_as_json, method_digest, method_from_json
 from gpurecon.scan import Scan
@@ -76,9 +76,10 @@ class Checkpoint:
 
     def save(self, run: Run) -> None:
         began = time.monotonic()
-        state = {name: to_host(values) for name, values in run.state.items()}
-        stored = storage.StoredRun(
-            self.identity, method_as_json(self.method), run.history, state, run.settled, run.screened
-        )
-        storage.write(stored, self.path)
+        with dispensable(f"saving the checkpoint {self.path}"):
+            state = {name: to_host(values) for name, values in run.state.items()}
+            stored = storage.StoredRun(
+                self.identity, method_as_json(self.method), run.history, state, run.settled, run.screened
+            )
+            storage.write(stored, self.path)
         self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - began)

@@ -1,10 +1,12 @@
 """The library's exceptions, and the checks on single values that raise them."""
 
+import contextlib
 import math
 import numbers
 import re
 import reprlib
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterator
 from typing import Any
 
 _LARGEST = 1e30  # near the end of float32's range
@@ -54,6 +56,17 @@ def plain_text(text: object) -> str:
 
 def one_line(error: BaseException) -> str:
     return " ".join(plain_text(error).split()) or type(error).__name__
+
+
+@contextlib.contextmanager
+def dispensable(step: str) -> Iterator[None]:
+    """For a check, a note or a save along the way: if it fails, that is said, and the work goes on."""
+    try:
+        yield
+    except Warning:  # which the caller has asked to be raised
+        raise
+    except Exception as error:
+        warnings.warn(f"{step} failed, and was left out: {one_line(error)}", InputWarning, stacklevel=3)
 
 
 def brief(value: Any) -> str:

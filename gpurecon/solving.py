@@ -15,7 +15,7 @@ from gpurecon.arrays import (
 from gpurecon.backends.base import Backend
 from gpurecon.backends.lazy import computed, lazy
 from gpurecon.checkpoint import Checkpoint, identity_of, resumed
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, dispensable
 from gpurecon.geometry import Grid
 from gpurecon.methods import FBP, Method
 from gpurecon.scan import Scan
@@ -123,7 +123,10 @@ def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Optio
         problem = replace(problem, start=Start(backend.asarray(options.start).transpose(2, 3, 0, 1), wanted))
     method, bands = _banded(method, problem)
     problem = with_overhang(bands.problem)
-    doubts = doubts_about(problem) if options.checked else {}
+    doubts: dict[str, str] = {}
+    if options.checked:
+        with dispensable("the check of the scan"):
+            doubts = doubts_about(problem)
     problem = problem if method.extrapolate else replace(problem, overhang=0)
     if isinstance(asked, FBP):
         budget.check(asked, problem)
@@ -145,7 +148,8 @@ def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Optio
         checkpoint=None if path is None else Checkpoint(path, identity, method),
     )  # fmt: skip
     if options.checked and "values" not in doubts:
-        doubts |= _doubts_about_run(asked, method, problem, readings, run)
+        with dispensable("the check of the image against the data"):
+            doubts |= _doubts_about_run(asked, method, problem, readings, run)
     image = laid_out(solver.attenuation(run.state["image"]))
     if bands.firsts:
         method = replace(method, noise=bands.of_channels(method.noise))

@@ -124,6 +124,5 @@ def decompose(
     else:
         whole = Volume(path).image() if is_volume(path) else opened
         maps = replace(whole, values=settings.apply(whole.values), names=settings.names, unit=unit)
-    say(f"{', '.join(maps.names)}, in {unit}")
-    write_outputs(maps, outputs, overwrite, say)
+    write_outputs(maps, outputs, overwrite, say, [f"{', '.join(maps.names)}, in {unit}"])
     return maps

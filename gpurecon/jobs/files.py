@@ -64,20 +64,27 @@ def _rescued(thing: Any, beside: Path) -> Path:
     return path
 
 
-def write_outputs(thing: Any, outputs: list[Path], overwrite: bool, say: Say) -> None:
-    """One that fails does not stop the others. If none holds the values then, they go to a new .h5 file."""
-    faults, kept = [], []
+def write_outputs(thing: Any, outputs: list[Path], overwrite: bool, say: Say, report: Sequence[str] = ()) -> None:
+    """One that fails does not stop the others. If none holds the values then, they go to a new .h5 file.
+
+    The lines of `report` are said after the writing, since a closed pipe must not cost the result either.
+    """
+    faults: list[Exception] = []
+    lines = list(report)
+    values_are_kept = False
     for path in sorted(outputs, key=_is_picture):
         try:
             if not is_volume(path):
                 io.save(thing, path, overwrite=overwrite)
-        except (InputError, OSError) as error:
+        except Exception as error:
             faults.append(error)
         else:
-            kept += [] if _is_picture(path) else [path]
-            say(f"wrote {path}")
-    if faults and not kept:
+            values_are_kept |= not _is_picture(path)
+            lines.append(f"wrote {path}")
+    if faults and not values_are_kept:
         with contextlib.suppress(InputError, OSError):
-            say(f"wrote {_rescued(thing, outputs[0])} in place of {outputs[0]}")
+            lines.append(f"wrote {_rescued(thing, outputs[0])} in place of {outputs[0]}")
+    for line in lines:
+        say(line)
     if faults:
         raise faults[0]

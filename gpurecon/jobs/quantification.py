@@ -64,10 +64,9 @@ def materials(
     maps = reconstruct_materials(
         scan, chosen, scanner, grid=grid, method=method, backend=backend, threads=threads
     )
-    say(
-        f"{', '.join(maps.names)} in mg/mL, on {maps.channels.backend} in {time.perf_counter() - began:.1f} s"
-    )
-    write_outputs(maps.as_image(kev, unit), outputs, overwrite, say)
+    seconds = time.perf_counter() - began
+    timing = f"{', '.join(maps.names)} in mg/mL, on {maps.channels.backend} in {seconds:.1f} s"
+    write_outputs(maps.as_image(kev, unit), outputs, overwrite, say, [timing])
     return maps
 
 

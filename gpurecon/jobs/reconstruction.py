@@ -9,7 +9,7 @@ from typing import Any
 
 from gpurecon.backends import get_backend
 from gpurecon.dictionary import Dictionary
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, dispensable
 from gpurecon.geometry import ConeBeam, Grid, fitted_grid
 from gpurecon.jobs.alignment import aligned, turned_upright, with_tilt
 from gpurecon.jobs.files import (
@@ -23,7 +23,7 @@ from gpurecon.jobs.files import (
 )
 from gpurecon.jobs.forecast import say_forecast, say_stream_forecast
 from gpurecon.jobs.preview import preview_of
-from gpurecon.jobs.report import Say, describe_findings, describe_source, silently
+from gpurecon.jobs.report import Say, describe_source, findings, silently
 from gpurecon.methods import TDL, Method
 from gpurecon.readers.opening import open_as_stated
 from gpurecon.readers.source import Source
@@ -37,6 +37,8 @@ from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
 from gpurecon.volume.recipes import Channels
 from gpurecon.volume.reconstruction import check_streamable, gathered, stream
+from gpurecon.volume.slabs import Slabs
+from gpurecon.volume.stack import Stack
 
 
 def _with_dictionary(method: Method, path: Name | None) -> Method:
@@ -77,7 +79,8 @@ def whole_scan(
     scan = turned_upright(source, aligned(source, source.scan(), say)[1], say)
     say(f"repairs: {scan.repairs}")
     if say is not silently:
-        say_forecast(method, geometry, shape, grid, backend, threads, say)
+        with dispensable("the forecast of the time"):
+            say_forecast(method, geometry, shape, grid, backend, threads, say)
     return scan
 
 
@@ -95,8 +98,13 @@ def streamed(
     began, samples = time.perf_counter(), [None if is_cone else sample]
     del sample, scan
     on_cluster = running["workers"] is not None or running["scheduler"] is not None
+
+    def announce(job: Stack | Slabs) -> None:
+        with dispensable("the forecast of the time"):
+            say_stream_forecast(job, running["threads"], on_cluster, say)
+
     if say is not silently:
-        running["announce"] = lambda job: say_stream_forecast(job, running["threads"], on_cluster, say)
+        running["announce"] = announce
     made = stream(source, path, recipe, overwrite=overwrite, sample=samples.pop(), **running)
     say(f"{recipe.method.name}: {len(made)} slice(s) in {time.perf_counter() - began:.1f} s")
     return made, source
@@ -192,7 +200,6 @@ def reconstruct(
         scan = whole_scan(source, method, grid, backend, threads, say)
     began = time.perf_counter()
     result = reconstruct_scan(scan, method, checkpoint=checkpoint, start=first, **running)
-    say(f"{method.name}: {result.image.shape} on {result.backend} in {time.perf_counter() - began:.1f} s")
-    describe_findings(result.notes[len(scan.notes) :], say)
-    write_outputs(result, outputs, overwrite, say)
+    timing = f"{method.name}: {result.image.shape} on {result.backend} in {time.perf_counter() - began:.1f} s"
+    write_outputs(result, outputs, overwrite, say, [timing, *findings(result.notes[len(scan.notes) :])])
     return result

@@ -52,11 +52,9 @@ def describe_source(source: Source, say: Say) -> None:
         say(f"{'note' if note in source.notes else 'assumed'}: {note}")
 
 
-def describe_findings(notes: Sequence[str], say: Say) -> None:
+def findings(notes: Sequence[str]) -> list[str]:
     """What a run mended. Its doubts have been given as warnings."""
-    for note in notes:
-        if note.startswith((MENDED, BANDED)):
-            say(note)
+    return [note for note in notes if note.startswith((MENDED, BANDED))]
 
 
 def scores_of(image: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpurecon.arrays import as_float32, as_host_float32, hand_back, on_device_of, to_host
 from gpurecon.backends.lazy import computed, lazy
-from gpurecon.errors import InputError, InputWarning, check_type
+from gpurecon.errors import InputError, InputWarning, check_type, dispensable
 from gpurecon.geometry import Grid
 from gpurecon.materials import suitability
 from gpurecon.materials.attenuation import Material, material
@@ -178,7 +178,8 @@ def material_maps(
         with warnings.catch_warnings(action="ignore", category=InputWarning):  # the basis has been checked
             fractions = decompose(image, basis, noise=noise)
         if options.checked:
-            suitability.check_explained(image, fractions, basis, noise)
+            with dispensable("the check of the maps against the channels"):
+                suitability.check_explained(image, fractions, basis, noise)
         concentrations = computed(
             lazy(fractions) * hand_back(basis.mg_per_ml_of_one()[:, None, None], image, torch=False)
         )

@@ -1,5 +1,7 @@
 """Whether an image explains its data as well as their noise allows and, if not, the likely cause."""
 
+import math
+
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
@@ -27,9 +29,10 @@ def _sample(data: DataTerm, image: Array) -> tuple[np.ndarray, ...]:
 
     They are on the host, as means over the channels.
     """
+    rays = math.prod(data.subsets[0].measured.shape[:3])
+    some = np.s_[:, :, :: math.ceil(rays / _MOST_VALUES)]  # the same rows in both, whatever their views
     parts = []
     for fitted, residual, precision in misfits(data, image, data.subsets[:2]):
-        some = np.s_[:, :, :: -(-fitted[..., 0].size // _MOST_VALUES)]
         total = precision[some].sum(axis=3)
         level = lazy(fitted).mean(axis=3)
         rises = np.abs(difference(level, 2)) * float(data.subsets[0].rays.cone is not None)

@@ -4,7 +4,7 @@ import functools
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,8 +40,10 @@ class _Decomposition:
         self._volume, self._settings = volume, settings
         self.slices, self.bytes_per_slice = len(volume), volume.array.nbytes // len(volume)
         self.identity: dict[str, Any] = {
+            "command": "decompose",
             "input shape": volume.array.shape,
             "decomposition": settings.as_json(),
+            "densities": ([asdict(each) for each in settings.basis.materials or ()], settings.basis.mg_per_ml),
         }
 
     def unpack(self, folder: Path) -> None:

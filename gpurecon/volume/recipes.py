@@ -1,7 +1,7 @@
 """What a streamed volume holds: channels or material maps. A guide chooses the settings for all pieces."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +37,7 @@ class Channels:
 
     @property
     def identity(self) -> dict[str, Any]:
-        return {}
+        return {"command": "reconstruct"}
 
     def guide(self, scan: Scan, grid: Grid, options: Options) -> Guide:
         """Its warnings are handed back, since it may run on a worker."""
@@ -77,8 +77,10 @@ class Maps(Channels):
     def identity(self) -> dict[str, Any]:
         names = [each.name for each in self.materials]
         return {
+            "command": "materials",
             "model": digest(self.model.energies_kev, self.model.shares),
             "list of materials": (names, self.kev, self.unit),
+            "densities": [asdict(each) for each in self.materials],
         }
 
     def _guided(self, scan: Scan, grid: Grid, options: Options) -> tuple[Image, dict[str, Any]]:

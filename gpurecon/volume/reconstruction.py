@@ -19,9 +19,9 @@ from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record
 from gpurecon.solving import Options
-from gpurecon.storage.fingerprint import digest
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
+from gpurecon.volume.identity import differences
 from gpurecon.volume.recipes import Channels
 from gpurecon.volume.run import run
 from gpurecon.volume.slabs import Slabs
@@ -106,7 +106,7 @@ def _earlier_slab(job: Slabs, path: Path) -> int | None:
     """A run goes on with the slabs that it began with, whatever memory is free now."""
     with contextlib.suppress(InputError, KeyError):
         plan = Volume(path).plan
-        if all(plan["identity"][name] == digest(value) for name, value in job.identity.items()):
+        if not differences(plan["identity"], job.identity | {"slab": plan["slab"]}):
             return int(plan["slab"])
     return None
 

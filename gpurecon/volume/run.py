@@ -15,6 +15,7 @@ from gpurecon.storage.fingerprint import digest
 from gpurecon.storage.image import Image
 from gpurecon.storage.lock import sole_writer
 from gpurecon.storage.zarr import Volume
+from gpurecon.volume import identity
 from gpurecon.volume.workers import Workers
 
 _BATCH_BYTES, _MOST_IN_BATCH = 2**26, 8
@@ -152,8 +153,7 @@ def _earlier(job: Job, path: Path, overwrite: bool) -> Volume | None:
     """The volume at `path`, if it was begun with the job's settings."""
     try:
         volume = Volume(path)
-        earlier = volume.plan["identity"]
-        if differing := [name for name, value in job.identity.items() if earlier.get(name) != digest(value)]:
+        if differing := identity.differences(volume.plan["identity"], job.identity):
             raise _refuse(path, "another " + " and ".join(differing))
     except InputError:
         if overwrite or not path.exists():
@@ -183,7 +183,7 @@ def _begin(
         raise _refuse(path, f"another input: slice {changed.index(True)} differs")
     if volume is None:
         guide, first, plan = job.plan(workers)
-        plan["identity"] = {name: digest(value) for name, value in job.identity.items()}
+        plan["identity"] = identity.fingerprints(job.identity)
         plan["inputs"] = [fingerprint and fingerprint[:16] for fingerprint in fingerprints]
         volume = Volume.create(path, job.slices, first, plan)
         if guide is not None and (given := fingerprints[guide]):

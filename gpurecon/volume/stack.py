@@ -47,6 +47,7 @@ class Streamed:
             "input shape": self.shape,
             "geometry": geometry_as_json(steps.geometry),
             "preparation": (steps.thresholds, steps.repair, steps.rings, steps.binning, steps.bin_edges_kev),
+            "slice spacing": (steps.slice_spacing, steps.length_unit),
             **({"tilt": steps.tilt} if steps.tilt else {}),
             "grid": {"size": grid.size, "pixel": grid.pixel}
             | ({"middle": grid.middle} if any(grid.middle) else {}),
