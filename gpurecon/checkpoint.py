@@ -9,7 +9,7 @@ from gpurecon.arrays import to_host
 from gpurecon.backends.base import Backend
 from gpurecon.errors import InputError, dispensable
 from gpurecon.geometry import Grid
-from gpurecon.methods.records import method_as_json, method_digest, method_from_json
+from gpurecon.methods.records import asked_revision, method_as_json, method_digest, method_from_json
 from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record, Run
 from gpurecon.solver.settings import Iterative
@@ -36,6 +36,7 @@ def identity_of(scan: Scan, grid: Grid, method: Iterative, start: Any = None) ->
             *([grid.middle] if any(grid.middle) else []),
         ),
         "method": method_digest(method, "iterations"),  # a finished run may be taken further
+        "revision": digest(asked_revision(method)),
     }
 
 
@@ -46,7 +47,7 @@ def resumed(
     if not path.exists():
         return method, None
     with storage.opened(path) as stored:
-        if differing := [name for name, value in identity.items() if stored.identity[name] != value]:
+        if differing := [name for name, value in stored.identity.items() if identity[name] != value]:
             raise InputError(
                 f"checkpoint {path} was made with another {' and '.join(differing)}; "
                 "use another path, or delete it to start again"
@@ -59,7 +60,13 @@ def resumed(
         chosen: Any = method_from_json(stored.method)
         state = {name: backend.asarray(values) for name, values in stored.state.items()}
         run = Run(
-            method.name, state, [Record(*row) for row in stored.history], stored.settled, stored.screened
+            name=method.name,
+            state=state,
+            history=[Record(*row) for row in stored.history],
+            settled=stored.settled,
+            screened=stored.screened,
+            least_misfit=stored.least_misfit,
+            cautious=stored.cautious,
         )
         return replace(chosen, iterations=method.iterations), run
 
@@ -79,7 +86,14 @@ class Checkpoint:
         with dispensable(f"saving the checkpoint {self.path}"):
             state = {name: to_host(values) for name, values in run.state.items()}
             stored = storage.StoredRun(
-                self.identity, method_as_json(self.method), run.history, state, run.settled, run.screened
+                identity=self.identity,
+                method=method_as_json(self.method),
+                history=run.history,
+                state=state,
+                settled=run.settled,
+                screened=run.screened,
+                least_misfit=run.least_misfit,
+                cautious=run.cautious,
             )
             storage.write(stored, self.path)
         self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - began)

@@ -11,6 +11,7 @@ from gpurecon.errors import InputError, brief, check_choice, check_length, check
 from gpurecon.geometry import ConeBeam, Geometry
 from gpurecon.notebook import Shown
 from gpurecon.prep.counts import line_integrals
+from gpurecon.prep.filling import without_masked_values
 from gpurecon.prep.report import Repairs
 
 _AXES = {
@@ -157,9 +158,7 @@ class Scan(Shown):
         """
         with on_device_of(counts):
             values = as_sinogram("counts", counts, geometry, finite=False)
-            sinogram, weights, repairs = line_integrals(
-                values, flat, dark, repair, isinstance(geometry, ConeBeam)
-            )
+            sinogram, weights, repairs = line_integrals(values, flat, dark, repair, geometry)
         scan = cls(
             sinogram, geometry, weights=weights, bin_edges_kev=bin_edges_kev, channel_names=channel_names,
             repairs=repairs,
@@ -200,6 +199,11 @@ class Scan(Shown):
         if self.slices is None or not -self.slices <= index < self.slices:
             raise InputError(f"there is no slice {index} in a scan of shape {self.sinogram.shape}")
         return self._indexed(index, self.geometry)
+
+    def filled_sinogram(self) -> Array:
+        """The sinogram, with each masked value replaced by one from its neighbours."""
+        with on_device_of(self.sinogram):
+            return without_masked_values(self.sinogram, self.weights, isinstance(self.geometry, ConeBeam))
 
     def held_array(self) -> Array:
         return self.sinogram

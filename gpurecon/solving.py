@@ -1,5 +1,6 @@
 """One problem, from its scan to its image: a slice, a batch of slices or a volume."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,7 +18,7 @@ from gpurecon.backends.lazy import computed, lazy
 from gpurecon.checkpoint import Checkpoint, identity_of, resumed
 from gpurecon.errors import InputError, dispensable
 from gpurecon.geometry import Grid
-from gpurecon.methods import FBP, Method
+from gpurecon.methods import FBP, TDL, Method
 from gpurecon.scan import Scan
 from gpurecon.solver.bands import BANDED, Bands, in_bands
 from gpurecon.solver.budget import Budget
@@ -25,13 +26,15 @@ from gpurecon.solver.choose import choose_settings
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.extent import cropped, with_room_for_object
 from gpurecon.solver.filtering import filtered_back_projection
+from gpurecon.solver.finish import Finished
 from gpurecon.solver.hardening import with_hardening
-from gpurecon.solver.loop import Progress, Record, Run, iterate
+from gpurecon.solver.loop import Progress, Record, Run, ended_unsettled, iterate
 from gpurecon.solver.pace import QUICK
 from gpurecon.solver.plausibility import doubts_about, is_signed
 from gpurecon.solver.problem import Polychromatic, Problem, Start
 from gpurecon.solver.review import doubts_about_fit
 from gpurecon.solver.truncation import with_overhang
+from gpurecon.solver.watch import probe_misfit, unsettled
 from gpurecon.storage.writing import check_writable
 
 
@@ -135,21 +138,33 @@ def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Optio
         )
 
     problem = with_room_for_object(problem)
-    method, data, start, stopping, notes = choose_settings(
+    method, data, start, stopping, notes, pixel_error_share, start_unsettled = choose_settings(
         method, problem, resuming=run is not None and not run.screened, budget=budget
     )
     solver = with_hardening(method.solver(data), data)
     run = run or Run(method.name, solver.start(start), screened=bool(notes))
     readings = replace(data, stiffness=None) if isinstance(data, DataTerm) else None
     del data, start  # so that what the solver does not keep is freed
+    misfit = readings and functools.partial(probe_misfit, readings)
+    if readings and isinstance(method, TDL) and (method.restoration or pixel_error_share):
+        solver = Finished(
+            solver=solver,
+            data=readings,
+            restoration=method.restoration or 0.0,
+            strength=method.strength,
+            pixel_error_share=pixel_error_share,
+        )
     iterate(
         solver, run, stopping, backend, progress=options.progress, callback=options.callback,
         present=lambda image: hand_back(laid_out(image), scan.sinogram, scan.from_torch),
-        checkpoint=None if path is None else Checkpoint(path, identity, method),
+        checkpoint=None if path is None else Checkpoint(path, identity, method), misfit=misfit,
     )  # fmt: skip
     if options.checked and "values" not in doubts:
         with dispensable("the check of the image against the data"):
             doubts |= _doubts_about_run(asked, method, problem, readings, run)
+    if start_unsettled or (misfit and ended_unsettled(run, misfit)):
+        doubts |= unsettled(method.name)
+    run.state = {"image": run.state["image"]}  # which makes room for the finish
     image = laid_out(solver.attenuation(run.state["image"]))
     if bands.firsts:
         method = replace(method, noise=bands.of_channels(method.noise))

@@ -25,11 +25,15 @@ _FEWEST_SLICES, _MOST_SLICES, _MOST_PLANES, _BATCH_VALUES = 8, 16, 64, 2**23
 
 def guide_slice(scan: Scan) -> int:
     """The slice that chooses the settings for a stack: of a few that are not nearly empty, the median one."""
+    sampled = sample_slices(len(scan.sinogram))
+    return typical_of({index: amount_in(scan.select_slice(index)) for index in sampled})
+
+
+def amount_in(scan: Scan) -> float:
+    """The mean line integral, above that of the brightest cells. An evenly dark row holds nothing."""
     with on_device_of(scan.sinogram):
-        amounts = {
-            index: abs(float(scan.sinogram[index].mean())) for index in sample_slices(len(scan.sinogram))
-        }
-    return typical_of(amounts)
+        profile = to_host(scan.filled_sinogram().reshape(-1, scan.geometry.detectors).mean(axis=0))
+    return abs(float(profile.mean() - np.quantile(profile, 0.05)))
 
 
 def typical_of(amounts: dict[int, float]) -> int:

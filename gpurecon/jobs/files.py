@@ -64,7 +64,9 @@ def _rescued(thing: Any, beside: Path) -> Path:
     return path
 
 
-def write_outputs(thing: Any, outputs: list[Path], overwrite: bool, say: Say, report: Sequence[str] = ()) -> None:
+def write_outputs(
+    thing: Any, outputs: list[Path], overwrite: bool, say: Say, report: Sequence[str] = ()
+) -> None:
     """One that fails does not stop the others. If none holds the values then, they go to a new .h5 file.
 
     The lines of `report` are said after the writing, since a closed pipe must not cost the result either.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import as_float32, as_host_float32, hand_back, on_device_of, to_host
+from gpurecon.arrays import as_float32, as_host_float32, as_volume, hand_back, on_device_of, to_host
 from gpurecon.backends.lazy import computed, lazy
 from gpurecon.errors import InputError, InputWarning, check_type, dispensable
 from gpurecon.geometry import Grid
@@ -111,8 +111,27 @@ def _typical_slope(spectra: np.ndarray, attenuation: np.ndarray, lines: np.ndarr
 def _some_rays(scan: Scan) -> np.ndarray:
     """(channels, rays), from evenly spread views."""
     every = -(-scan.sinogram.size // scan.channels // _MOST_RAYS)
-    lines = to_host(scan.sinogram[..., ::every, :].copy())
+    lines = to_host(scan.filled_sinogram()[..., ::every, :].copy())
     return np.moveaxis(lines, -3, 0).reshape(scan.channels, -1).astype(float)
+
+
+def _counted_channels(scan: Scan) -> np.ndarray:
+    """Which channels have any reading. If none has, all are taken as they are."""
+    if scan.weights is None:
+        return np.ones(scan.channels, bool)
+    with on_device_of(scan.weights):
+        counted = to_host(as_volume(scan.weights).max(axis=(0, 2, 3))) > 0
+    return counted | ~counted.any()
+
+
+def _polychromatic(model: ScannerModel, basis: Basis) -> Polychromatic:
+    """A channel that the basis leaves out gets photons that nothing stops, so that it reads zero."""
+    spectra, attenuation = _fewer_energies(model, basis.materials or ())
+    left_out = ~basis.matrix.any(axis=1, keepdims=True)
+    if left_out.any():
+        spectra = np.hstack([spectra * ~left_out, left_out])
+        attenuation = np.pad(attenuation, ((0, 0), (0, 1)))
+    return Polychromatic(spectra=spectra, attenuation=attenuation, basis=basis.matrix.astype(float))
 
 
 def reconstruct_materials(
@@ -160,9 +179,11 @@ def hardened_basis(scan: Scan, chosen: tuple[Material, ...], model: ScannerModel
     suitability.check_scale_known(scan.length_unit)
     suitability.check_same_channels(model, scan)
     lines = _some_rays(scan)
-    basis = Basis(
-        _typical_slope(*_fewer_energies(model, chosen), lines), tuple(each.name for each in chosen), chosen
-    )
+    spectra, attenuation = _fewer_energies(model, chosen)
+    counted = _counted_channels(scan)
+    slope = np.zeros((scan.channels, len(chosen)))
+    slope[counted] = _typical_slope(spectra[counted], attenuation, lines[counted])
+    basis = Basis(slope, tuple(each.name for each in chosen), chosen)
     suitability.check_distinguishable(basis)
     suitability.check_slabs_span(model, chosen, lines)
     return basis
@@ -171,7 +192,7 @@ def hardened_basis(scan: Scan, chosen: tuple[Material, ...], model: ScannerModel
 def material_maps(
     scan: Scan, basis: Basis, model: ScannerModel, method: Any, grid: Grid | None, options: Options
 ) -> MaterialMaps:
-    polychromatic = Polychromatic(*_fewer_energies(model, basis.materials or ()), basis.matrix.astype(float))
+    polychromatic = _polychromatic(model, basis)
     result = reconstructed(scan, method, grid, options._replace(polychromatic=polychromatic))
     image, noise = as_float32("image", result.image), np.array(result.method.noise)  # type: ignore[attr-defined]
     with on_device_of(image):

@@ -4,7 +4,7 @@ from dataclasses import MISSING, fields
 from typing import Any
 
 from gpurecon.dictionary import Dictionary
-from gpurecon.methods import METHODS, Method
+from gpurecon.methods import METHODS, TDL, Method
 from gpurecon.storage.fingerprint import digest
 
 
@@ -26,9 +26,17 @@ def method_from_json(values: dict[str, Any]) -> Method:
 
 
 def method_digest(method: Method, *ignored: str) -> str:
-    """Only settings that differ from their default count, so that a later release may add some."""
+    """Only settings that differ from their default count, so that a later release may add some.
+
+    The revision is left out, since a method that was stored without one now states it.
+    """
+    ignored = (*ignored, "revision")
     defaults = {field.name: field.default for field in fields(method)}
     values = method_as_json(method).items()
     return digest(
         {name: value for name, value in values if name not in ignored and value != defaults.get(name)}
     )
+
+
+def asked_revision(method: Method) -> int | None:
+    return method.revision if isinstance(method, TDL) else None

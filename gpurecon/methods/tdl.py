@@ -15,6 +15,7 @@ from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
 from gpurecon.solver.pace import QUICK, THOROUGH, Pace
 from gpurecon.solver.patches import PatchPrior, patch_prior
+from gpurecon.solver.revisions import LATEST, REVISIONS, Revision
 from gpurecon.solver.settings import MAX_ITERATIONS, Regularised, setting
 
 
@@ -49,6 +50,9 @@ class TDL(Regularised):
         iterations take a part of the views, and a stack's slices are solved together.
     bands: the first channel of each band. Many channels of few materials are reconstructed as a few bands,
         from which each channel then follows. With `()` every channel is reconstructed by itself.
+    restoration: how much is put back of what the priors took and the data still show. At 1 a faint lesion
+        can be found as well as in FBP. 0 leaves flat regions flat, and more restores more of a faint agent.
+    revision: which release's constants are used. By default the latest; 1 without weights or a TV start.
     """
 
     name: ClassVar[str] = "tdl"
@@ -63,6 +67,8 @@ class TDL(Regularised):
     fit_gains: bool = setting(check_flag, True, earlier=False)
     shortcuts: bool = setting(check_flag, True, earlier=False)
     bands: tuple[int, ...] | None = setting(_check_bands, earlier=())
+    restoration: float | None = setting(check_number, least=0)
+    revision: int | None = setting(check_count, most=LATEST, earlier=1)
 
     @classmethod
     def paper(
@@ -78,6 +84,15 @@ class TDL(Regularised):
             dictionary_weight=row.dictionary_weight, tolerance=row.tolerance, sparsity=row.sparsity,
             stride=1, robust=False, start_iterations=0, weighted=False, non_negative=True,
         )  # fmt: skip
+
+    def with_revision(self) -> Self:
+        """The later revisions build on the weights and the TV start."""
+        method = self.filled(revision=LATEST if self.weighted and self.start_iterations != 0 else 1)
+        return method.filled(restoration=method.constants.restoration)
+
+    @property
+    def constants(self) -> Revision:
+        return REVISIONS[self.revision or LATEST]
 
     @property
     def pace(self) -> Pace:

@@ -9,6 +9,7 @@ from gpurecon.prep.filling import fill_masked
 
 _RADIUS = 5  # columns on each side to compare with; runs of bad ones up to this long are found
 _LEAST_FAULT = 0.2  # in log units: smaller gain errors make rings, and are ring suppression's job
+_WIDEST_WIRE = 3  # cells; a wider one shows its round profile
 _CLIFF = 8  # times the steps beside it; the edge of a rod on the axis reaches 4
 
 
@@ -137,3 +138,24 @@ def find_dead_among_rows(sinogram: Array, lit: Array) -> np.ndarray:
     moving = np.median(neighbours(high - low, _RADIUS, axis=0), axis=0) > 0
     apart = np.abs(high - np.median(neighbours((low + high) / 2, _RADIUS, axis=0), axis=0)) > 0.05
     return dead | ((high == low) & moving & apart)
+
+
+def find_wire_on_axis(dark: np.ndarray, sinogram: Array, signal: Array, axis_cell: float) -> np.ndarray:
+    """Of the `dark` columns, a narrow run on the axis that still counts photons. A thin wire has no flanks.
+
+    The axis may not have been found yet, so the middle of the object's shadow counts as well.
+    """
+    wire = np.zeros_like(dark)
+    if not dark.any():
+        return wire
+    profiles = to_host(sinogram.mean(axis=-2))
+    changing = to_host((signal[..., 1:, :] != signal[..., :-1, :]).astype(np.float32).mean(axis=-2))
+    for row in zip(*np.nonzero(dark.any(axis=(-2, -1))), strict=True):
+        shadow = np.flatnonzero(profiles[row] > 0.05)
+        middles = np.array([axis_cell, (shadow[0] + shadow[-1]) / 2 if len(shadow) else axis_cell])
+        ends = np.flatnonzero(np.diff(dark[row][0], prepend=False, append=False))
+        for first, end in ends.reshape(-1, 2):
+            is_centred = np.abs((first + end - 1) / 2 - middles).min() <= 0.5
+            is_counting = changing[row][first:end].min() > 0.5
+            wire[row][0, first:end] = is_centred and is_counting and end - first <= _WIDEST_WIRE
+    return wire

@@ -7,8 +7,10 @@ import numpy as np
 
 from gpurecon.arrays import Array, as_volume, hand_back, module_of, to_host
 from gpurecon.errors import InputError, InputWarning
+from gpurecon.geometry import ConeBeam, Geometry
 from gpurecon.prep import air, bad_cells, fields
 from gpurecon.prep.blank_views import find_blank_views
+from gpurecon.prep.dark_rows import find_dark_rows
 from gpurecon.prep.few_counts import without_bias
 from gpurecon.prep.filling import fill_from_all_sides, fill_masked, fill_views
 from gpurecon.prep.kinds import unwrapped
@@ -17,6 +19,7 @@ from gpurecon.prep.strays import find_strays
 
 _DIMMEST_CELL = 0.02  # of the usual open beam; what reads less is outside the beam, or dead
 _VIEWS_FOR_AIR = 64
+_WELL_LIT = 0.9  # of the views, in which the brightest cells see a photon
 
 
 class _Fields(NamedTuple):
@@ -59,9 +62,10 @@ def _fields(counts: Array, flat: Any, dark: Any, picture: bool) -> _Fields:
 
 
 def _find_faults(
-    sinogram: Array, signal: Array, seen: Array, finite: Array, dead: np.ndarray, picture: bool
+    sinogram: Array, signal: Array, seen: Array, finite: Array, blind: np.ndarray, geometry: Geometry
 ) -> _Faults:
-    xp, known = module_of(sinogram), hand_back(dead, sinogram, torch=False)
+    picture = isinstance(geometry, ConeBeam)
+    xp, known = module_of(sinogram), hand_back(blind, sinogram, torch=False)
     sinogram = fill_masked(sinogram, ~finite | known)
     blank = find_blank_views(sinogram, xp.where(seen & ~known, signal, 0), picture)
     if len(shown := np.flatnonzero(~blank.any(axis=(*range(blank.ndim - 2), -1)))) < blank.shape[-2] and len(
@@ -71,11 +75,18 @@ def _find_faults(
         sinogram, signal, seen, finite = (
             xp.take(each, index, axis=-2) for each in (sinogram, signal, seen, finite)
         )
-    wide_dead, wide_hot = bad_cells.find_bad_regions(sinogram, signal, dead)
-    dead, hot = bad_cells.find_bad_columns(sinogram, seen, finite, dead | wide_dead | wide_hot)
+    wide_dead, wide_hot = bad_cells.find_bad_regions(sinogram, signal, blind)
+    dead, hot = bad_cells.find_bad_columns(sinogram, seen, finite, blind | wide_dead | wide_hot)
+    dead = dead & ~bad_cells.find_wire_on_axis(dead & ~blind, sinogram, signal, geometry.axis_cell)
     if picture:
         dead = dead | bad_cells.find_dead_among_rows(sinogram, seen | ~finite)
     return _Faults(dead & ~wide_hot, hot | wide_hot, blank)
+
+
+def _is_well_lit(seen: Array) -> np.ndarray:
+    """For each plane. Where even air often counts nothing, it cannot show the beam's strength."""
+    lit_share = to_host(seen.astype(np.float32).mean(axis=-2))
+    return np.quantile(lit_share, 0.95, axis=-1) > _WELL_LIT
 
 
 def _indices(found: np.ndarray, axis: int) -> tuple[int, ...]:
@@ -83,12 +94,13 @@ def _indices(found: np.ndarray, axis: int) -> tuple[int, ...]:
 
 
 def line_integrals(
-    counts: Array, flat: Any, dark: Any, repair: bool, picture: bool
+    counts: Array, flat: Any, dark: Any, repair: bool, geometry: Geometry
 ) -> tuple[Array, Array, Repairs]:
     """−log((counts − dark) / (flat − dark)), its weights, and what had to be repaired.
 
-    With `picture`, the first axis is a detector's rows, whose neighbours may stand in for each other.
+    A cone's views are pictures, whose rows may stand in for each other.
     """
+    picture = isinstance(geometry, ConeBeam)
     xp, (counts, wrapped) = module_of(counts), unwrapped(counts)
     if wrapped:
         warnings.warn(
@@ -113,12 +125,14 @@ def line_integrals(
     signal = xp.where(seen, raw, xp.minimum(least / 2, 0.5))
     sinogram = xp.log(beside_counts(beam) / signal)
 
+    if repair and picture:
+        empty = empty | find_dark_rows(sinogram)
     dead = blind | to_host(~finite.any(axis=-2, keepdims=True))
     faults = _Faults(dead, np.zeros_like(dead), np.zeros((*dead.shape[:-2], counts.shape[-2], 1), bool))
     if repair:
         if ((mended := bad_cells.without_false_gains(beam, sinogram)) != 1).any():
             beam, sinogram = beam * mended, sinogram + beside_counts(np.log(mended))
-        faults = _find_faults(sinogram, signal, seen, finite, dead, picture)
+        faults = _find_faults(sinogram, signal, seen, finite, dead, geometry)
     fill, blank = fill_from_all_sides if picture else fill_masked, faults.blank & ~empty
     masked = ~finite | beside_counts(faults.dead | faults.hot | empty)
     sinogram = fill_views(fill(sinogram, masked), blank)
@@ -129,6 +143,7 @@ def line_integrals(
             masked = masked | found
             sinogram = fill(sinogram, masked)
         photons = np.where(empty, 0, beam).mean(axis=(-2, -1)).reshape(-1, counts.shape[-3])
+        photons *= _is_well_lit(seen).reshape(photons.shape)
         scales = air.flux_in_air(as_volume(xp.exp(-sinogram)), photons, picture).reshape(scales.shape)
         sinogram += beside_counts(np.log(scales))
     masked = masked | beside_counts(blank)

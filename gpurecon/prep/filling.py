@@ -1,4 +1,4 @@
-"""Values for readings that are masked, which FBP needs."""
+"""Values for readings that are masked, which FBP and every step without weights need."""
 
 import numpy as np
 
@@ -57,3 +57,14 @@ def fill_views(values: Array, blank: np.ndarray) -> Array:
     exchanged = (*range(values.ndim - 2), values.ndim - 1, values.ndim - 2)
     masked = hand_back(np.broadcast_to(blank, values.shape).transpose(exchanged).copy(), values, torch=False)
     return fill_masked(values.transpose(exchanged).copy(), masked).transpose(exchanged).copy()
+
+
+def without_masked_values(sinogram: Array, weights: Array | None, picture: bool) -> Array:
+    """What has no weight is filled in, whatever it held. A `picture`'s rows may stand in for each other."""
+    if weights is None or float(weights.min()) > 0:
+        return sinogram
+    masked = weights == 0
+    blank = to_host(masked.all(axis=-1, keepdims=True))
+    if picture:
+        return fill_views(fill_from_all_sides(sinogram, masked), blank & blank.all(axis=0))
+    return fill_views(fill_masked(sinogram, masked), blank)

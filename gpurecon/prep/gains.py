@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpurecon.prep.round_things import has_mirror, is_mirrored, is_spike, is_steady, mirrored
+
 PARTS = 4  # runs of the views, each of which must show an error
 _MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
 _LARGEST = 3.5  # times the spread, of an ordinary error
@@ -15,6 +17,8 @@ _LEAST_SPREAD = 4e-4  # of the signal; the pixel model is no better
 _RELAXATION = 1.6  # an image takes up part of each error, so the residual shows too little
 _REACH = 5  # cells
 _LEAST_HARM = 0.2  # of the variance of a cell's mean; errors that add less make no visible rings
+_FEWEST_TELLING = 5  # cells; the narrowest detector that is examined has as many
+_AIR = 0.05  # of the largest line integral
 _BROAD = 4  # cells; wider shading is left to the image
 
 
@@ -25,16 +29,20 @@ def cell_spread(profile: np.ndarray, axis: int) -> np.ndarray:
     return np.minimum(middle, 3.5 * low) / _MAD_OF_FOURTH_DIFFERENCE
 
 
-def _spreads(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _spreads(parts: np.ndarray, telling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each channel: the variance that all parts share, and their noise.
 
-    They are taken where the object's profile is flattest, which is in air if there is any.
+    They are taken where the object's profile is flattest, which is in air if there is any. Of those
+    cells only the `telling` ones count, (cells, rows), where no round thing could be the cause.
     """
     from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
     slope = np.abs(gaussian_filter1d(parts.mean(axis=3), 2, axis=1, order=1, mode="nearest")).max(axis=0)
     slope = maximum_filter1d(slope, 5, axis=0)[2:-2]
-    rough = np.diff(parts, 4, axis=1)[:, slope <= np.quantile(slope, 0.4)]
+    chosen = (slope <= np.quantile(slope, 0.4)) & telling[2:-2]
+    if chosen.sum() < _FEWEST_TELLING:
+        return np.zeros(parts.shape[3]), _spreads(parts, np.ones_like(telling))[1]
+    rough = np.diff(parts, 4, axis=1)[:, chosen]
     signs = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, -1, -1, 1]]) / PARTS
     shared, *noises = (
         np.median(np.abs(np.tensordot(signs, rough, 1)), axis=1) / _MAD_OF_FOURTH_DIFFERENCE
@@ -46,6 +54,14 @@ def _spreads(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         np.median(evidence) > 0.5 + 12 / np.sqrt(count * len(noise))
     )
     return np.maximum(shared - noise, 0) * clear, np.sqrt(noise)
+
+
+def _is_air(profile: np.ndarray) -> np.ndarray:
+    """(cells, rows, 1): cells that see no object, nor do the two on either side."""
+    from scipy.ndimage import maximum_filter1d
+
+    level = np.abs(profile.mean(axis=2, keepdims=True))
+    return maximum_filter1d(level, 5, axis=0) < _AIR * level.max()
 
 
 def _detail(profile: np.ndarray) -> np.ndarray:
@@ -68,13 +84,6 @@ def _shared_detail(parts: np.ndarray, scatter: np.ndarray) -> np.ndarray:
     return (weights * details).sum(axis=0) / weights.sum(axis=0)
 
 
-def _mirrored(profile: np.ndarray, axis_cell: float) -> np.ndarray:
-    """Zero where the mirror image lies off the detector."""
-    from scipy.ndimage import shift
-
-    return shift(profile[::-1], (2 * axis_cell - len(profile) + 1, 0, 0), order=1)
-
-
 def _lone_errors(parts: np.ndarray, detail: np.ndarray, scatter: np.ndarray, axis_cell: float) -> np.ndarray:
     from scipy.ndimage import maximum_filter1d
 
@@ -82,7 +91,7 @@ def _lone_errors(parts: np.ndarray, detail: np.ndarray, scatter: np.ndarray, axi
     if not (lone := size > 5 * scatter).any():
         return lone
     lone &= (_detail(parts) * np.sign(detail)).min(axis=0) > size / 2
-    return lone & (_mirrored(maximum_filter1d(size, 3, axis=0), axis_cell) < size / 2)
+    return lone & (mirrored(maximum_filter1d(size, 3, axis=0), axis_cell) < size / 2)
 
 
 @dataclass(frozen=True)
@@ -97,19 +106,27 @@ class GainErrors:
     axis_cell: float
 
     @classmethod
-    def of(cls, parts: np.ndarray, axis_cell: float) -> "GainErrors":
-        """From the mean views of `PARTS` runs of the views."""
+    def of(cls, parts: np.ndarray, axis_cell: float, spare_round: bool) -> "GainErrors":
+        """From the mean views of `PARTS` runs of the views. `spare_round` tests harder for round things."""
         from scipy.ndimage import maximum_filter1d, median_filter
 
-        mean, (variance, noise) = parts.mean(axis=0), _spreads(parts)
+        mean = parts.mean(axis=0)
+        detail = _detail(mean)
+        layered = is_mirrored(detail, axis_cell) & spare_round
+        unmirrored = ~has_mirror(len(mean), axis_cell) & spare_round
+        unsure = (layered | unmirrored) & ~_is_air(mean)
+        variance, noise = _spreads(parts, telling=~unsure[..., 0])
         least = _LEAST_SPREAD * np.sqrt((mean**2).mean(axis=(0, 1)))
         variance *= variance > least**2
         # Behind the object, fewer photons make the mean noisier.
         own_noise = noise * np.exp(np.clip(mean - np.quantile(mean, 0.2, axis=(0, 1)), 0, 6) / 2)
-        detail, scatter = _detail(mean), np.sqrt(variance + own_noise**2)
+        scatter = np.sqrt(variance + own_noise**2)
         lone = _lone_errors(parts, detail, scatter + least, axis_cell)
-        share = np.where(lone, 1, variance / (scatter**2 + 1e-30))
-        largest = np.where(lone, 2 * np.abs(detail), _LARGEST * np.sqrt(variance))
+        unconfirmed = unmirrored & ~is_spike(mean, scatter)
+        if spare_round:
+            lone &= is_steady(parts, scatter) & ~unconfirmed
+        share = np.where(lone, 1, ~layered * variance / (scatter**2 + 1e-30))
+        largest = np.where(lone, 2 * np.abs(detail), ~layered * _LARGEST * np.sqrt(variance))
         values, in_air = detail, np.zeros_like(lone)
         if variance.any():
             # In air the reading is the error itself, however many cells share it.
@@ -117,7 +134,7 @@ class GainErrors:
             values = np.where(lone, detail, _shared_detail(parts, np.sqrt(variance + PARTS * own_noise**2)))
             values, alone = (
                 np.where(in_air, mean, values),
-                _mirrored(np.abs(mean), axis_cell) < np.abs(mean) / 2,
+                mirrored(np.abs(mean), axis_cell) < np.abs(mean) / 2,
             )
             largest = np.where(in_air, np.maximum(2 * largest, 2 * np.abs(mean) * alone), largest)
         values = share * values * (share * np.abs(values) < largest)
@@ -125,7 +142,8 @@ class GainErrors:
             values = share = largest = np.zeros_like(values)
         # What is sharp on both sides of the axis belongs to the object, and pixels cannot quite follow it.
         sharp = maximum_filter1d(np.abs(detail), 5, axis=0)
-        doubt = np.minimum(sharp, _mirrored(sharp, axis_cell)) + 0.05 * np.abs(np.gradient(mean, axis=0))
+        doubt = np.where(unconfirmed, sharp, np.minimum(sharp, mirrored(sharp, axis_cell)))
+        doubt += 0.05 * np.abs(np.gradient(mean, axis=0))
         return cls(values, share, largest, doubt + 5 * least, in_air, axis_cell)
 
     def __bool__(self) -> bool:
@@ -137,7 +155,7 @@ class GainErrors:
 
         # An image takes up half of a lone error as a ring, which leaves its opposite in the mirror cell.
         fine = residual - gaussian_filter1d(residual, 2, axis=0, mode="nearest")
-        odd, limit = np.abs(fine - _mirrored(fine, self.axis_cell)), 7 * noise + self.doubt
+        odd, limit = np.abs(fine - mirrored(fine, self.axis_cell)), 7 * noise + self.doubt
         lone = (odd > limit) & (np.abs(fine) > limit / 2) & (self.largest < 4 * np.abs(fine))
         share, largest = np.where(lone, 1, self.share), np.where(lone, 6 * np.abs(fine), self.largest)
         total = np.clip(self.values + _RELAXATION * residual, -2 * largest, 2 * largest)

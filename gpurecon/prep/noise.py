@@ -4,6 +4,7 @@ Arrays here are (views, detectors, detector rows, channels), as backends hold th
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from gpurecon.arrays import Array, hand_back, to_host
 from gpurecon.backends.lazy import computed, joined, lazy, medians, shifted, update
 from gpurecon.geometry import Geometry
 from gpurecon.prep.correlation import low_frequency_noise
+from gpurecon.prep.pixel_error import fine_detail
 
 _MOST_VIEWS, _MOST_ROWS = 128, 16  # are enough for a median
+_DETAIL_VIEWS, _DETAIL_ROWS = 48, 8
 _LEAST_BLUR = 1.15
 _MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
 
@@ -79,6 +82,26 @@ def _not_above_neighbours(counts: Array, unit_variance: np.ndarray) -> Array:
     return computed(np.where(usual > 0, np.minimum(2.5 * usual + margin, counts), counts))
 
 
+def _pixel_error(
+    sinogram: Array, counts: Array, unit_variance: np.ndarray, floor: np.ndarray, cells_per_pixel: float
+) -> tuple[np.ndarray, float]:
+    """Each channel's variance that pixels cannot explain, and the mean share of that in a ray's error."""
+    views, cells, rows, _ = sinogram.shape
+    some = np.s_[:: math.ceil(views / _DETAIL_VIEWS), :, :: math.ceil(rows / _DETAIL_ROWS)]
+    lines, photons = (to_host(lazy(each[some])) for each in (sinogram, counts))
+    variance = np.float32(unit_variance) / np.maximum(smoothed(photons), 1e-9)
+    detail, noise = fine_detail(lines, variance, photons > 0, max(1, round(cells_per_pixel)), floor)
+    # Views that lie closer than a pixel share this error, so it does not average out as noise does.
+    error = detail * max(1.0, views * cells_per_pixel / cells)
+    return error, float(np.mean(error / (error + noise + 1e-30)))
+
+
+class NoiseModel(NamedTuple):
+    noise: np.ndarray  # each channel's, in a typical ray through the object
+    weights: Array  # 1 for such a ray
+    pixel_error_share: float  # of that ray's variance, if it was measured
+
+
 def noise_model(
     sinogram: Array,
     counts: Array | None,
@@ -86,18 +109,22 @@ def noise_model(
     cells_per_pixel: float,
     model_error: float,
     wary: bool,
-) -> tuple[np.ndarray, Array]:
-    """Each channel's noise in a typical ray through the object, and weights that are 1 for such a ray.
+    measure_pixel_error: bool,
+) -> NoiseModel:
+    """Without `counts`, the photons behind each ray are taken to follow its transmission.
 
-    Without `counts`, the photons behind each ray are taken to follow its transmission. The noise estimate
-    is at least `model_error` times the signal, which is the error of the pixel model. If `wary`, no ray
-    weighs far more than those in the views beside it.
+    The error of the pixel model counts as noise. It is `model_error` times the signal, or what is measured
+    if that is more. If `wary`, no ray weighs far more than those in the views beside it.
     """
     rays = (0, 1, 2)
     counts, lag = _counts_or_transmission(sinogram, counts), 2 if cells_per_pixel > 1.75 else 1
     signal = np.sqrt(to_host((lazy(sinogram).astype(np.float64) ** 2).mean(axis=rays)))
     signal = np.where(signal > 0, signal, signal.max() or 1.0)
     floor, unit_variance = (model_error * signal) ** 2, _unit_variance(sinogram, counts, lag)
+    pixel_error_share = 0.0
+    if measure_pixel_error:
+        pixel_error, pixel_error_share = _pixel_error(sinogram, counts, unit_variance, floor, cells_per_pixel)
+        floor = np.maximum(floor, pixel_error)
 
     counts = _not_above_neighbours(counts, unit_variance) if wary and len(counts) > 4 else counts
     # Weighting by a ray's own counts biases its logarithm down, and by its neighbours' up, equally.
@@ -112,4 +139,5 @@ def noise_model(
     update(precision, np.divide, hand_back(typical.astype(np.float32), sinogram, torch=False))
     variance = floor / typical
     hidden = _hidden_by_blur(sinogram, counts, geometry, unit_variance, lag)
-    return np.sqrt(variance + (hidden**2 - 1) * (variance - floor)), precision
+    noise = np.sqrt(variance + (hidden**2 - 1) * (variance - floor))
+    return NoiseModel(noise=noise, weights=precision, pixel_error_share=pixel_error_share)

@@ -13,14 +13,24 @@ _LEAST_LEAP, _LEAST_DROP = 0.15, 3.0  # in line integrals: of a bright run, and 
 _OVER_NOISE = 9  # times the median step, which is six standard deviations
 
 
-def _leaps(sinogram: Array, signal: Array) -> tuple[np.ndarray, ...]:
+def _usual_steps(sizes: Array, seen: Array) -> np.ndarray:
+    """Each plane's median. Two cells that both saw no photon are equal, and say nothing of the noise."""
+    some = np.s_[:, :: -(-sizes.shape[1] // 16)]
+    lit = to_host(seen[some][..., 1:] | seen[some][..., :-1])
+    medians = [
+        np.median(own[used]) if used.any() else 0
+        for own, used in zip(to_host(sizes[some].copy()), lit, strict=True)
+    ]
+    return np.array(medians, np.float32)
+
+
+def _leaps(sinogram: Array, signal: Array, seen: Array) -> tuple[np.ndarray, ...]:
     """The plane, view and cell from which the next cell differs by far more than the noise."""
     xp = module_of(sinogram)
     size = xp.abs(sinogram[..., 1:] - sinogram[..., :-1])
     large = size > _LEAST_LEAP
     size *= xp.sqrt(xp.minimum(signal[..., 1:], signal[..., :-1]))
-    some = size[:, :: -(-size.shape[1] // 16)]
-    usual = xp.median(some.reshape(len(size), -1), axis=1)[:, None, None]
+    usual = hand_back(_usual_steps(size, seen)[:, None, None], size, torch=False)
     return np.nonzero(to_host(large & (size > _OVER_NOISE * usual)))
 
 
@@ -35,7 +45,10 @@ def _runs(around: np.ndarray, inside: np.ndarray, least: float) -> np.ndarray:
     depth = np.minimum(flanks[:, 0, 1], flanks[:, 1, 0]) - np.where(run, own[:, 2:], -np.inf).max(axis=1)
     sharp = (length <= _WIDEST) & (depth > np.maximum(0.7 * least, 2 * np.ptp(flanks, axis=2).min(axis=1)))
     others = np.sort(around[:, [0, 1, 3, 4], 2:], axis=1)[:, 1]  # one of which may be stray too
-    alone = others - own[:, 2:] > depth[:, None] / 2
+    # The first and the last view have neighbours on one side only, so a moving edge seems to leap in them.
+    at_end = (around[:, 1] == around[:, 3]).all(axis=1, keepdims=True)
+    motion = at_end * 2 * np.abs(around[:, 4, 2:] - around[:, 3, 2:])
+    alone = others - own[:, 2:] > depth[:, None] / 2 + motion
     return run & alone & sharp[:, None]
 
 
@@ -45,7 +58,7 @@ def find_strays(sinogram: Array, signal: Array, seen: Array) -> Array:
     found = xp.zeros_like(seen).reshape(-1)
     if min(views, cells) < 5:
         return found.reshape(seen.shape)
-    plane, view, cell = _leaps(sinogram.reshape(-1, views, cells), signal.reshape(-1, views, cells))
+    plane, view, cell = _leaps(*(each.reshape(-1, views, cells) for each in (sinogram, signal, seen)))
     times = np.abs(view[:, None] + np.arange(-2, 3))
     times = np.where(times < views, times, 2 * views - 2 - times)
     for first, way in ((cell + 1, 1), (cell, -1)) if len(cell) else ():

@@ -1,6 +1,5 @@
 """Filling in the settings that a user left to the data. The constants are in tuning.py."""
 
-import functools
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from gpurecon.solver.pace import QUICK
 from gpurecon.solver.plausibility import is_signed
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.quick_start import quick_tv, sketch
+from gpurecon.solver.revisions import REVISIONS, Revision
 from gpurecon.solver.screening import Screened, screened, without_gain_errors
 from gpurecon.solver.settings import Iterative, Regularised
 from gpurecon.solver.start import (
@@ -44,23 +44,31 @@ class Choice(NamedTuple):
     start: Array
     stopping: Stopping
     notes: tuple[str, ...] = ()  # how the start changed the data term, which a resuming run must repeat
+    pixel_error_share: float = 0.0  # of a typical ray's variance
+    unsettled: bool = False  # whether the start was
 
 
-def _measured(method: Regularised, problem: Problem) -> tuple[Any, Level]:
+def _measured(method: Regularised, problem: Problem, constants: Revision) -> tuple[Any, Level, float]:
+    """The method with its noise, the weighted problem, and the share of the pixels' error in that noise."""
     if method.noise is not None and len(method.noise) != problem.channels:
         raise InputError(
             f"noise has {len(method.noise)} values, but the scan has {problem.channels} channels"
         )
-    noise, weights = noise_model(
+    noise, weights, pixel_error_share = noise_model(
         problem.sinogram,
         problem.weights,
         problem.geometry,
         problem.rays().scale,
         tuning.MODEL_ERROR,
         getattr(method, "reject_outliers", False),
+        constants.measures_pixel_error,
     )
     chosen: Any = method.filled(noise=tuple(noise.tolist()))
-    return chosen, Level(problem, np.array(chosen.noise), weights if method.weighted else None)
+    return (
+        chosen,
+        Level(problem, np.array(chosen.noise), weights if method.weighted else None),
+        pixel_error_share,
+    )
 
 
 def _contrast_to_noise(data: DataTerm, image: Array) -> float:
@@ -72,9 +80,8 @@ def _contrast_to_noise(data: DataTerm, image: Array) -> float:
     return max(float(contrast) / tuning.REFERENCE_CONTRAST, tuning.LEAST_CONTRAST)
 
 
-def _principal_weight(channels: int) -> float:
+def _principal_weight(channels: int, weights: dict[int, float] = tuning.PRINCIPAL_TV_WEIGHT) -> float:
     """The more channels share the principal component, the further its edges stand above the noise."""
-    weights = tuning.PRINCIPAL_TV_WEIGHT
     return float(np.interp(channels, list(weights), list(weights.values())))
 
 
@@ -136,7 +143,7 @@ def _dictionary_settings(method: Any, data: DataTerm, contrast: float) -> Any:
 
 
 def _start_weight(method: Any, problem: Problem) -> float:
-    return float(method.strength * _principal_weight(problem.channels))
+    return float(method.strength * _principal_weight(problem.channels, method.constants.start_weights))
 
 
 def _screened_start(
@@ -146,38 +153,44 @@ def _screened_start(
     stopping: Stopping,
     errors: GainErrors | None,
     sketched: bool,
-) -> tuple[Any, Screened]:
+) -> tuple[Any, Screened, bool]:
+    """The method with its start's iterations, the start, and whether that is unsettled."""
     weight, descend = _start_weight(method, data.problem), quick_tv if method.pace is QUICK else principal_tv
-    begin = functools.partial(quick_tv, sketched=True) if sketched else descend
-    start, taken = begin(data, images.pop(), weight, stopping)
+    if sketched:
+        views_in_part = method.constants.focused_views_in_part
+        start, taken, unsettled = quick_tv(data, images.pop(), weight, stopping, views_in_part)
+    else:
+        start, taken, unsettled = descend(data, images.pop(), weight, stopping)
     images.append(start)
     del start
 
     def go_on(revised: DataTerm, image: Array, iterations: int) -> Array:
-        return descend(revised, image, weight, Stopping(iterations, iterations))[0]
+        return descend(revised, image, weight, Stopping(iterations, iterations)).image
 
-    return method.filled(start_iterations=taken), screened(
-        data, images.pop(), errors, method.reject_outliers, go_on
-    )
+    mended = screened(data, images.pop(), errors, method.reject_outliers, go_on)
+    return method.filled(start_iterations=taken), mended, unsettled
 
 
 def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bool, budget: Budget) -> Choice:
     errors, rough, snug = None, None, None
+    method = method.with_revision()
+    constants = method.constants
     if method.fit_gains and method.start_iterations != 0:
-        problem, errors = without_gain_errors(problem)
+        problem, errors = without_gain_errors(problem, constants.spares_round_things)
     copies = int(bool(errors))  # of the sinogram, without the gains' errors
     if method.pace is QUICK:
         budget.check_before_cropping(method, problem, copies)
     else:
         budget.check(method, problem, None, copies)
-    method, level = _measured(method, problem)
+    method, level, pixel_error_share = _measured(method, problem, constants)
     if method.pace is QUICK:
         budget.check(method, problem, snug := snug_grid(level), copies)
-        rough = (
-            None if resuming else sketch(level, snug, method.subsets, least, _start_weight(method, problem))
-        )
+        if not resuming:
+            weight = _start_weight(method, problem)
+            rough = sketch(level, snug, method.subsets, least, weight, constants.focused_views_in_part)
     data, start = data_term(*level, method.subsets, least, snug), None
     notes: tuple[str, ...] = ()
+    unsettled = False
     del level
     if not resuming:
         # In a list, so that it can be given away and freed.
@@ -189,7 +202,7 @@ def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bo
         else:
             stopping = _tv_stopping(data, contrast, method.start_iterations)
             with_given(images[0], problem, data.gains * data.pixel)
-            method, (data, start, notes) = _screened_start(
+            method, (data, start, notes), unsettled = _screened_start(
                 method, data, images, stopping, errors, rough is not None
             )
     if method.dictionary is None:
@@ -204,7 +217,7 @@ def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bo
     )
     if getattr(method, "principal", False):
         stopping = Stopping(method.iterations, method.pace.iterations_for(problem.channels))
-    return Choice(method, data, start, stopping, notes)
+    return Choice(method, data, start, stopping, notes, pixel_error_share, unsettled)
 
 
 def choose_settings(
@@ -230,7 +243,7 @@ def choose_settings(
     least = 0.0 if method.non_negative else -math.inf
     if hasattr(method, "dictionary"):
         return _dictionary_choice(method, problem, least, resuming, budget)
-    chosen, level = _measured(method, problem)
+    chosen, level, _ = _measured(method, problem, REVISIONS[1])
     data = data_term(*level, chosen.subsets, least)
     del level
     start = smooth_fbp(data)

@@ -113,6 +113,13 @@ def _in_view(problem: Problem) -> np.ndarray:
     ]
 
 
+def _filled_channels(problem: Problem, weights: Array) -> Array:
+    """A channel with no readings counts as a measured zero, or its endless steps would blur the others."""
+    rays = (0, 1, 2) if isinstance(problem.geometry, ConeBeam) else (0, 1)
+    empty = to_host(lazy(weights).max(axis=rays)) == 0
+    return computed(lazy(weights) + problem.backend.asarray(empty)) if empty.any() else weights
+
+
 def data_term(
     problem: Problem, noise: np.ndarray, weights: Array | None, subsets: int, least: float,
     snug: Grid | None = None,
@@ -134,7 +141,9 @@ def data_term(
     rays_per_voxel = rays.scale * problem.views_per_voxel * (rays.cone.row_scale if rays.cone else 1)
     parts = 1 if snug is None else _parts(problem, subsets, noise / math.sqrt(rays_per_voxel))
     views = subset_views(problem, subsets, parts)
-    weights = backend.full(problem.sinogram.shape, 1) if weights is None else weights
+    weights = (
+        backend.full(problem.sinogram.shape, 1) if weights is None else _filled_channels(problem, weights)
+    )
     ordered = _weighted_subsets(problem, views, backend.asarray(gains), weights, chord * rays_per_voxel)
     del weights
     curvature, heaviest = _curvatures(problem, ordered, parts, backend.full((*problem.image_shape[:3], 1), 1))

@@ -27,7 +27,7 @@ _MOST_VIEWS_AT_ONCE, _VALUES_AT_ONCE = 128, 2**23
 _SLABS_IN_BEAM = 10
 
 
-def _response(size: int, longest: int, cell_angle: float, window: str, cutoff: float) -> np.ndarray:
+def ramp_response(size: int, longest: int, cell_angle: float, window: str, cutoff: float) -> np.ndarray:
     """The ramp is sampled in space, not in frequency, which would shift the image's mean."""
     lag = np.minimum(np.arange(size), size - np.arange(size))
     odd = (lag % 2 == 1) & (lag < longest)
@@ -87,7 +87,7 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, window: str, cutoff:
     if isinstance(taller, ConeBeam):
         problem, taller, rows = _with_needed_rows(problem, taller)
     pad, size, cell_angle = padding(problem.geometry, problem.grid)
-    convolved = backend.convolution(_response(size, taller.detectors + pad, cell_angle, window, cutoff))
+    convolved = backend.convolution(ramp_response(size, taller.detectors + pad, cell_angle, window, cutoff))
     rays = backend.rays(taller.widened(pad), problem.grid)
     count, cells = views_at_once(problem.sinogram[0].size), taller.detectors
 

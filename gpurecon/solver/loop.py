@@ -14,6 +14,7 @@ from gpurecon.backends.base import Backend
 from gpurecon.backends.lazy import lazy, squared_norm
 from gpurecon.errors import DivergenceError
 from gpurecon.progress import progress_bar
+from gpurecon.solver.watch import has_risen, is_diverging
 
 # Reading from a GPU makes the host wait, so it is done this seldom. Every backend decides to stop at the
 # same marks, so that all give the same image.
@@ -85,6 +86,8 @@ class Run:
     history: list[Record] = field(default_factory=list)
     settled: bool = False
     screened: bool = False
+    least_misfit: float = math.inf
+    cautious: bool = False  # it began to diverge, and has gone on without momentum
 
 
 class Saves(Protocol):
@@ -110,6 +113,23 @@ def _review(run: Run, state: State, unread: list[tuple[Any, Any]], stopping: Sto
     vars(run).update(state=state, history=history, settled=settled)  # at once, as Ctrl-C may save it
 
 
+def _watch(run: Run, misfit: Callable[[Array], float]) -> None:
+    """Only momentum can make the steps diverge, and it lives in the state's `ahead`."""
+    if run.cautious or "ahead" not in run.state or len(run.history) % _REVIEW_EVERY:
+        return
+    now = misfit(run.state["image"])
+    if run.history:
+        earlier = run.history[max(0, len(run.history) - 1 - _REVIEW_EVERY)]
+        run.cautious = is_diverging(now, run.least_misfit, run.history[-1].change, earlier.change)
+        run.settled &= not run.cautious
+    run.least_misfit = min(run.least_misfit, now)
+
+
+def ended_unsettled(run: Run, misfit: Callable[[Array], float]) -> bool:
+    """Whether the run diverged, and its safe steps have not brought the fit back."""
+    return run.cautious and has_risen(misfit(run.state["image"]), run.least_misfit)
+
+
 def _step(solver: Solver, state: State, iteration: int) -> tuple[State, tuple[Any, Any]]:
     """The next state, and the squared norms of the image's change and of the image."""
     previous, state = state["image"], solver.step(state, iteration)
@@ -126,8 +146,12 @@ def iterate(
     callback: Callable[[Progress], Any] | None = None,
     present: Callable[[Array], Any] = lambda image: image,
     checkpoint: Saves | None = None,
+    misfit: Callable[[Array], float] | None = None,
 ) -> None:
-    """Take `run` to its end. `present` turns an image in 1/mm into what a callback should see."""
+    """Take `run` to its end. `present` turns an image in 1/mm into what a callback should see.
+
+    With `misfit`, which judges a state's image, a run that begins to diverge loses its momentum.
+    """
 
     def asks_to_stop(image: Array) -> bool:
         def shown() -> Any:
@@ -139,6 +163,8 @@ def iterate(
 
     total, state, unread = stopping.iterations or stopping.most, run.state, []
     began = time.perf_counter() - (run.history[-1].seconds if run.history else 0)
+    if misfit and not run.history:
+        _watch(run, misfit)
     try:
         with progress_bar(run.name, total, len(run.history), show=progress) as bar:
             for done in range(len(run.history) + 1, total + 1):
@@ -146,6 +172,8 @@ def iterate(
                     break
                 if checkpoint and state is run.state:  # which must stay whole, to be saved on Ctrl-C
                     state = {name: values.copy() for name, values in state.items()}
+                if run.cautious:
+                    state = state | {"ahead": state["image"]}
                 state, squares = _step(solver, state, done - 1)
                 unread.append(squares)
                 bar.update()
@@ -153,6 +181,8 @@ def iterate(
                     continue
                 _review(run, state, unread, stopping, began)
                 unread = []
+                if misfit:
+                    _watch(run, misfit)
                 if checkpoint and checkpoint.due():
                     checkpoint.save(run)
                 if asks_to_stop(state["image"]):

@@ -46,7 +46,7 @@ class Problem:
             return as_volume(backend.asarray(values)).transpose(2, 3, 0, 1)
 
         weights = None if scan.weights is None else laid_out(scan.weights)
-        return cls(backend, scan.geometry, grid, laid_out(scan.sinogram), weights, progress)
+        return cls(backend, scan.geometry, grid, laid_out(scan.filled_sinogram()), weights, progress)
 
     @property
     def channels(self) -> int:

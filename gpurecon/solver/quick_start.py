@@ -1,7 +1,7 @@
 """The start in few and cheap iterations: from coarse pixels to fine ones, with long steps at edges."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,49 +16,113 @@ from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm, data_term
 from gpurecon.solver.hardening import with_hardening
 from gpurecon.solver.levels import Level, coarser, enlarged, halved, has_coarser
-from gpurecon.solver.loop import Stopping
+from gpurecon.solver.loop import Solver, Stopping
 from gpurecon.solver.pace import QUICK, fewer
-from gpurecon.solver.start import smooth_fbp
+from gpurecon.solver.start import Descent, smooth_fbp
 from gpurecon.solver.total_variation import total_variation
+from gpurecon.solver.watch import has_risen, is_diverging, probe_misfit
+
+_LOOKS_TO_CIRCLE = 5  # in the first few, the momentum is still building up
 
 
-def _focused(data: DataTerm, image: Array) -> DataTerm:
+def _focused(data: DataTerm, image: Array, views_in_part: int) -> DataTerm:
     """An enlarged image is wrong mostly at its edges, so they get long steps."""
     mean, weights = lazy(data.backend.channel_mean(image)[..., 0]), (1, 1, data.problem.aspect)
     slope = np.sqrt(
         sum((difference(mean, axis) * weight) ** 2 for axis, weight in enumerate(weights) if weight)
     )
     slope = blurred(slope, tuple(tuning.FOCUS_BLUR * weight for weight in weights))
-    return data.focused(
-        computed(1 + np.minimum(slope / (tuning.FOCUS_EDGE * data.noise), tuning.MOST_FOCUS))[..., None]
-    )
+    need = computed(1 + np.minimum(slope / (tuning.FOCUS_EDGE * data.noise), tuning.MOST_FOCUS))
+    safe_parts = max(2, int(data.problem.views_per_voxel / len(data.subsets) / views_in_part))
+    return replace(data, parts=min(data.parts, safe_parts)).focused(need[..., None])
+
+
+def _solver(data: DataTerm, weight: float) -> Solver:
+    return with_hardening(total_variation(data, weight, True, QUICK.start_steps).solver(), data)
+
+
+def _speed(image: Array, earlier: Array, iterations: int) -> float:
+    """The RMS change in one iteration."""
+    speed = math.sqrt(float(squared_norm(lazy(image) - earlier)) / image.size) / iterations
+    if not math.isfinite(speed):
+        raise DivergenceError(
+            "the start gave a non-finite image; check the scale of the sinogram and any settings that "
+            "were given"
+        )
+    return speed
+
+
+@dataclass
+class _Course:
+    """What a descent has shown since it began, or since it last fell back."""
+
+    least_misfit: float
+    settled_below: float
+    speeds: list[float] = field(default_factory=list)
+
+    def diverges(self, misfit: float) -> bool:
+        if len(self.speeds) < 2:
+            return False
+        return is_diverging(misfit, self.least_misfit, change=self.speeds[-1], earlier_change=self.speeds[-2])
+
+    def circles(self) -> bool:
+        """Steps that are a little too long neither settle nor grow. They leave streaks all the same."""
+        if (
+            len(self.speeds) < _LOOKS_TO_CIRCLE
+            or self.speeds[-1] <= tuning.CIRCLING_SPEED * self.settled_below
+        ):
+            return False
+        return self.speeds[-1] > tuning.SHRINKING_STEPS * self.speeds[-3]
 
 
 def quick_tv(
-    data: DataTerm, image: Array, weight: float, stopping: Stopping, sketched: bool = False
-) -> tuple[Array, int]:
-    """TV on the principal spectral components, from `image`. Returns the result and its iterations."""
-    settled, ahead, done = stopping.settled_below, 0, 0
-    if sketched:
-        data, settled, ahead = _focused(data, image), settled * tuning.FOCUSED_SETTLED, tuning.HEAD_START
-    solver = with_hardening(total_variation(data, weight, True, QUICK.start_steps).solver(), data)
-    state, total = solver.start(image), stopping.iterations or stopping.most
-    cycle = max(4, fewer(data.parts))  # over which the noise of the subsets' parts cancels
+    data: DataTerm, image: Array, weight: float, stopping: Stopping, focused_views_in_part: int | None = None
+) -> Descent:
+    """TV on the principal spectral components, from `image`.
+
+    With `focused_views_in_part`, edges take long steps. A run that begins to diverge goes back to its last
+    image, and on from there with even steps on whole subsets. If it does so again, it loses its momentum.
+    """
+    focused = focused_views_in_part is not None
+    fast = _focused(data, image, focused_views_in_part) if focused_views_in_part else data
+    solver = _solver(fast, weight)
+    cycle = max(4, fewer(fast.parts))  # over which the noise of the subsets' parts cancels
+    del fast
+    state = solver.start(image)
+    misfit = probe_misfit(data, image)
+    course = _Course(misfit, stopping.settled_below * (tuning.FOCUSED_SETTLED if focused else 1))
+    credit = tuning.HEAD_START if focused else 0
+    total = stopping.iterations or stopping.most
+    done = fallbacks = soonest_end = 0
     with progress_bar("tv", total, show=data.problem.progress) as bar:
         while done < total:
-            state, done = solver.step(state, ahead + done), done + 1
+            if fallbacks > 1:
+                state["ahead"] = state["image"]
+            state = solver.step(state, credit + done)
+            done += 1
             bar.update()
-            if done == total or (done % cycle == 0 and not stopping.iterations):
-                speed = math.sqrt(float(squared_norm(lazy(state["image"]) - image)) / image.size) / cycle
-                image = state["image"]
-                if not math.isfinite(speed):
-                    raise DivergenceError(
-                        "the start gave a non-finite image; check the scale of the sinogram and any "
-                        "settings that were given"
-                    )
-                if speed <= settled:
-                    break
-    return state["image"], done
+            if done % cycle and done < total:
+                continue
+            course.speeds.append(_speed(state["image"], image, cycle))
+            misfit = probe_misfit(data, state["image"])
+            if fallbacks < 2 and (course.diverges(misfit) or (focused and course.circles())):
+                del state
+                solver = _solver(replace(data, parts=1), weight)
+                state = solver.start(image)
+                course = _Course(course.least_misfit, stopping.settled_below)
+                fallbacks += 1
+                focused = False
+                credit = -done
+                soonest_end = done + tuning.SAFE_ITERATIONS
+                total = max(total, soonest_end)
+                continue
+            image = state["image"]
+            course.least_misfit = min(course.least_misfit, misfit)
+            if course.speeds[-1] <= course.settled_below and done >= soonest_end and not stopping.iterations:
+                break
+    ran_out = done >= tuning.TV_ITERATIONS and not stopping.iterations
+    unsettled = ran_out and course.speeds[-1] > tuning.UNSETTLED_SPEED * course.settled_below
+    return Descent(image, done, unsettled or (fallbacks > 0 and has_risen(misfit, course.least_misfit)))
 
 
 class Sketch(NamedTuple):
@@ -69,14 +133,18 @@ class Sketch(NamedTuple):
         return enlarged(lazy(self.image) * data.backend.asarray(data.gains * data.pixel), self.grid, grid)
 
 
-def sketch(level: Level, snug: Grid, subsets: int, least: float, weight: float) -> Sketch | None:
+def sketch(
+    level: Level, snug: Grid, subsets: int, least: float, weight: float, views_in_part: int
+) -> Sketch | None:
     """Of the `snug` part of the grid, on pixels twice the size. None if the pixels are few already."""
     if not has_coarser(level.problem):
         return None
     coarse, stopping = coarser(level), Stopping(tuning.COARSE_ITERATIONS, tuning.COARSE_ITERATIONS)
     grid = replace(coarse.problem.grid, size=halved(snug))
-    rough, data = sketch(coarse, grid, subsets, least, weight), data_term(*coarse, subsets, least, grid)
-    image, _ = quick_tv(
-        data, rough.enlarged(data, grid) if rough else smooth_fbp(data), weight, stopping, bool(rough)
-    )
-    return Sketch(data.attenuation(image), grid)
+    rough = sketch(coarse, grid, subsets, least, weight, views_in_part)
+    data = data_term(*coarse, subsets, least, grid)
+    if rough is None:
+        descent = quick_tv(data, smooth_fbp(data), weight, stopping)
+    else:
+        descent = quick_tv(data, rough.enlarged(data, grid), weight, stopping, views_in_part)
+    return Sketch(data.attenuation(descent.image), grid)

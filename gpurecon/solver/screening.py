@@ -40,13 +40,14 @@ def misfits(data: DataTerm, image: Array, subsets: list[Subset]) -> Iterator[Mis
         )
 
 
-def without_gain_errors(problem: Problem) -> tuple[Problem, GainErrors | None]:
+def without_gain_errors(problem: Problem, spare_round: bool) -> tuple[Problem, GainErrors | None]:
     """By what the sinogram alone shows of them."""
     sinogram, views = lazy(problem.sinogram), problem.geometry.views
     if views < 2 * PARTS or problem.geometry.detectors < 16:
         return problem, None
     runs = (sinogram[views * part // PARTS : views * (part + 1) // PARTS] for part in range(PARTS))
-    errors = GainErrors.of(np.stack([to_host(run.mean(axis=0)) for run in runs]), problem.geometry.axis_cell)
+    parts = np.stack([to_host(run.mean(axis=0)) for run in runs])
+    errors = GainErrors.of(parts, problem.geometry.axis_cell, spare_round)
     if not errors:
         return problem, errors
     return replace(problem, sinogram=computed(sinogram - problem.backend.asarray(errors.values))), errors

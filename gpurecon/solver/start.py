@@ -1,7 +1,8 @@
 """The first image, and the dictionary that is learned from it."""
 
+import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.filtering import filtered_back_projection
 from gpurecon.solver.hardening import with_hardening
-from gpurecon.solver.loop import Run, Stopping, iterate
+from gpurecon.solver.loop import Run, Stopping, ended_unsettled, iterate
 from gpurecon.solver.patches import dense_lattice, with_gains
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.total_variation import total_variation
+from gpurecon.solver.watch import probe_misfit
 
 
 def plain_start(problem: Problem) -> Array:
@@ -55,13 +57,20 @@ def smooth_fbp(data: DataTerm) -> Array:
     return data.clipped(filtered_back_projection(data.with_gains(), "hann", cutoff))
 
 
-def principal_tv(data: DataTerm, image: Array, weight: float, stopping: Stopping) -> tuple[Array, int]:
-    """TV on the principal spectral components, from `image`. Returns the result and its iterations."""
+class Descent(NamedTuple):
+    image: Array
+    iterations: int
+    unsettled: bool
+
+
+def principal_tv(data: DataTerm, image: Array, weight: float, stopping: Stopping) -> Descent:
+    """TV on the principal spectral components, from `image`."""
     solver = with_hardening(total_variation(data, weight, principal=True).solver(), data)
     run = Run("tv", solver.start(image))
     del image  # so that it is freed after the first iteration
-    iterate(solver, run, stopping, data.backend, progress=data.problem.progress)
-    return run.state["image"], len(run.history)
+    misfit = functools.partial(probe_misfit, data)
+    iterate(solver, run, stopping, data.backend, progress=data.problem.progress, misfit=misfit)
+    return Descent(run.state["image"], len(run.history), unsettled=ended_unsettled(run, misfit))
 
 
 def patch_depth(problem: Problem) -> int:

@@ -48,11 +48,13 @@ def with_overhang(problem: Problem) -> Problem:
     edges = np.stack([to_host(pair.mean(axis=3)).min(axis=1) for pair in pairs], axis=1)
     middle = to_host(_middle(problem))[..., 0]
     edges = edges[:, open_sides(geometry)].max(axis=1)
-    between_cells = np.median(np.abs(to_host((sinogram[:, 0] - sinogram[:, 1]).mean(axis=2))))
+    steps = np.abs(to_host((sinogram[:, 0] - sinogram[:, 1]).mean(axis=2)))
+    between_cells = np.median(steps)
     # A detector's blur hides noise between cells, and not between views.
     between_views = np.median(np.abs(np.diff(edges, axis=0))) if len(edges) > 1 else 0
     noise = np.clip(between_views, between_cells, 3 * between_cells)
-    reached = edges > max(_LEAST_EDGE * np.abs(middle).mean(axis=0).max(), 5 * noise)
+    row_noise = np.maximum(noise, np.median(steps, axis=0))  # a dim row has more than the rest
+    reached = edges > np.maximum(_LEAST_EDGE * np.abs(middle).mean(axis=0).max(), 5 * row_noise)
     if not (rows := reached.mean(axis=0) > _LEAST_VIEWS).any():
         return problem
     ratios = (edges / np.maximum(middle[:, 0], np.median(middle) + 1e-20))[:, rows]

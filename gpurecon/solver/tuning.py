@@ -53,6 +53,18 @@ HEAD_START: Final = 4  # iterations of momentum that a start from a coarser imag
 FOCUS_EDGE: Final = 6.0  # n for each pixel, the slope that doubles a voxel's step; less sharpens noise too
 FOCUS_BLUR: Final = 1.2  # pixels, of that slope; less misses the edge's flanks
 MOST_FOCUS: Final = 12.0  # more slows the rest of the image
+DIVERGING_MISFIT: Final = 1.5  # times the least so far; less takes the parts' noise for divergence
+SHRINKING_STEPS: Final = 0.8  # of the change at the last look, under which a run is still converging
+CIRCLING_SPEED: Final = 1.5  # times the change of a settled start, above which its long steps must shrink
+UNSETTLED_SPEED: Final = 4.0  # the same, above which a start that ran to its limit draws a warning
+SAFE_ITERATIONS: Final = 16  # at least, once the start has fallen back to safe steps; fewer leave streaks
+RESTORED_BLUR: Final = 1.35  # pixels, of the residual that is put back; less keeps smaller lesions, and noise
+RESTORED_BLUR_ALONG_Z: Final = 0.7  # pixels; less than across, as it costs a small ball the same again
+SPECTRAL_BLUR: Final = 1.75  # pixels more, for a change of spectrum, whose noise the maps amplify
+SPECTRAL_BLUR_ALONG_Z: Final = 1.0
+SPECTRAL_SHARE: Final = 0.3  # of that change which is put back; more reads a faint agent higher, and noise
+MATERIALS_SPECTRAL_SHARE: Final = 0.21  # in its place for maps, where blurred bins amplify it further
+VOLUME_SPECTRAL_GAIN: Final = 2.0  # times those in a volume, where the blur along z halves the noise
 
 # These fill in settings that were left as None.
 SUBSETS: Final = 10  # the paper's; more converge sooner and end noisier

@@ -14,9 +14,9 @@ from gpurecon.version import __version__
 FORMAT_VERSIONS = {
     "dictionary": 2,
     "scan": 2,
-    "result": 2,
+    "result": 3,
     "image": 1,
-    "checkpoint": 2,
+    "checkpoint": 3,
     "model": 1,
     "basis": 1,
 }

@@ -24,7 +24,7 @@ from gpurecon.storage.reading import check_format_version, check_readable, check
 from gpurecon.storage.writing import check_folder_writable, copy_permissions, flush, temporary_beside
 from gpurecon.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LEAST_SIDE, _LARGEST_TOP, _LARGEST_CHUNK = 16, 64, 1024  # pixels
 _FAILED = "f" * 64
 _COLOURS = ("FF0000", "00FF00", "0000FF", "FFFF00", "FF00FF", "00FFFF")

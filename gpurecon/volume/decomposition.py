@@ -43,7 +43,10 @@ class _Decomposition:
             "command": "decompose",
             "input shape": volume.array.shape,
             "decomposition": settings.as_json(),
-            "densities": ([asdict(each) for each in settings.basis.materials or ()], settings.basis.mg_per_ml),
+            "densities": (
+                [asdict(each) for each in settings.basis.materials or ()],
+                settings.basis.mg_per_ml,
+            ),
         }
 
     def unpack(self, folder: Path) -> None:

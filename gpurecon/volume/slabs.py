@@ -18,7 +18,7 @@ from gpurecon.scan import Scan, sample_slices
 from gpurecon.solver.extent import rays_that_see
 from gpurecon.solver.memory import Shapes, host_bytes
 from gpurecon.solving import Options
-from gpurecon.stacks import typical_of
+from gpurecon.stacks import amount_in, typical_of
 from gpurecon.storage.image import Image
 from gpurecon.volume.recipes import Channels, Guide
 from gpurecon.volume.run import Maker, Reader
@@ -60,7 +60,7 @@ def _guide(read: Reader, recipe: Channels, grid: Grid, options: Options) -> Guid
 
 def _amount(read: Reader) -> float:
     try:
-        return abs(float(read(slice(1))[0].scan().sinogram.mean()))  # type: ignore[attr-defined]
+        return amount_in(read(slice(1))[0].scan())  # type: ignore[attr-defined]
     except InputError:  # which the slab will report
         return 0.0
 

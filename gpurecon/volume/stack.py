@@ -12,7 +12,7 @@ import numpy as np
 from gpurecon.arrays import to_host
 from gpurecon.errors import InputWarning
 from gpurecon.geometry import Grid
-from gpurecon.methods.records import method_digest
+from gpurecon.methods.records import asked_revision, method_digest
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.source import Sample, Source
 from gpurecon.reconstruct import check_slices
@@ -52,6 +52,7 @@ class Streamed:
             "grid": {"size": grid.size, "pixel": grid.pixel}
             | ({"middle": grid.middle} if any(grid.middle) else {}),
             "method": (method_digest(recipe.method), options.projector),
+            "revision": asked_revision(recipe.method),
             **recipe.identity,
         }
 

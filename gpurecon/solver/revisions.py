@@ -1,0 +1,32 @@
+"""What differs between the releases' defaults. A stored method names its revision, so a row never changes."""
+
+from typing import NamedTuple
+
+from gpurecon.solver import tuning
+
+
+class Revision(NamedTuple):
+    start_weights: dict[int, float]  # n, of the start's TV, by channels; more is smoother
+    focused_views_in_part: int  # where edges take long steps; with fewer, momentum makes those diverge
+    measures_pixel_error: bool
+    spares_round_things: bool  # when the cells' gains are fitted
+    restoration: float
+
+
+REVISIONS = {
+    1: Revision(
+        start_weights=tuning.PRINCIPAL_TV_WEIGHT,
+        focused_views_in_part=1,
+        measures_pixel_error=False,
+        spares_round_things=False,
+        restoration=0.0,
+    ),
+    2: Revision(
+        start_weights=tuning.PRINCIPAL_TV_WEIGHT | {1: 0.7},
+        focused_views_in_part=12,
+        measures_pixel_error=True,
+        spares_round_things=True,
+        restoration=1.0,
+    ),
+}
+LATEST = max(REVISIONS)
