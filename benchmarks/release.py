@@ -19,15 +19,25 @@ from benchmarks.common import table
 from tests import datasets
 
 ROOT = Path(__file__).parents[1]
+CASES = [  # the scan, the method, and the turns that each side takes
+    ("thorax", "default", 6),
+    ("quail", "default", 6),
+    ("quail, 720 views", "default", 3),
+    ("cone", "default", 2),
+    ("thorax", "Table 1", 2),
+]
 _SERVER = """
 import json, sys, time
 import numpy as np, gpurecon as gr
 from tests import datasets
 for line in sys.stdin:
     name, method, stem = json.loads(line)
-    (full, truth), every = (datasets.thorax(), 8) if name == "thorax" else (datasets.quail(), 12)
-    grid = datasets.THORAX_GRID if name == "thorax" else datasets.QUAIL_GRID
-    scan = full if name.endswith("720 views") else full.select_views(slice(None, None, every))
+    if name == "cone":
+        (scan, truth), grid, judged = datasets.body_cone(), datasets.BODY_CONE_GRID, datasets.JUDGED_SLICES
+    else:
+        (full, truth), every = (datasets.thorax(), 8) if name == "thorax" else (datasets.quail(), 12)
+        grid, judged = datasets.THORAX_GRID if name == "thorax" else datasets.QUAIL_GRID, ...
+        scan = full if name.endswith("720 views") else full.select_views(slice(None, None, every))
     if method == "Table 1":
         method = gr.L0TDL.paper(datasets.full_view_dictionary(full, grid), iterations=40)
     else:
@@ -37,7 +47,8 @@ for line in sys.stdin:
     seconds = time.perf_counter() - began
     gr.save(result, stem + ".h5", overwrite=True)
     np.save(stem, result.image)
-    print(json.dumps([seconds, 10 * gr.metrics.rmse(result.image, truth).mean()]), flush=True)
+    error = 10 * gr.metrics.rmse(result.image[judged], truth[judged], whole=True).mean()
+    print(json.dumps([seconds, error]), flush=True)
 """
 
 
@@ -59,25 +70,26 @@ def main(commit: str) -> None:
         tar.extractall(folder, filter="data")
         theirs, ours = f"{folder}/theirs", f"{folder}/ours"
         with _server(Path(folder)) as old, _server(ROOT) as new:
-            cases = [(name, method) for name in ("thorax", "quail") for method in ("default", "Table 1")]
-            for name, method in [*cases, ("quail, 720 views", "default")]:
-                turns = [[_ask(old, name, method, theirs), _ask(new, name, method, ours)] for _ in range(2)]
+            for name, method, rounds in CASES:
+                turns = [
+                    [_ask(old, name, method, theirs), _ask(new, name, method, ours)] for _ in range(rounds)
+                ]
                 (before, error_before), (now, error_now) = np.min(turns, axis=0)
                 _ask(new, name, f"{theirs}.h5", ours)
                 replayed, stored = np.load(f"{ours}.npy"), np.load(f"{theirs}.npy")
                 difference = np.linalg.norm(replayed - stored) / np.linalg.norm(stored)
                 rows.append([
                     f"{name}, {method}", f"{before:.2f}", f"{error_before:.4f}", f"{now:.2f}",
-                    f"{error_now:.4f}", f"{before / now:.1f}", f"{difference:.0e}",
+                    f"{error_now:.4f}", f"{now / before:.2f}", f"{difference:.0e}",
                 ])  # fmt: skip
     table(
         f"Beside {commit}",
-        ["", "Release, s", "RMSE", "Now, s", "RMSE", "Ratio", "Replayed, difference"],
+        ["", "Release, s", "RMSE", "Now, s", "RMSE", "Now, over it", "Replayed, difference"],
         rows,
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", nargs="?", default="3157654")
+    parser.add_argument("commit", nargs="?", default="3e07c73")
     main(parser.parse_args().commit)

@@ -59,11 +59,11 @@ def one_line(error: BaseException) -> str:
 
 
 @contextlib.contextmanager
-def dispensable(step: str) -> Iterator[None]:
+def dispensable(step: str, *fatal: type[Exception]) -> Iterator[None]:
     """For a check, a note or a save along the way: if it fails, that is said, and the work goes on."""
     try:
         yield
-    except Warning:  # which the caller has asked to be raised
+    except (Warning, *fatal):  # a warning gets here only if the caller has asked for that
         raise
     except Exception as error:
         warnings.warn(f"{step} failed, and was left out: {one_line(error)}", InputWarning, stacklevel=3)

@@ -145,12 +145,12 @@ def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Optio
     run = run or Run(method.name, solver.start(start), screened=bool(notes))
     readings = replace(data, stiffness=None) if isinstance(data, DataTerm) else None
     del data, start  # so that what the solver does not keep is freed
-    misfit = readings and functools.partial(probe_misfit, readings)
-    if readings and isinstance(method, TDL) and (method.restoration or pixel_error_share):
+    misfit = functools.partial(probe_misfit, readings) if readings else None
+    if readings and isinstance(method, TDL) and method.constants.finishes:
         solver = Finished(
             solver=solver,
             data=readings,
-            restoration=method.restoration or 0.0,
+            restoration=method.restoration,
             strength=method.strength,
             pixel_error_share=pixel_error_share,
         )

@@ -21,6 +21,7 @@ from gpurecon.solver.pace import QUICK
 from gpurecon.solving import Options, Solved, solve
 
 _FEWEST_SLICES, _MOST_SLICES, _MOST_PLANES, _BATCH_VALUES = 8, 16, 64, 2**23
+_EVENLY_DARK = 0.9  # the line integral of the brightest cells, over the mean
 
 
 def guide_slice(scan: Scan) -> int:
@@ -30,10 +31,11 @@ def guide_slice(scan: Scan) -> int:
 
 
 def amount_in(scan: Scan) -> float:
-    """The mean line integral, above that of the brightest cells. An evenly dark row holds nothing."""
+    """The mean line integral. A row that is evenly dark lies behind a slit, and holds nothing."""
     with on_device_of(scan.sinogram):
         profile = to_host(scan.filled_sinogram().reshape(-1, scan.geometry.detectors).mean(axis=0))
-    return abs(float(profile.mean() - np.quantile(profile, 0.05)))
+    brightest, mean = np.quantile(profile, 0.05), float(profile.mean())
+    return 0.0 if brightest > _EVENLY_DARK * mean > 0 else abs(mean)
 
 
 def typical_of(amounts: dict[int, float]) -> int:

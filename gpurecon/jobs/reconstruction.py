@@ -9,7 +9,7 @@ from typing import Any
 
 from gpurecon.backends import get_backend
 from gpurecon.dictionary import Dictionary
-from gpurecon.errors import InputError, dispensable
+from gpurecon.errors import BackendError, InputError, dispensable
 from gpurecon.geometry import ConeBeam, Grid, fitted_grid
 from gpurecon.jobs.alignment import aligned, turned_upright, with_tilt
 from gpurecon.jobs.files import (
@@ -79,7 +79,7 @@ def whole_scan(
     scan = turned_upright(source, aligned(source, source.scan(), say)[1], say)
     say(f"repairs: {scan.repairs}")
     if say is not silently:
-        with dispensable("the forecast of the time"):
+        with dispensable("the forecast of the time", InputError, BackendError):
             say_forecast(method, geometry, shape, grid, backend, threads, say)
     return scan
 
@@ -100,7 +100,7 @@ def streamed(
     on_cluster = running["workers"] is not None or running["scheduler"] is not None
 
     def announce(job: Stack | Slabs) -> None:
-        with dispensable("the forecast of the time"):
+        with dispensable("the forecast of the time", InputError, BackendError):
             say_stream_forecast(job, running["threads"], on_cluster, say)
 
     if say is not silently:

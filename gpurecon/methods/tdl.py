@@ -53,6 +53,7 @@ class TDL(Regularised):
     restoration: how much is put back of what the priors took and the data still show. At 1 a faint lesion
         can be found as well as in FBP. 0 leaves flat regions flat, and more restores more of a faint agent.
     revision: which release's constants are used. By default the latest; 1 without weights or a TV start.
+        Revision 1 restores nothing.
     """
 
     name: ClassVar[str] = "tdl"
@@ -67,7 +68,7 @@ class TDL(Regularised):
     fit_gains: bool = setting(check_flag, True, earlier=False)
     shortcuts: bool = setting(check_flag, True, earlier=False)
     bands: tuple[int, ...] | None = setting(_check_bands, earlier=())
-    restoration: float | None = setting(check_number, least=0)
+    restoration: float = setting(check_number, 1.0, least=0)
     revision: int | None = setting(check_count, most=LATEST, earlier=1)
 
     @classmethod
@@ -87,8 +88,7 @@ class TDL(Regularised):
 
     def with_revision(self) -> Self:
         """The later revisions build on the weights and the TV start."""
-        method = self.filled(revision=LATEST if self.weighted and self.start_iterations != 0 else 1)
-        return method.filled(restoration=method.constants.restoration)
+        return self.filled(revision=LATEST if self.weighted and self.start_iterations != 0 else 1)
 
     @property
     def constants(self) -> Revision:

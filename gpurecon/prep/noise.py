@@ -88,9 +88,10 @@ def _pixel_error(
     """Each channel's variance that pixels cannot explain, and the mean share of that in a ray's error."""
     views, cells, rows, _ = sinogram.shape
     some = np.s_[:: math.ceil(views / _DETAIL_VIEWS), :, :: math.ceil(rows / _DETAIL_ROWS)]
-    lines, photons = (to_host(lazy(each[some])) for each in (sinogram, counts))
-    variance = np.float32(unit_variance) / np.maximum(smoothed(photons), 1e-9)
-    detail, noise = fine_detail(lines, variance, photons > 0, max(1, round(cells_per_pixel)), floor)
+    of_one_count = hand_back(unit_variance.astype(np.float32), sinogram, torch=False)
+    variance = computed(lazy(of_one_count) / np.maximum(smoothed(counts[some]), 1e-9))
+    masked = computed((lazy(counts[some]) <= 0).astype(np.float32))
+    detail, noise = fine_detail(sinogram[some], variance, masked, max(1, round(cells_per_pixel)), floor)
     # Views that lie closer than a pixel share this error, so it does not average out as noise does.
     error = detail * max(1.0, views * cells_per_pixel / cells)
     return error, float(np.mean(error / (error + noise + 1e-30)))

@@ -7,6 +7,7 @@ error has neither. Profiles are (…, cells, rows, channels).
 import numpy as np
 
 _RUN = 21  # cells, over which the two sides are compared
+_RIPPLE = 7  # cells; what is broader does not count as detail
 _AGREEMENT = 0.6  # the mean product of their signs; by chance it is 0 ± 0.22
 _LEVEL = 0.35  # of a spike's height: the most that its flanks bend, or that its height varies
 _SCORE = 4.0  # standard deviations that noise may add to those
@@ -29,10 +30,12 @@ def is_mirrored(detail: np.ndarray, axis_cell: float) -> np.ndarray:
     from scipy.ndimage import binary_dilation, uniform_filter1d
 
     detail = detail.mean(axis=2, keepdims=True)
+    detail = detail - uniform_filter1d(detail, _RIPPLE, axis=0)  # a smooth outline bends alike on both sides
     agreement = np.sign(detail) * np.sign(mirrored(detail, axis_cell))
-    agreement[np.abs(np.arange(len(detail)) - axis_cell) < 1] = 0  # these are their own mirror images
+    agreement[np.arange(len(detail)) < axis_cell + 1] = 0  # so that each pair of cells counts once
     middles = uniform_filter1d(agreement, _RUN, axis=0, mode="constant") > _AGREEMENT
-    return binary_dilation(middles, np.ones((_RUN, 1, 1), bool))
+    one_side = binary_dilation(middles, np.ones((_RUN, 1, 1), bool))
+    return one_side | (mirrored(one_side.astype(float), axis_cell) > 0)
 
 
 def _beside(profile: np.ndarray, lag: int) -> tuple[np.ndarray, np.ndarray]:

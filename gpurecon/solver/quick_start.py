@@ -22,7 +22,11 @@ from gpurecon.solver.start import Descent, smooth_fbp
 from gpurecon.solver.total_variation import total_variation
 from gpurecon.solver.watch import has_risen, is_diverging, probe_misfit
 
-_LOOKS_TO_CIRCLE = 5  # in the first few, the momentum is still building up
+_NON_FINITE = (
+    "the start gave a non-finite image; check the scale of the sinogram and any settings that were given"
+)
+# Looks at a descent, before which its momentum may still be building up.
+_FOCUSED_LOOKS, _EVEN_LOOKS = 5, 12
 
 
 def _focused(data: DataTerm, image: Array, views_in_part: int) -> DataTerm:
@@ -43,13 +47,8 @@ def _solver(data: DataTerm, weight: float) -> Solver:
 
 def _speed(image: Array, earlier: Array, iterations: int) -> float:
     """The RMS change in one iteration."""
-    speed = math.sqrt(float(squared_norm(lazy(image) - earlier)) / image.size) / iterations
-    if not math.isfinite(speed):
-        raise DivergenceError(
-            "the start gave a non-finite image; check the scale of the sinogram and any settings that "
-            "were given"
-        )
-    return speed
+    with np.errstate(all="ignore"):  # the watch answers an overflow
+        return math.sqrt(float(squared_norm(lazy(image) - earlier)) / image.size) / iterations
 
 
 @dataclass
@@ -58,21 +57,24 @@ class _Course:
 
     least_misfit: float
     settled_below: float
+    focused: bool
     speeds: list[float] = field(default_factory=list)
 
     def diverges(self, misfit: float) -> bool:
-        if len(self.speeds) < 2:
-            return False
+        if len(self.speeds) == 1:  # the prior has only just begun to act on the fit
+            return has_risen(misfit / tuning.FIRST_RISE, self.least_misfit)
         return is_diverging(misfit, self.least_misfit, change=self.speeds[-1], earlier_change=self.speeds[-2])
 
     def circles(self) -> bool:
         """Steps that are a little too long neither settle nor grow. They leave streaks all the same."""
-        if (
-            len(self.speeds) < _LOOKS_TO_CIRCLE
-            or self.speeds[-1] <= tuning.CIRCLING_SPEED * self.settled_below
-        ):
+        if self.focused:
+            return self._is_stuck(_FOCUSED_LOOKS, tuning.CIRCLING_SPEED, tuning.SHRINKING_STEPS)
+        return self._is_stuck(_EVEN_LOOKS, tuning.UNSETTLED_SPEED, 1.0)
+
+    def _is_stuck(self, looks: int, least_speed: float, shrinking: float) -> bool:
+        if len(self.speeds) < looks:
             return False
-        return self.speeds[-1] > tuning.SHRINKING_STEPS * self.speeds[-3]
+        return self.speeds[-1] > max(least_speed * self.settled_below, shrinking * self.speeds[-3])
 
 
 def quick_tv(
@@ -81,7 +83,7 @@ def quick_tv(
     """TV on the principal spectral components, from `image`.
 
     With `focused_views_in_part`, edges take long steps. A run that begins to diverge goes back to its last
-    image, and on from there with even steps on whole subsets. If it does so again, it loses its momentum.
+    image, and on from there with even steps on whole subsets. If its steps were even, it loses its momentum.
     """
     focused = focused_views_in_part is not None
     fast = _focused(data, image, focused_views_in_part) if focused_views_in_part else data
@@ -90,13 +92,14 @@ def quick_tv(
     del fast
     state = solver.start(image)
     misfit = probe_misfit(data, image)
-    course = _Course(misfit, stopping.settled_below * (tuning.FOCUSED_SETTLED if focused else 1))
+    course = _Course(misfit, stopping.settled_below * (tuning.FOCUSED_SETTLED if focused else 1), focused)
     credit = tuning.HEAD_START if focused else 0
     total = stopping.iterations or stopping.most
-    done = fallbacks = soonest_end = 0
+    done = soonest_end = 0
+    momentum = True
     with progress_bar("tv", total, show=data.problem.progress) as bar:
         while done < total:
-            if fallbacks > 1:
+            if not momentum:
                 state["ahead"] = state["image"]
             state = solver.step(state, credit + done)
             done += 1
@@ -105,24 +108,26 @@ def quick_tv(
                 continue
             course.speeds.append(_speed(state["image"], image, cycle))
             misfit = probe_misfit(data, state["image"])
-            if fallbacks < 2 and (course.diverges(misfit) or (focused and course.circles())):
+            if momentum and (course.diverges(misfit) or course.circles()):
                 del state
                 solver = _solver(replace(data, parts=1), weight)
                 state = solver.start(image)
-                course = _Course(course.least_misfit, stopping.settled_below)
-                fallbacks += 1
-                focused = False
+                momentum = course.focused
+                course = _Course(course.least_misfit, stopping.settled_below, focused=False)
                 credit = -done
                 soonest_end = done + tuning.SAFE_ITERATIONS
                 total = max(total, soonest_end)
                 continue
+            if not math.isfinite(course.speeds[-1]):
+                raise DivergenceError(_NON_FINITE)
             image = state["image"]
             course.least_misfit = min(course.least_misfit, misfit)
             if course.speeds[-1] <= course.settled_below and done >= soonest_end and not stopping.iterations:
                 break
     ran_out = done >= tuning.TV_ITERATIONS and not stopping.iterations
-    unsettled = ran_out and course.speeds[-1] > tuning.UNSETTLED_SPEED * course.settled_below
-    return Descent(image, done, unsettled or (fallbacks > 0 and has_risen(misfit, course.least_misfit)))
+    still_moving = ran_out and course.speeds[-1] > tuning.UNSETTLED_SPEED * course.settled_below
+    fell_back = soonest_end > 0
+    return Descent(image, done, still_moving or (fell_back and has_risen(misfit, course.least_misfit)))
 
 
 class Sketch(NamedTuple):

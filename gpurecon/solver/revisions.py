@@ -10,7 +10,7 @@ class Revision(NamedTuple):
     focused_views_in_part: int  # where edges take long steps; with fewer, momentum makes those diverge
     measures_pixel_error: bool
     spares_round_things: bool  # when the cells' gains are fitted
-    restoration: float
+    finishes: bool  # whether the image gets the last step of finish.py
 
 
 REVISIONS = {
@@ -19,14 +19,14 @@ REVISIONS = {
         focused_views_in_part=1,
         measures_pixel_error=False,
         spares_round_things=False,
-        restoration=0.0,
+        finishes=False,
     ),
     2: Revision(
         start_weights=tuning.PRINCIPAL_TV_WEIGHT | {1: 0.7},
         focused_views_in_part=12,
         measures_pixel_error=True,
         spares_round_things=True,
-        restoration=1.0,
+        finishes=True,
     ),
 }
 LATEST = max(REVISIONS)

@@ -54,6 +54,7 @@ FOCUS_EDGE: Final = 6.0  # n for each pixel, the slope that doubles a voxel's st
 FOCUS_BLUR: Final = 1.2  # pixels, of that slope; less misses the edge's flanks
 MOST_FOCUS: Final = 12.0  # more slows the rest of the image
 DIVERGING_MISFIT: Final = 1.5  # times the least so far; less takes the parts' noise for divergence
+FIRST_RISE: Final = 10.0  # times that at the first look; less takes a strong prior for divergence
 SHRINKING_STEPS: Final = 0.8  # of the change at the last look, under which a run is still converging
 CIRCLING_SPEED: Final = 1.5  # times the change of a settled start, above which its long steps must shrink
 UNSETTLED_SPEED: Final = 4.0  # the same, above which a start that ran to its limit draws a warning

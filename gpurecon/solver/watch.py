@@ -1,5 +1,7 @@
 """Noticing that an iteration diverges, from its fit to a few of the views."""
 
+import numpy as np
+
 from gpurecon.arrays import Array
 from gpurecon.backends.lazy import lazy
 from gpurecon.solver import tuning
@@ -12,7 +14,8 @@ def probe_misfit(data: DataTerm, image: Array) -> float:
     probe, _ = whole.part(0, data.parts)
     residual = lazy(probe.measured) - data.backend.project(image, probe.rays)
     precision = data.backend.asarray(data.precision * whole.rays.views / data.problem.geometry.views)
-    return float((residual * residual * probe.weights * precision).sum()) / probe.measured.size
+    with np.errstate(all="ignore"):  # an overflow is a rise
+        return float((residual * residual * probe.weights * precision).sum()) / probe.measured.size
 
 
 def has_risen(misfit: float, least: float) -> bool:

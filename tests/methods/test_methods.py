@@ -57,6 +57,7 @@ ELSEWHERE = ("volumetric", "fit_gains", "reject_outliers", "extrapolate", "bands
 
 def another(name, value):
     special = {"window": "hann", "cutoff": 0.6, "dictionary": scenes.random_dictionary(), "sparsity": 1}
+    special["revision"] = 1
     if name in special:
         return special[name]
     if isinstance(value, tuple):
@@ -96,7 +97,7 @@ def test_masked_cells_have_no_say(kind):
         relative_error(run(kind(), scan=SCAN.replace(sinogram=values, weights=weights)).image, TRUTH)
         for values in (SCAN.sinogram, spoiled)
     ]
-    assert errors[1] > 1.1 * errors[0] if kind is gr.FBP else errors[1] < 1.1 * errors[0]
+    assert errors[1] == errors[0]
 
 
 @pytest.mark.parametrize("kind", METHODS.values())
