@@ -9,8 +9,6 @@ import gpurecon as gr
 from benchmarks.common import RESULTS, in_new_process, run_parts, side_by_side, table, timed
 from tests import datasets, scenes, solids
 
-THOROUGH = gr.L0TDL(shortcuts=False)
-
 
 def _rmse(image: np.ndarray, truth: np.ndarray) -> str:
     return f"{10 * gr.metrics.rmse(image, truth, whole=True).mean():.4f}"
@@ -98,9 +96,7 @@ def helix() -> None:
     rows = []
     for name, protocol in (("Circle", gr.simulate.mouse_cone), ("Helix", gr.simulate.mouse_helix)):
         made = protocol()
-        images = (
-            gr.reconstruct(made.scan, each, grid=made.grid).image for each in (gr.FBP("hann"), THOROUGH)
-        )
+        images = (gr.reconstruct(made.scan, each, grid=made.grid).image for each in (gr.FBP("hann"), None))
         rows.append([name, *(_rmse(image[4:-4], made.truth[4:-4]) for image in images)])
     table("The simulated mouse, without 4 slices at each end", ["", "FBP, Hann", "The default"], rows)
 
@@ -114,7 +110,7 @@ def cylinder() -> None:
     reference = gr.reconstruct(odd, hann, grid=grid).image
     results = {
         "FDK": gr.reconstruct(even, hann, grid=grid),
-        "ℓ0TDL": gr.reconstruct(even, THOROUGH, grid=grid),
+        "ℓ0TDL": gr.reconstruct(even, grid=grid),
     }
     errors = np.array([datasets.ring_free_error(each.image, reference, 0.5) for each in results.values()])
     cleaner = np.sqrt(errors**2 - (1 - 60 / 300) * errors[0] ** 2 / 2)

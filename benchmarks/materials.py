@@ -9,7 +9,6 @@ import gpurecon as gr
 from benchmarks.common import RESULTS, Store, rmse, run_parts, table, timed
 from tests import datasets, inserts
 
-THOROUGH = gr.L0TDL(shortcuts=False)
 HEADER = ["Read at 1, 2, 4 mm", "Agents' RMSE", "In bone"]
 
 
@@ -95,11 +94,11 @@ def held_out() -> None:
         real = gr.ScannerModel.from_bins(tube, case.edges, gr.DetectorResponse.blurred(*case.response))
         made, placed = _simulated(case, ideal, seed)
         truth = made.basis.concentrations(made.fractions)
-        image = gr.reconstruct(made.scan, THOROUGH, grid=made.grid).image
+        image = gr.reconstruct(made.scan, grid=made.grid).image
         plain = made.basis.concentrations(gr.decompose(image, made.basis))
         fitted = ideal.calibrated(*inserts.slabs(real, case.agents, width, seed))
         maps = gr.reconstruct_materials(
-            _simulated(case, real, seed)[0].scan, made.basis.names, fitted, method=THOROUGH, grid=made.grid
+            _simulated(case, real, seed)[0].scan, made.basis.names, fitted, grid=made.grid
         )
         for label, found in ((f"{case}: ideal", plain), ("The same, blurred", maps.concentrations)):
             rows.append([label, *_row(inserts.reading(found, truth, placed, made.grid.spacing))])
@@ -132,9 +131,7 @@ def against_rtk(store: Store) -> None:
         )
 
     def ours() -> list[float]:
-        return errors(
-            gr.reconstruct_materials(made.scan, names, model, grid=made.grid, method=THOROUGH).concentrations
-        )
+        return errors(gr.reconstruct_materials(made.scan, names, model, grid=made.grid).concentrations)
 
     tried = {
         each: store.value(f"rtk {each}", functools.partial(theirs, *each))

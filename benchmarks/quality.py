@@ -1,14 +1,12 @@
 """How good the default is, with nothing tuned: python -m benchmarks.quality [PART…]"""
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 
 import gpurecon as gr
 from benchmarks import spread
 from benchmarks.common import RESULTS, Store, descend, rmse, run_parts, table
-from gpurecon import simulate
 from tests import datasets
 
 
@@ -27,8 +25,6 @@ def tuned_tv(scan: gr.Scan, grid: gr.Grid, truth: np.ndarray) -> float:
 
 
 def _score(scan: gr.Scan, method: gr.TDL | None, grid: gr.Grid, truth: np.ndarray) -> list[float]:
-    """Without the shortcuts, which benchmarks.shapes judges by themselves."""
-    method = replace(method or gr.L0TDL(), shortcuts=False) if isinstance(method, gr.TDL | None) else method
     result = gr.reconstruct(scan, method, grid=grid)
     return [rmse(result.image, truth), float(gr.metrics.ssim(result.image, truth).mean())]
 
@@ -62,6 +58,8 @@ def departures(store: Store) -> None:
         )
         variants = {
             "Default": gr.L0TDL(),
+            "`restoration=0`": gr.L0TDL(restoration=0),
+            "`shortcuts=False`": gr.L0TDL(shortcuts=False),
             "No statistical weights, equal-RMS channels": gr.L0TDL(weighted=False),
             "FBP start, and dictionary from it (40 iterations)": gr.L0TDL(start_iterations=0, iterations=40),
             "Every patch pulls alike": gr.L0TDL(robust=False),
@@ -106,56 +104,8 @@ def textured(store: Store) -> None:
     table("Textured objects", ["Case", "The start", "Default, over it", "100 iterations, over that"], rows)
 
 
-def _discs(grid: gr.Grid, centres_mm: list[tuple[float, float]], diameter_mm: float) -> np.ndarray:
-    phantom, half = simulate.Phantom(4 * grid.shape[0]), grid.shape[0] * grid.spacing / 2
-    fine = sum(phantom.ellipse(x / half, y / half, diameter_mm / 2 / half) for x, y in centres_mm)
-    return np.reshape(fine, (grid.shape[0], 4, -1, 4)).mean(axis=(1, 3))
-
-
-def small_things(store: Store) -> None:
-    """Contrast recovery is the share of an insert that appears when the same noisy scan is made with it."""
-    full = simulate.mouse_thorax()
-    scan, grid = full.scan.select_views(slice(None, None, 8)), full.grid
-    lesions = _discs(grid, [(-3.5, -9.5), (4, -9.3), (-11.8, 1), (11.8, -1.5), (-6.5, 8.6), (2, 10.2)], 1.0)
-    agent = _discs(grid, [(-3.5, -9.5), (4, -9.3), (-6.5, 8.6)], 1.5)
-    tissue, channel = full.basis.matrix[:, 0], np.arange(8)
-    inserts = {
-        "1 mm lesion, +10%": (0.1 * tissue, lesions),
-        "1 mm lesion, +20%": (0.2 * tissue, lesions),
-        "1.5 mm agent, +0.02/mm in one channel": (0.02 * (channel == 6), agent),
-        "1.5 mm agent, +0.02/mm in two channels": (0.02 * np.isin(channel, (2, 3)), agent),
-    }
-    dictionary = datasets.full_view_dictionary(full.scan, grid)
-    methods = {
-        "Default": gr.L0TDL(shortcuts=False),
-        "Table 1": gr.L0TDL.paper(dictionary, iterations=40),
-        "TV": gr.TV(),
-    }
-
-    def measure(method: gr.TV | gr.L0TDL) -> list[float]:
-        plain, recovered = gr.reconstruct(scan, method, grid=grid).image, []
-        for spectrum, where in inserts.values():
-            insert = (spectrum[:, None, None] * where).astype(np.float32)
-            shadow = gr.Projector(scan.geometry, grid)(insert)
-            changed = scan.replace(sinogram=scan.sinogram + shadow, weights=scan.weights * np.exp(-shadow))
-            seen = gr.reconstruct(changed, method, grid=grid).image - plain
-            recovered.append(float((seen * insert).sum() / (insert * insert).sum()))
-        found, true = (
-            full.basis.concentrations(maps) for maps in (gr.decompose(plain, full.basis), full.fractions)
-        )
-        iodine = full.basis.names.index("iodine")
-        return [*recovered, float(np.sqrt(np.mean((found[iodine] - true[iodine]) ** 2)))]
-
-    columns = [store.value(f"small {label}", functools.partial(measure, m)) for label, m in methods.items()]
-    rows = [
-        [name, *(f"{column[i]:.2f}" for column in columns)]
-        for i, name in enumerate([*inserts, "Iodine RMSE, mg/mL"])
-    ]
-    table("Small things", ["Contrast recovered", *methods], rows)
-
-
 if __name__ == "__main__":
-    parts = {"departures": departures, "textured": textured, "small": small_things, "spread": against_tv}
+    parts = {"departures": departures, "textured": textured, "spread": against_tv}
     run_parts(
         __doc__, {name: functools.partial(part, Store(RESULTS / "quality")) for name, part in parts.items()}
     )

@@ -8,7 +8,8 @@ from tests import lesions, random_scans, scenes
 from tests.lesions import Protocol
 
 METHODS = {"Default": None, "`restoration=0`": gr.L0TDL(restoration=0), "Hann FBP": gr.FBP("hann")}
-REGIONS = 500
+COMPARED = {name: METHODS[name] for name in ("Default", "Hann FBP")}
+REGIONS = 400
 
 
 def _cells(found: dict[str, lesions.Found]) -> list[str]:
@@ -17,17 +18,16 @@ def _cells(found: dict[str, lesions.Found]) -> list[str]:
 
 def faint_lesions() -> None:
     protocols = [
-        Protocol("flat", 151, 80, 6, 5000, 5),
-        Protocol("curved", 140, 353, 3, 12_000, 7),
+        Protocol("flat", 141, 80, 6, 5000, 5),
+        Protocol("curved", 140, 253, 3, 12_000, 7),
         Protocol("parallel", 133, 160, 1, 20_000, 4),
-        Protocol("cone", 71, 60, 3, 8000, 5),
-        Protocol("helix", 71, 50, 1, 8000, 6),
+        Protocol("cone", 59, 47, 2, 8000, 5),
     ]
     rows = [
-        [each, f"{each.diameter:g}", *_cells(lesions.lesions_found(each, METHODS, REGIONS, seed))]
+        [each, f"{each.diameter:g}", *_cells(lesions.lesions_found(each, COMPARED, REGIONS, seed))]
         for seed, each in enumerate(protocols)
     ]
-    table("Faint lesions: d′, and the contrast kept", ["Scan", "Pixels across", *METHODS], rows)
+    table("Faint lesions: d′, and the contrast kept", ["Scan", "Pixels across", *COMPARED], rows)
 
 
 def faint_iodine() -> None:
@@ -35,9 +35,9 @@ def faint_iodine() -> None:
         Protocol("flat", 151, 120, 6, 20_000, 6),
         Protocol("curved", 127, 240, 3, 5000, 7),
         Protocol("flat", 140, 90, 4, 50_000, 4.5),
-        Protocol("cone", 71, 60, 4, 4000, 5),
+        Protocol("cone", 59, 37, 3, 4000, 5),
     ]
-    methods = {"Default": None, "`restoration=0`": gr.L0TDL(restoration=0)}
+    methods = {"Default": None}
     rows = [
         [each, f"{each.diameter:g}", *_cells(lesions.iodine_found(each, methods, REGIONS, seed))]
         for seed, each in enumerate(protocols)
@@ -76,7 +76,7 @@ def noise_and_edges(scans: int = 24, contrasts: tuple[float, ...] = (0.03, 0.1, 
     table("Noise and edges, in cycles for each pixel", header, rows)
 
 
-def any_scan(scans: int = 100, first_seed: int = 1000) -> None:
+def any_scan(scans: int = 50, first_seed: int = 1000) -> None:
     cases = map(random_scans.drawn, range(first_seed, first_seed + scans))
     ratios = [
         random_scans.over_best_fbp(gr.reconstruct(each.scan, grid=each.grid).image, each) for each in cases

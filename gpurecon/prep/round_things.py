@@ -8,7 +8,7 @@ import numpy as np
 
 _RUN = 21  # cells, over which the two sides are compared
 _RIPPLE = 7  # cells; what is broader does not count as detail
-_AGREEMENT = 0.6  # the mean product of their signs; by chance it is 0 ± 0.22
+_AGREEMENT = 2.7  # standard deviations, by which their signs agree more often than by chance
 _LEVEL = 0.35  # of a spike's height: the most that its flanks bend, or that its height varies
 _SCORE = 4.0  # standard deviations that noise may add to those
 
@@ -33,7 +33,10 @@ def is_mirrored(detail: np.ndarray, axis_cell: float) -> np.ndarray:
     detail = detail - uniform_filter1d(detail, _RIPPLE, axis=0)  # a smooth outline bends alike on both sides
     agreement = np.sign(detail) * np.sign(mirrored(detail, axis_cell))
     agreement[np.arange(len(detail)) < axis_cell + 1] = 0  # so that each pair of cells counts once
-    middles = uniform_filter1d(agreement, _RUN, axis=0, mode="constant") > _AGREEMENT
+    net, pairs = (
+        _RUN * uniform_filter1d(each, _RUN, axis=0, mode="constant") for each in (agreement, agreement**2)
+    )
+    middles = net > _AGREEMENT * np.sqrt(np.maximum(pairs, 1))
     one_side = binary_dilation(middles, np.ones((_RUN, 1, 1), bool))
     return one_side | (mirrored(one_side.astype(float), axis_cell) > 0)
 

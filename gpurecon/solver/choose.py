@@ -23,7 +23,7 @@ from gpurecon.solver.plausibility import is_signed
 from gpurecon.solver.problem import Problem
 from gpurecon.solver.quick_start import quick_tv, sketch
 from gpurecon.solver.revisions import REVISIONS, Revision
-from gpurecon.solver.screening import Screened, screened, without_gain_errors
+from gpurecon.solver.screening import Outliers, Screened, screened, without_gain_errors
 from gpurecon.solver.settings import Iterative, Regularised
 from gpurecon.solver.start import (
     learned_dictionary,
@@ -167,7 +167,8 @@ def _screened_start(
     def go_on(revised: DataTerm, image: Array, iterations: int) -> Array:
         return descend(revised, image, weight, Stopping(iterations, iterations)).image
 
-    mended = screened(data, images.pop(), errors, method.reject_outliers, go_on)
+    outliers = Outliers(need_cliff=method.constants.outliers_need_cliff) if method.reject_outliers else None
+    mended = screened(data, images.pop(), errors, outliers, go_on)
     return method.filled(start_iterations=taken), mended, unsettled
 
 

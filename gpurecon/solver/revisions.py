@@ -10,6 +10,7 @@ class Revision(NamedTuple):
     focused_views_in_part: int  # where edges take long steps; with fewer, momentum makes those diverge
     measures_pixel_error: bool
     spares_round_things: bool  # when the cells' gains are fitted
+    outliers_need_cliff: bool
     finishes: bool  # whether the image gets the last step of finish.py
 
 
@@ -19,6 +20,7 @@ REVISIONS = {
         focused_views_in_part=1,
         measures_pixel_error=False,
         spares_round_things=False,
+        outliers_need_cliff=False,
         finishes=False,
     ),
     2: Revision(
@@ -26,6 +28,7 @@ REVISIONS = {
         focused_views_in_part=12,
         measures_pixel_error=True,
         spares_round_things=True,
+        outliers_need_cliff=True,
         finishes=True,
     ),
 }

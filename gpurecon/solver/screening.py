@@ -20,6 +20,7 @@ from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.problem import Problem
 
 MENDED = "mended: "
+_CLIFF_REACHES = (1, 3, 9)  # cells; together they span 13 on either side
 _ALONE = 6  # times the other channels' residual, which no material reaches
 
 
@@ -53,11 +54,27 @@ def without_gain_errors(problem: Problem, spare_round: bool) -> tuple[Problem, G
     return replace(problem, sinogram=computed(sinogram - problem.backend.asarray(errors.values))), errors
 
 
-def _unexplained(misfit: Misfit, lag: int) -> Any:
+class Outliers(NamedTuple):
+    """How readings are judged."""
+
+    need_cliff: bool
+
+
+def _largest_cliff_nearby(residual: Any, steepness: Any) -> Any:
+    """The residual's largest step near each reading, beyond what the fit's own edges explain."""
+    before, after = shifted(residual, 1, [-1, 1])
+    cliffs = computed(np.abs(after - before) - steepness)
+    for reach in _CLIFF_REACHES:
+        cliffs = computed(functools.reduce(np.maximum, shifted(cliffs, 1, [-reach, 0, reach])))
+    return lazy(cliffs)
+
+
+def _unexplained(misfit: Misfit, lag: int, outliers: Outliers) -> Any:
     """Readings that are further from the fit than noise and the pixel model can put them, if any may be.
 
     The model errs where the fit is steep. It also blurs a wire, so a dark reading gets more room,
-    unless it is dark in only one channel.
+    unless it is dark in only one channel. A fault begins with a cliff. Beam hardening and scatter have
+    none, and leaving out the rays that they touch most would draw streaks along those.
     """
     fitted, residual, precision = misfit
     scores = np.abs(residual) * np.sqrt(precision)
@@ -72,7 +89,11 @@ def _unexplained(misfit: Misfit, lag: int) -> Any:
     room = np.where(
         (residual < 0) | alone, 0.5 * (high - low), 2.5 * (np.maximum(high, fitted) - np.minimum(low, fitted))
     )
-    return lazy(computed((sizes - room) * np.sqrt(precision) > limit))
+    excess = sizes - room
+    if outliers.need_cliff:
+        cliff = _largest_cliff_nearby(residual, 0.5 * (high - low))
+        excess = np.where(2 * cliff > sizes, np.minimum(excess, cliff), 0)
+    return lazy(computed(excess * np.sqrt(precision) > limit))
 
 
 class Screened(NamedTuple):
@@ -92,12 +113,12 @@ class _Findings(NamedTuple):
     view_scores: float  # their mean square, over that of their noise and of the pixel model's error
 
 
-def _examined(original: DataTerm, data: DataTerm, image: Array, outliers: bool) -> _Findings:
+def _examined(original: DataTerm, data: DataTerm, image: Array, outliers: Outliers | None) -> _Findings:
     count, harm, view_sums = 0, 0.0, []
     sums, totals = (data.backend.full(data.problem.sinogram.shape[1:], least) for least in (0, 1e-20))
     for now, misfit in zip(data.subsets, misfits(data, image, original.subsets), strict=True):
         weights = misfit.precision
-        own = _unexplained(misfit, math.ceil(now.rays.scale)) if outliers else None
+        own = _unexplained(misfit, math.ceil(now.rays.scale), outliers) if outliers else None
         if own is not None and (found := int((own > 0).sum())):
             harm += float(np.where(own & (lazy(now.weights) > 0), misfit.residual**2 * weights, 0).sum())
             count, weights = count + found, np.where(own, 0, weights)
@@ -142,13 +163,13 @@ def _less(data: DataTerm, changes: list[np.ndarray]) -> DataTerm:
     return replace(data, problem=replace(problem, sinogram=sinogram))
 
 
-def _without_outliers(original: DataTerm, data: DataTerm, image: Array) -> DataTerm:
+def _without_outliers(original: DataTerm, data: DataTerm, image: Array, outliers: Outliers) -> DataTerm:
     """They are found again here, since keeping them from the examination would take a sinogram of memory."""
     subsets = []
     for now, first, misfit in zip(
         data.subsets, original.subsets, misfits(data, image, original.subsets), strict=True
     ):
-        own = _unexplained(misfit, math.ceil(now.rays.scale))
+        own = _unexplained(misfit, math.ceil(now.rays.scale), outliers)
         weights = first.weights.copy() if now.weights is first.weights else now.weights
         assign(weights, first.weights if own is None else np.where(own, 0, first.weights))
         subsets.append(now._replace(weights=weights))
@@ -156,16 +177,16 @@ def _without_outliers(original: DataTerm, data: DataTerm, image: Array) -> DataT
 
 
 def screened(
-    data: DataTerm, image: Array, errors: GainErrors | None, outliers: bool,
+    data: DataTerm, image: Array, errors: GainErrors | None, outliers: Outliers | None,
     go_on: Callable[[DataTerm, Array, int], Array],
 ) -> Screened:  # fmt: skip
     """`image` is the start so far, and `go_on` takes it further by some iterations."""
     original, rejections, levelled = data, [], False
     for _ in range(tuning.SCREENING_ROUNDS if outliers or errors is not None else 0):
         found, iterations = _examined(original, data, image, outliers), 0
-        if found.harm > tuning.LEAST_HARM:
+        if outliers and found.harm > tuning.LEAST_HARM:
             rejections.append(found.outliers)
-            data = _without_outliers(original, data, image)
+            data = _without_outliers(original, data, image, outliers)
             iterations = (
                 tuning.OUTLIER_ITERATIONS
                 if len(rejections) <= tuning.OUTLIER_ROUNDS

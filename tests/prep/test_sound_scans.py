@@ -145,3 +145,13 @@ def test_a_dark_row_does_not_choose_the_settings_of_a_stack(dark):
     rows[list(dark)] = np.random.default_rng(0).poisson(3, rows[0].shape)
     image = gr.reconstruct(gr.Scan.from_counts(rows, trial.geometry, PHOTONS), grid=trial.grid).image
     assert trial.error(image[1]) < 1.02 * trial.run()[0]
+
+
+@pytest.mark.filterwarnings("ignore:the image does not explain")
+def test_rays_that_harden_behind_two_rods_are_no_outliers():
+    geometry = scenes.geometry("parallel", 181, 131, 180)
+    lines = scenes.line_integrals(geometry, [(0, 0, 10, 0.01), (1, 6, 2.1, 0.9), (-5, -3, 1.9, 0.35)])
+    counts = np.random.default_rng(0).poisson(3e4 * (np.exp(-lines) + 0.02) / 1.02)
+    scan = gr.Scan.from_counts(counts, geometry, 3e4)
+    notes = [" ".join(gr.reconstruct(scan, gr.L0TDL(revision=each)).notes) for each in (1, 2)]
+    assert ["given no weight" in each for each in notes] == [True, False]
