@@ -1,4 +1,4 @@
-"""Every tuned constant, with its unit and what it trades.
+"""The solver's tuned constants, each with its unit and what it trades.
 
 n is the noise that one sweep over the subsets adds to a voxel, and c the contrast-to-noise ratio over that of
 the paper's protocol. docs/method.md gives the scans that they were chosen on.
@@ -7,7 +7,7 @@ the paper's protocol. docs/method.md gives the scans that they were chosen on.
 from typing import Final
 
 # These shape the iteration and are in no method's settings. Stored methods replay only while they stay as
-# they are, so another value needs a new setting.
+# they are, so another value needs a row in revisions.py.
 MODEL_ERROR: Final = 0.004  # of the signal, the least noise of a ray; less leaves pixel-model streaks
 SUBSET_OVERSHOOT: Final = 1.5  # a subset's curvature over the step's; at 2 the iteration diverges
 LEAST_CURVATURE: Final = 1e-4  # of a typical voxel's; bounds the step where few rays pass
