@@ -28,7 +28,7 @@ from gpurecon.solver.extent import cropped, with_room_for_object
 from gpurecon.solver.filtering import filtered_back_projection
 from gpurecon.solver.finish import Finished
 from gpurecon.solver.hardening import with_hardening
-from gpurecon.solver.loop import Progress, Record, Run, ended_unsettled, iterate
+from gpurecon.solver.loop import Progress, Record, Run, Solver, ended_unsettled, iterate
 from gpurecon.solver.pace import QUICK
 from gpurecon.solver.plausibility import doubts_about, is_signed
 from gpurecon.solver.problem import Polychromatic, Problem, Start
@@ -99,6 +99,18 @@ def _uploaded(scan: Scan, options: Options) -> int:
     )
 
 
+def _with_finish(solver: Solver, method: Method, data: DataTerm | None, pixel_error_share: float) -> Solver:
+    if data is None or not isinstance(method, TDL) or not method.constants.finishes:
+        return solver
+    return Finished(
+        solver=solver,
+        data=data,
+        restoration=method.restoration,
+        strength=method.strength,
+        pixel_error_share=pixel_error_share,
+    )
+
+
 def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Options) -> Solved:
     def laid_out(image: Array) -> Array:
         if bands.firsts:
@@ -146,14 +158,7 @@ def solve(scan: Scan, asked: Any, wanted: Grid, backend: Backend, options: Optio
     readings = replace(data, stiffness=None) if isinstance(data, DataTerm) else None
     del data, start  # so that what the solver does not keep is freed
     misfit = functools.partial(probe_misfit, readings) if readings else None
-    if readings and isinstance(method, TDL) and method.constants.finishes:
-        solver = Finished(
-            solver=solver,
-            data=readings,
-            restoration=method.restoration,
-            strength=method.strength,
-            pixel_error_share=pixel_error_share,
-        )
+    solver = _with_finish(solver, method, readings, pixel_error_share)
     iterate(
         solver, run, stopping, backend, progress=options.progress, callback=options.callback,
         present=lambda image: hand_back(laid_out(image), scan.sinogram, scan.from_torch),

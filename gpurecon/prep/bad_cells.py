@@ -53,6 +53,11 @@ def find_bad_columns(sinogram: Array, seen: Array, finite: Array, dead: np.ndarr
     return dead | (odd & (excess > 1.1)) | (stuck & (excess > 0)), (odd | stuck) & (excess < 0) & ~dead
 
 
+def _share_changing(signal: Array) -> np.ndarray:
+    """For each cell, the share of the views in which it reads something else than in the one before."""
+    return to_host((signal[..., 1:, :] != signal[..., :-1, :]).astype(np.float32).mean(axis=-2))
+
+
 def _stuck_runs(profile: np.ndarray, changing: np.ndarray) -> Iterator[slice]:
     """Of one detector row: cells that never change, beside cells that do and that read something else."""
     steps = np.abs(np.diff(profile, prepend=profile[0], append=profile[-1]))  # into each cell
@@ -98,7 +103,7 @@ def find_bad_regions(sinogram: Array, signal: Array, known: np.ndarray) -> tuple
     if views < 8 or cells <= 2 * _RADIUS:
         return dead, hot
     profiles = to_host(sinogram.mean(axis=-2))
-    changing = to_host((signal[..., 1:, :] != signal[..., :-1, :]).astype(np.float32).mean(axis=-2))
+    changing = _share_changing(signal)
     steps = np.abs(np.diff(profiles))
     suspect = (steps.max(axis=-1) > _LEAST_FAULT) | (changing == 0).any(axis=-1)
     for row in zip(*np.nonzero(suspect), strict=True):
@@ -149,7 +154,7 @@ def find_wire_on_axis(dark: np.ndarray, sinogram: Array, signal: Array, axis_cel
     if not dark.any():
         return wire
     profiles = to_host(sinogram.mean(axis=-2))
-    changing = to_host((signal[..., 1:, :] != signal[..., :-1, :]).astype(np.float32).mean(axis=-2))
+    changing = _share_changing(signal)
     for row in zip(*np.nonzero(dark.any(axis=(-2, -1))), strict=True):
         shadow = np.flatnonzero(profiles[row] > 0.05)
         middles = np.array([axis_cell, (shadow[0] + shadow[-1]) / 2 if len(shadow) else axis_cell])

@@ -218,7 +218,15 @@ def _dictionary_choice(method: Any, problem: Problem, least: float, resuming: bo
     )
     if getattr(method, "principal", False):
         stopping = Stopping(method.iterations, method.pace.iterations_for(problem.channels))
-    return Choice(method, data, start, stopping, notes, pixel_error_share, unsettled)
+    return Choice(
+        method=method,
+        data=data,
+        start=start,
+        stopping=stopping,
+        notes=notes,
+        pixel_error_share=pixel_error_share,
+        unsettled=unsettled,
+    )
 
 
 def choose_settings(

@@ -95,6 +95,7 @@ class Finished(Solver):
         residual = residual_image(data, image, widening * tuning.RESTORED_BLUR)
         residual = _blurred(residual, 0, widening * tuning.RESTORED_BLUR_ALONG_Z * aspect)
         energy = self._dot(image, image)
+        # Both parts are multiplied by the energy here, and divided by it below.
         denser = min(self.restoration, 1.0) * lazy(self._dot(image, residual))
         if data.problem.channels == 1:
             lost = denser * image
@@ -104,7 +105,7 @@ class Finished(Solver):
             denser = denser - share * lazy(self._dot(image, residual))
             lost = denser * image
             lost += share * lazy(energy) * residual
-        # In air the noise would be clipped at zero, and so raise the level.
+        # The noise term fades it out in air, where it would be clipped at zero and so raise the level.
         lost /= lazy(energy) + data.noise**2 / data.problem.channels
         if (seen := momentum_share(data)) is not None:
             lost *= seen

@@ -1,7 +1,7 @@
 """The start in few and cheap iterations: from coarse pixels to fine ones, with long steps at edges."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,13 +20,11 @@ from gpurecon.solver.loop import Solver, Stopping
 from gpurecon.solver.pace import QUICK, fewer
 from gpurecon.solver.start import Descent, smooth_fbp
 from gpurecon.solver.total_variation import total_variation
-from gpurecon.solver.watch import has_risen, is_diverging, probe_misfit
+from gpurecon.solver.watch import Course, has_risen, probe_misfit
 
 _NON_FINITE = (
     "the start gave a non-finite image; check the scale of the sinogram and any settings that were given"
 )
-# Looks at a descent, before which its momentum may still be building up.
-_FOCUSED_LOOKS, _EVEN_LOOKS = 5, 12
 
 
 def _focused(data: DataTerm, image: Array, views_in_part: int) -> DataTerm:
@@ -51,32 +49,6 @@ def _speed(image: Array, earlier: Array, iterations: int) -> float:
         return math.sqrt(float(squared_norm(lazy(image) - earlier)) / image.size) / iterations
 
 
-@dataclass
-class _Course:
-    """What a descent has shown since it began, or since it last fell back."""
-
-    least_misfit: float
-    settled_below: float
-    focused: bool
-    speeds: list[float] = field(default_factory=list)
-
-    def diverges(self, misfit: float) -> bool:
-        if len(self.speeds) == 1:  # the prior has only just begun to act on the fit
-            return has_risen(misfit / tuning.FIRST_RISE, self.least_misfit)
-        return is_diverging(misfit, self.least_misfit, change=self.speeds[-1], earlier_change=self.speeds[-2])
-
-    def circles(self) -> bool:
-        """Steps that are a little too long neither settle nor grow. They leave streaks all the same."""
-        if self.focused:
-            return self._is_stuck(_FOCUSED_LOOKS, tuning.CIRCLING_SPEED, tuning.SHRINKING_STEPS)
-        return self._is_stuck(_EVEN_LOOKS, tuning.UNSETTLED_SPEED, 1.0)
-
-    def _is_stuck(self, looks: int, least_speed: float, shrinking: float) -> bool:
-        if len(self.speeds) < looks:
-            return False
-        return self.speeds[-1] > max(least_speed * self.settled_below, shrinking * self.speeds[-3])
-
-
 def quick_tv(
     data: DataTerm, image: Array, weight: float, stopping: Stopping, focused_views_in_part: int | None = None
 ) -> Descent:
@@ -92,7 +64,7 @@ def quick_tv(
     del fast
     state = solver.start(image)
     misfit = probe_misfit(data, image)
-    course = _Course(misfit, stopping.settled_below * (tuning.FOCUSED_SETTLED if focused else 1), focused)
+    course = Course(misfit, stopping.settled_below * (tuning.FOCUSED_SETTLED if focused else 1), focused)
     credit = tuning.HEAD_START if focused else 0
     total = stopping.iterations or stopping.most
     done = soonest_end = 0
@@ -113,7 +85,7 @@ def quick_tv(
                 solver = _solver(replace(data, parts=1), weight)
                 state = solver.start(image)
                 momentum = course.focused
-                course = _Course(course.least_misfit, stopping.settled_below, focused=False)
+                course = Course(course.least_misfit, stopping.settled_below, focused=False)
                 credit = -done
                 soonest_end = done + tuning.SAFE_ITERATIONS
                 total = max(total, soonest_end)
