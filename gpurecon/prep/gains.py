@@ -8,7 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpurecon.prep.round_things import has_mirror, is_mirrored, is_spike, is_steady, mirrored
+from gpurecon.prep.round_things import (
+    has_mirror,
+    is_mirrored,
+    is_smoother_without,
+    is_spike,
+    is_steady,
+    mirrored,
+)
 
 PARTS = 4  # runs of the views, each of which must show an error
 _MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
@@ -125,6 +132,7 @@ class GainErrors:
         unconfirmed = unmirrored & ~is_spike(mean, scatter)
         if spare_round:
             lone &= is_steady(parts, scatter) & ~unconfirmed
+            lone &= is_smoother_without(mean, lone * detail)
         share = np.where(lone, 1, ~layered * variance / (scatter**2 + 1e-30))
         largest = np.where(lone, 2 * np.abs(detail), ~layered * _LARGEST * np.sqrt(variance))
         values, in_air = detail, np.zeros_like(lone)

@@ -70,3 +70,14 @@ def is_spike(profile: np.ndarray, scatter: np.ndarray) -> np.ndarray:
     bend = (after + before) - (far_after + far_before)
     flanks = np.maximum(np.abs(step), np.abs(bend))
     return flanks < _LEVEL * np.abs(_heights(profile)) + _SCORE * scatter
+
+
+def is_smoother_without(profile: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Where taking out the `errors` leaves far less roughness. Cutting off a real peak leaves more."""
+    from scipy.ndimage import uniform_filter1d
+
+    before, after = (
+        uniform_filter1d(_heights(_heights(each)) ** 2, _RIPPLE, axis=-3)
+        for each in (profile, profile - errors)
+    )
+    return after < before / 2

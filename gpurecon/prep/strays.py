@@ -10,6 +10,7 @@ from gpurecon.arrays import Array, hand_back, module_of, to_host
 
 _WIDEST = 8  # cells
 _LEAST_LEAP, _LEAST_DROP = 0.15, 3.0  # in line integrals: of a bright run, and of one with no photons
+_CALM = 0.5  # of the leap: the largest step near it, in two of the four views beside
 _OVER_NOISE = 9  # times the median step, which is six standard deviations
 
 
@@ -49,7 +50,10 @@ def _runs(around: np.ndarray, inside: np.ndarray, least: float) -> np.ndarray:
     at_end = (around[:, 1] == around[:, 3]).all(axis=1, keepdims=True)
     motion = at_end * 2 * np.abs(around[:, 4, 2:] - around[:, 3, 2:])
     alone = others - own[:, 2:] > depth[:, None] / 2 + motion
-    return run & alone & sharp[:, None]
+    # A gap between two bones moves, and so shows as steps nearby in the other views too.
+    steps = np.abs(np.diff(around[:, [0, 1, 3, 4]], axis=2)).max(axis=2)
+    calm = np.sort(steps, axis=1)[:, 1] < _CALM * (own[:, 1] - own[:, 2])
+    return run & alone & (sharp & calm)[:, None]
 
 
 def find_strays(sinogram: Array, signal: Array, seen: Array) -> Array:

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 import gpurecon as gr
+from gpurecon.prep.gains import GainErrors
 from tests import scenes
 from tests.faults import PHOTONS, Trial
 
@@ -155,3 +157,28 @@ def test_rays_that_harden_behind_two_rods_are_no_outliers():
     scan = gr.Scan.from_counts(counts, geometry, 3e4)
     notes = [" ".join(gr.reconstruct(scan, gr.L0TDL(revision=each)).notes) for each in (1, 2)]
     assert ["given no weight" in each for each in notes] == [True, False]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_hollow_bone_beside_the_axis_is_no_lone_gain_error(seed):
+    rng, geometry = np.random.default_rng(seed), scenes.geometry("parallel", 120, 95, 180)
+    x, y = rng.uniform(-0.6, 0.6, 2)
+    lines = scenes.line_integrals(geometry, [(1, -0.5, 9, 0.08), (x, y, 1.3, 0.3), (x, y, 0.8, -0.3)])
+    lines = gaussian_filter1d(lines, 0.7, axis=1) + rng.normal(0, 0.008, lines.shape)
+    parts = lines.reshape(4, 30, 95, 1, 1).mean(axis=1)
+    assert not (GainErrors.of(parts, geometry.axis_cell, spare_round=True).share == 1).any()
+    parts[:, 70] += 0.06
+    assert GainErrors.of(parts, geometry.axis_cell, spare_round=True).values[70] == pytest.approx(
+        0.06, rel=0.35
+    )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_gap_that_moves_between_dense_bones_is_no_stray(seed):
+    rng, geometry = np.random.default_rng(seed), scenes.geometry(views=89, detectors=157)
+    places = 4 * np.exp(2j * np.pi * (np.arange(7) + 0.3 * rng.random(7)) / 7)
+    discs = [
+        (at.real, at.imag, radius, value) for at in places for radius, value in ((1.2, 0.6), (0.9, -0.6))
+    ]
+    counts = rng.poisson(4e5 * np.exp(-scenes.line_integrals(geometry, discs)))
+    assert gr.Scan.from_counts(counts, geometry, 4e5).repairs.outliers <= 3
