@@ -10,7 +10,7 @@ from gpurecon.arrays import Array, hand_back, module_of, to_host
 
 _WIDEST = 8  # cells
 _LEAST_LEAP, _LEAST_DROP = 0.15, 3.0  # in line integrals: of a bright run, and of one with no photons
-_CALM = 0.5  # of the leap: the largest step near it, in two of the four views beside
+_CALM = 0.5  # of the leap: the largest step near it, in three of the four views beside
 _OVER_NOISE = 9  # times the median step, which is six standard deviations
 
 
@@ -52,7 +52,7 @@ def _runs(around: np.ndarray, inside: np.ndarray, least: float) -> np.ndarray:
     alone = others - own[:, 2:] > depth[:, None] / 2 + motion
     # A gap between two bones moves, and so shows as steps nearby in the other views too.
     steps = np.abs(np.diff(around[:, [0, 1, 3, 4]], axis=2)).max(axis=2)
-    calm = np.sort(steps, axis=1)[:, 1] < _CALM * (own[:, 1] - own[:, 2])
+    calm = np.sort(steps, axis=1)[:, 2] < _CALM * (own[:, 1] - own[:, 2])
     return run & alone & (sharp & calm)[:, None]
 
 

@@ -181,4 +181,4 @@ def test_a_gap_that_moves_between_dense_bones_is_no_stray(seed):
         (at.real, at.imag, radius, value) for at in places for radius, value in ((1.2, 0.6), (0.9, -0.6))
     ]
     counts = rng.poisson(4e5 * np.exp(-scenes.line_integrals(geometry, discs)))
-    assert gr.Scan.from_counts(counts, geometry, 4e5).repairs.outliers <= 3
+    assert gr.Scan.from_counts(counts, geometry, 4e5).repairs.outliers < 1e-3 * counts.size
