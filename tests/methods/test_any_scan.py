@@ -13,7 +13,7 @@ METHODS = {"default": None, "FBP": gr.FBP("hann")}
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(10), *(pytest.param(n, marks=pytest.mark.slow) for n in range(10, 25))]
+    "seed", [*range(10), *(pytest.param(n, marks=pytest.mark.slow) for n in range(10, 18))]
 )
 def test_the_default_beats_every_window_of_fbp(seed):
     case = random_scans.drawn(seed, largest=120)

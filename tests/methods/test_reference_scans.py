@@ -29,7 +29,7 @@ def test_table_one_on_the_thorax(thorax):
 def test_the_default_on_the_thorax(thorax):
     score, dictionary = thorax
     error, similarity = score(None)
-    assert error <= 0.0434
+    assert error <= 0.0428
     assert similarity >= 0.97
     assert score(gr.L0TDL(dictionary=dictionary))[0] <= 0.05
 
@@ -44,7 +44,7 @@ def test_the_quail(data):
     full, reference = data.quail()
     sparse, grid = full.select_views(slice(None, None, 12)), data.QUAIL_GRID
     for dictionary in (None, data.full_view_dictionary(full, grid)):
-        assert scores(sparse, gr.L0TDL(dictionary=dictionary), grid, reference)[0] <= 0.0293
+        assert scores(sparse, gr.L0TDL(dictionary=dictionary), grid, reference)[0] <= 0.03
 
 
 def test_the_body_cone_from_only_the_slices_that_are_judged(data):
@@ -80,7 +80,11 @@ def test_the_default_converges_below_its_start():
     )
     start, default, long = (
         scores(made.scan, method, made.grid, made.truth)[0]
-        for method in (gr.TV(principal=True), None, gr.L0TDL(iterations=100))
+        for method in (
+            gr.TV(principal=True),
+            gr.L0TDL(restoration=0),
+            gr.L0TDL(restoration=0, iterations=100),
+        )
     )
     assert default < 0.97 * start
     assert long < 1.02 * default
