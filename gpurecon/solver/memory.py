@@ -11,7 +11,7 @@ from gpurecon.solver.filtering_memory import usual_filter_values
 from gpurecon.solver.hardening import values_to_harden
 from gpurecon.solver.problem import Polychromatic
 
-_MARGIN, _SMALL_ARRAYS = 1.05, 2**10  # on the counts; and bytes
+_MARGIN, _SMALL_ARRAYS = 1.05, 1000  # on the counts; and bytes
 # NumPy's temporaries count on the host: images while a method iterates, and sinograms before it does.
 _HOST_IMAGES = {"fbp": 2.2, "sart": 5.3, "tv-tdl": 13.5}
 _HOST_SINOGRAMS = {"fbp": 2.5, "sart": 7.0}

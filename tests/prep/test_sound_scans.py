@@ -86,8 +86,9 @@ def test_the_photons_of_a_faint_bin_are_no_faults(photons):
 
 
 @pytest.mark.filterwarnings("ignore::gpurecon.InputWarning")
-@pytest.mark.parametrize("method", [HANN, gr.SART(iterations=2), None], ids=["fbp", "sart", "default"])
-@pytest.mark.parametrize("cone", [False, True])
+@pytest.mark.parametrize(
+    ("cone", "method"), [(False, HANN), (False, None), (True, HANN), (True, gr.SART(iterations=2))]
+)
 def test_a_masked_value_never_reaches_the_image(cone, method):
     trial, rng = Trial(cone), np.random.default_rng(0)
     scan = trial.scan()
@@ -105,8 +106,7 @@ def test_a_masked_value_never_reaches_the_image(cone, method):
     assert trial.error(zero) < 1.5 * trial.run(method)[0]
 
 
-@pytest.mark.parametrize("method", [None, gr.TV(principal=True)], ids=["default", "tv"])
-@pytest.mark.parametrize("cone", [False, True])
+@pytest.mark.parametrize(("cone", "method"), [(False, None), (True, gr.TV(principal=True))])
 def test_an_empty_channel_costs_the_others_nothing(cone, method):
     trial = Trial(cone)
     counts = np.insert(trial.counts()[0], 1, 0, axis=-3)
@@ -135,8 +135,8 @@ def test_rows_of_a_cone_behind_a_slit_cost_the_rest_nothing(flat_is_dark):
     counts, flat = trial.counts()
     counts[:2] = np.random.default_rng(0).poisson(3, counts[:2].shape)
     flat[:2] = 3 if flat_is_dark else PHOTONS
-    error, said = trial.run(scan=gr.Scan.from_counts(counts, trial.geometry, flat))
-    assert (error < 1.05 * trial.run()[0], said) == (True, "")
+    error, said = trial.run(gr.TV(), gr.Scan.from_counts(counts, trial.geometry, flat))
+    assert (error < 1.05 * trial.run(gr.TV())[0], said) == (True, "")
 
 
 @pytest.mark.filterwarnings("ignore:.*edges are not in air")

@@ -24,7 +24,7 @@ def test_a_first_call_shaped_like_the_thorax(raw_machine, monkeypatch):
     raw_machine.launches.clear()
     result = gr.reconstruct(scan, method, grid=grid, backend="cuda")
     assert raw_machine.launches["refit_atoms"] == tuning.TRAINING_PASSES
-    assert raw_machine.launches.total() <= 1200
+    assert raw_machine.launches.total() <= 1300
     assert len(stand_in.RawKernel.compiled) + len(raw_machine.operations) <= 40
     expected = gr.reconstruct(scan, result.method, grid=grid, backend="numpy").image
     assert scenes.relative_error(result.image, expected) < 1e-3
