@@ -60,12 +60,15 @@ def one_line(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def dispensable(step: str, *fatal: type[Exception]) -> Iterator[None]:
-    """For a check, a note or a save along the way: if it fails, that is said, and the work goes on."""
+    """For a check, a note or a save along the way: if it fails, that is said, and the work goes on.
+
+    Errors of the `fatal` kinds still end it.
+    """
     try:
         yield
-    except (Warning, *fatal):  # a warning gets here only if the caller has asked for that
-        raise
     except Exception as error:
+        if isinstance(error, (Warning, *fatal)):  # a warning is raised only if the caller has asked for that
+            raise
         warnings.warn(f"{step} failed, and was left out: {one_line(error)}", InputWarning, stacklevel=3)
 
 
