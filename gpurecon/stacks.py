@@ -39,6 +39,7 @@ def amount_in(scan: Scan) -> float:
 
 
 def typical_of(amounts: dict[int, float]) -> int:
+    amounts = {index: amount for index, amount in amounts.items() if amount} or amounts
     least = np.quantile(list(amounts.values()), 0.8, method="lower") / 4
     filled = sorted((index for index in amounts if amounts[index] >= least), key=amounts.__getitem__)
     return filled[len(filled) // 2]

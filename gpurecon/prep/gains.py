@@ -25,6 +25,8 @@ _RELAXATION = 1.6  # an image takes up part of each error, so the residual shows
 _REACH = 5  # cells
 _LEAST_HARM = 0.2  # of the variance of a cell's mean; errors that add less make no visible rings
 _FEWEST_TELLING = 5  # cells; the narrowest detector that is examined has as many
+_HALF_FAN = 0.25  # the share of the cells that have no mirror image
+_HINT = 1.0  # standard deviations; a half fan has too few mirrored cells to prove that the sides agree
 _AIR = 0.05  # of the largest line integral
 _BROAD = 4  # cells; wider shading is left to the image
 
@@ -48,7 +50,7 @@ def _spreads(parts: np.ndarray, telling: np.ndarray) -> tuple[np.ndarray, np.nda
     slope = maximum_filter1d(slope, 5, axis=0)[2:-2]
     chosen = (slope <= np.quantile(slope, 0.4)) & telling[2:-2]
     if chosen.sum() < _FEWEST_TELLING:
-        return np.zeros(parts.shape[3]), _spreads(parts, np.ones_like(telling))[1]
+        return np.zeros(parts.shape[3]), np.zeros(parts.shape[3])
     rough = np.diff(parts, 4, axis=1)[:, chosen]
     signs = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, -1, -1, 1]]) / PARTS
     shared, *noises = (
@@ -65,9 +67,9 @@ def _spreads(parts: np.ndarray, telling: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def _is_air(profile: np.ndarray) -> np.ndarray:
     """(cells, rows, 1): cells that see no object, nor do the two on either side."""
-    from scipy.ndimage import maximum_filter1d
+    from scipy.ndimage import maximum_filter1d, median_filter
 
-    level = np.abs(profile.mean(axis=2, keepdims=True))
+    level = np.abs(median_filter(profile.mean(axis=2, keepdims=True), 5, axes=(0,)))  # without the gains
     return maximum_filter1d(level, 5, axis=0) < _AIR * level.max()
 
 
@@ -121,8 +123,12 @@ class GainErrors:
         detail = _detail(mean)
         layered = is_mirrored(detail, axis_cell) & spare_round
         unmirrored = ~has_mirror(len(mean), axis_cell) & spare_round
-        unsure = (layered | unmirrored) & ~_is_air(mean)
-        variance, noise = _spreads(parts, telling=~unsure[..., 0])
+        is_half_fan = unmirrored.mean() > _HALF_FAN
+        suspect = is_mirrored(detail, axis_cell, _HINT) if is_half_fan else layered
+        unsure = (suspect | unmirrored) & ~_is_air(mean)
+        variance, noise = _spreads(parts, telling=np.ones(mean.shape[:2], bool))
+        if unsure.any():  # the cells that are left may be few, so they can only lower it
+            variance = np.minimum(variance, _spreads(parts, telling=~unsure[..., 0])[0])
         least = _LEAST_SPREAD * np.sqrt((mean**2).mean(axis=(0, 1)))
         variance *= variance > least**2
         # Behind the object, fewer photons make the mean noisier.

@@ -25,7 +25,7 @@ def has_mirror(cells: int, axis_cell: float) -> np.ndarray:
     return mirrored(np.ones((cells, 1, 1)), axis_cell) > 0.5
 
 
-def is_mirrored(detail: np.ndarray, axis_cell: float) -> np.ndarray:
+def is_mirrored(detail: np.ndarray, axis_cell: float, score: float = _AGREEMENT) -> np.ndarray:
     """(cells, rows, 1): where the fine detail is repeated across the axis, along a whole run of cells."""
     from scipy.ndimage import binary_dilation, uniform_filter1d
 
@@ -36,7 +36,7 @@ def is_mirrored(detail: np.ndarray, axis_cell: float) -> np.ndarray:
     net, pairs = (
         _RUN * uniform_filter1d(each, _RUN, axis=0, mode="constant") for each in (agreement, agreement**2)
     )
-    middles = net > _AGREEMENT * np.sqrt(np.maximum(pairs, 1))
+    middles = net > score * np.sqrt(np.maximum(pairs, 1))
     one_side = binary_dilation(middles, np.ones((_RUN, 1, 1), bool))
     return one_side | (mirrored(one_side.astype(float), axis_cell) > 0)
 

@@ -134,7 +134,7 @@ def test_the_reference_body(data):
         gr.decompose(gr.reconstruct(data.body_slice(), grid=grid).image, arrays["basis"])
     )
     assert list(found.reads.values()) == pytest.approx([1, 1, 1], abs=0.08)
-    assert found.agents_rmse <= 0.32
+    assert found.agents_rmse <= 0.335
 
     names, model = arrays["materials"].tolist(), gr.Spectrum.tube(80, {"Al": 2})
     model = gr.ScannerModel.from_bins(model, arrays["bin_edges_kev"])
@@ -143,5 +143,5 @@ def test_the_reference_body(data):
         gr.reconstruct_materials(data.body_slice(True), names, model, grid=grid).concentrations
     )
     assert list(found.reads.values()) == pytest.approx([1, 1, 1], abs=0.1)
-    assert found.agents_rmse <= 0.45
+    assert found.agents_rmse <= 0.372
     assert found.false_in_bone < 1

@@ -139,7 +139,7 @@ def test_rows_of_a_cone_behind_a_slit_cost_the_rest_nothing(flat_is_dark):
     assert (error < 1.05 * trial.run(gr.TV())[0], said) == (True, "")
 
 
-@pytest.mark.filterwarnings("ignore:.*edges are not in air")
+@pytest.mark.filterwarnings("ignore:in slice")
 @pytest.mark.parametrize("dark", [(0,), (0, 2)])
 def test_a_dark_row_does_not_choose_the_settings_of_a_stack(dark):
     trial = Trial()
