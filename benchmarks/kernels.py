@@ -15,7 +15,7 @@ from benchmarks.common import table
 from benchmarks.workload import Workload, thorax
 from gpurecon.backends import get_backend
 from gpurecon.backends.numba import NumbaBackend
-from gpurecon.solver.choose import choose_settings
+from gpurecon.run.setup import set_up
 from gpurecon.solver.problem import Problem
 from tests import nvrtc, scenes
 from tests.emulator import stand_in
@@ -34,11 +34,9 @@ def launches() -> dict[str, int]:
     with stand_in.installed() as machine:
         problem = Problem.of(scan, grid, get_backend("cuda"))
         method = gr.L0TDL.paper(scenes.random_dictionary(patch=8, channels=8))
-        method, data, start, *_ = choose_settings(method, problem)
-        solver = method.solver(data)
-        state = solver.start(start)
+        setup = set_up(method, problem)
         machine.launches.clear()
-        solver.step(state, 0)
+        setup.solver.step(setup.run.state, 0)
         return dict(machine.launches)
 
 

@@ -10,7 +10,7 @@ import gpurecon as gr
 from gpurecon.arrays import channels_last
 from gpurecon.backends import get_backend
 from gpurecon.backends.operands import Lattice, Pull
-from gpurecon.solver.choose import choose_settings
+from gpurecon.run.setup import set_up
 from gpurecon.solver.problem import Problem
 from tests import datasets
 
@@ -53,8 +53,11 @@ class Workload:
         self.method = method = gr.L0TDL.paper(dictionary)
         with engine.active():
             problem = Problem.of(scan, grid, engine, progress=False)
-            chosen, data, *_ = choose_settings(method, problem)
-            solver, rays, sinogram = chosen.solver(data), problem.rays(), engine.asarray(problem.sinogram)
+            setup = set_up(method, problem)
+            solver = setup.solver
+            data = setup.readings
+            rays = problem.rays()
+            sinogram = engine.asarray(problem.sinogram)
             self.image = image = engine.asarray(_tenth_iterate() * data.gains)
             state = {"image": image * grid.pixel, "smooth": image * grid.pixel}
             lattice, atoms = Lattice(*grid.shape, 8), engine.atoms(*dictionary.factors)

@@ -27,8 +27,9 @@ from gpurecon.materials import (
     decompose,
     reconstruct_materials,
 )
-from gpurecon.methods import FBP, L0TDL, SART, TDL, TV, TVTDL, TVLowRank
+from gpurecon.methods import FBP, L0TDL, SART, TDL, TV, TVTDL, PlugAndPlay, TVLowRank
 from gpurecon.metrics.regions import Circle
+from gpurecon.notebook import Shown as _Shown
 from gpurecon.prep.binning import counters_to_bins
 from gpurecon.preprocessing import bin_detectors, suppress_rings
 from gpurecon.projector import Projector
@@ -36,8 +37,8 @@ from gpurecon.readers.image import load_image
 from gpurecon.readers.opening import open_source
 from gpurecon.reconstruct import reconstruct
 from gpurecon.result import Result
+from gpurecon.run.options import Progress
 from gpurecon.scan import Scan
-from gpurecon.solver.loop import Progress
 from gpurecon.storage.image import Image
 from gpurecon.version import __version__
 from gpurecon.volume import decompose_volume, open_volume, reconstruct_volume
@@ -65,6 +66,7 @@ __all__ = [
     "InputWarning",
     "MaterialMaps",
     "ParallelBeam",
+    "PlugAndPlay",
     "Progress",
     "Projector",
     "Result",
@@ -98,6 +100,15 @@ __all__ = [
     "suppress_rings",
     "train_dictionary",
 ]
+
+
+def _thumbnail(thing: _Shown) -> bytes:
+    from gpurecon.plot.preview import thumbnail  # Matplotlib is slow to import
+
+    return thumbnail(thing)
+
+
+_Shown.draw_with(_thumbnail)
 
 
 def __getattr__(name: str) -> Any:

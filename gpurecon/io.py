@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from gpurecon.errors import InputError
-from gpurecon.geometry import ConeBeam
 from gpurecon.materials import Basis, MaterialMaps, ScannerModel
 from gpurecon.methods.records import method_as_json, method_from_json
 from gpurecon.readers.alignment import settled
@@ -28,9 +27,12 @@ def _write_png(values: Image, path: Path, overwrite: bool) -> None:
 
 
 _WRITERS = dict.fromkeys(HDF5_SUFFIXES, image.write_hdf5) | {
-    ".tif": image.write_tiff, ".tiff": image.write_tiff, ".png": _write_png,
-    ".npy": image.write_npy, **dict.fromkeys(nifti.SUFFIXES, nifti.write),
-}  # fmt: skip
+    ".tif": image.write_tiff,
+    ".tiff": image.write_tiff,
+    ".png": _write_png,
+    ".npy": image.write_npy,
+    **dict.fromkeys(nifti.SUFFIXES, nifti.write),
+}
 
 
 @listing_settings
@@ -47,8 +49,9 @@ def load(*paths: Any, **settings: Unpack[ScanSettings]) -> Scan:
 
     Returns a `Scan` of line integrals. Whatever had to be assumed is given as an `InputWarning`.
     """
-    source, scan = open_as_stated(paths, dict(settings)), None
-    if isinstance(source.preprocessing.geometry, ConeBeam) and source.asked_for | source.doubted:
+    source = open_as_stated(paths, dict(settings))
+    scan = None
+    if source.preprocessing.geometry.crosses_slices and source.asked_for | source.doubted:
         source, scan, *_ = settled(source, source.scan())
     elif source.asked_for | source.doubted:
         source = settled(source, source.sample().scan).source
@@ -59,9 +62,15 @@ def load(*paths: Any, **settings: Unpack[ScanSettings]) -> Scan:
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read the whole of a `Result` that `gr.save` wrote as HDF5."""
     with result.opened(path) as stored:
-        values, history = stored.image.values, [Record(*row) for row in stored.history]
-        method = method_from_json(stored.method)
-        return Result(values, method, history, stored.grid, stored.geometry, stored.backend, **stored.labels)
+        return Result(
+            image=stored.image.values,
+            method=method_from_json(stored.method),
+            history=[Record(*row) for row in stored.history],
+            grid=stored.grid,
+            geometry=stored.geometry,
+            backend=stored.backend,
+            **stored.labels,
+        )
 
 
 def check_output(
@@ -94,14 +103,19 @@ def save(
     thing = thing.as_image() if isinstance(thing, MaterialMaps) else thing
     if not isinstance(thing, Result | Image):
         raise InputError(f"gr.save takes a Scan, Result or Image, then a path; got {type(thing).__name__}")
-    path, values = check_output(path, overwrite), Image.of(thing) if isinstance(thing, Result) else thing
+    path = check_output(path, overwrite)
+    values = Image.of(thing) if isinstance(thing, Result) else thing
     if isinstance(thing, Result) and path.suffix.lower() in HDF5_SUFFIXES:
-        method, labels = method_as_json(thing.method), fields.labels_of(thing)
         stored = result.StoredResult(
-            values, method, thing.history, thing.grid, thing.geometry, thing.backend, labels
+            image=values,
+            method=method_as_json(thing.method),
+            history=thing.history,
+            grid=thing.grid,
+            geometry=thing.geometry,
+            backend=thing.backend,
+            labels=fields.labels_of(thing),
         )
         result.write(stored, path, overwrite)
-    else:
-        next(write for suffix, write in _WRITERS.items() if path.name.lower().endswith(suffix))(
-            values, path, overwrite
-        )
+        return
+    suffix = next(suffix for suffix in _WRITERS if path.name.lower().endswith(suffix))
+    _WRITERS[suffix](values, path, overwrite)

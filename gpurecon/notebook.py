@@ -2,8 +2,8 @@
 
 import base64
 import html
-import importlib
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,6 +11,13 @@ from gpurecon.arrays import as_host_float32
 
 
 class Shown:
+    _draw: ClassVar[Callable[["Shown"], bytes]]
+
+    @staticmethod
+    def draw_with(draw: Callable[["Shown"], bytes]) -> None:
+        """`draw` gives a PNG. It comes from above, since drawing needs the classes that are drawn."""
+        Shown._draw = draw
+
     def held_array(self) -> Any:
         """What a function that wants an array takes from it."""
         raise NotImplementedError
@@ -19,9 +26,7 @@ class Shown:
         return np.array(as_host_float32("image", self), dtype, copy=copy)
 
     def _repr_png_(self) -> bytes:
-        return bytes(
-            importlib.import_module("gpurecon.plot.preview").thumbnail(self)
-        )  # Matplotlib is slow to import
+        return Shown._draw(self)
 
     def _repr_html_(self) -> str:
         picture = base64.b64encode(self._repr_png_()).decode()

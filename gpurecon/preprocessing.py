@@ -40,7 +40,7 @@ def bin_detectors(scan: Scan, factor: int) -> Scan:
     geometry = _binned_geometry(scan.geometry, factor)
     with on_device_of(scan.sinogram):
         sinogram, weights = binned(scan.sinogram, scan.weights, factor)
-        if isinstance(geometry, ConeBeam):
+        if geometry.crosses_slices:
             sinogram, weights = binned(sinogram, weights, min(factor, len(sinogram)), axis=0)
     return scan.replace(sinogram=sinogram, weights=weights, geometry=geometry)
 
@@ -113,7 +113,8 @@ class Preprocessing:
         )
 
     def _from_counts(self, readings: Readings) -> Scan:
-        counts, dark = readings.values, readings.dark
+        counts = readings.values
+        dark = readings.dark
         flat = readings.flat if readings.changing_flat is None else readings.changing_flat
         assert flat is not None
         if self.thresholds:
@@ -124,10 +125,12 @@ class Preprocessing:
         return Scan.from_counts(counts, self.recorded_geometry, flat, dark, repair=self.repair)
 
     def _from_line_integrals(self, readings: Readings) -> Scan:
-        sinogram, weights, repairs = readings.values, readings.weights, self.earlier_repairs
+        sinogram = readings.values
+        weights = readings.weights
+        repairs = self.earlier_repairs
         missing = ~np.isfinite(sinogram)
         if self.repair and missing.any() and not missing.all():
-            fill = fill_from_all_sides if isinstance(self.recorded_geometry, ConeBeam) else fill_masked
+            fill = fill_from_all_sides if self.recorded_geometry.crosses_slices else fill_masked
             sinogram = fill(sinogram, missing)
             weights = np.where(
                 missing, 0, np.exp(-np.clip(sinogram, -12, 12)) if weights is None else weights

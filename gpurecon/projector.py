@@ -16,7 +16,7 @@ from gpurecon.arrays import (
 )
 from gpurecon.backends import get_backend
 from gpurecon.errors import InputError
-from gpurecon.geometry import ConeBeam, Geometry, Grid, fitted_grid
+from gpurecon.geometry import Geometry, Grid, fitted_grid
 from gpurecon.scan import as_sinogram, check_geometry
 
 
@@ -54,7 +54,8 @@ class Projector:
         return _differentiably(sinogram, self._back_project, self._project)
 
     def _project(self, image: Any) -> Any:
-        array, cone = as_float32("image", image), isinstance(self.geometry, ConeBeam)
+        array = as_float32("image", image)
+        cone = self.geometry.crosses_slices
         fits = (
             3 <= array.ndim <= 5 and array.shape[array.ndim // 5] == self.grid.slices
             if cone
@@ -75,14 +76,17 @@ class Projector:
         return self._apply(False, array, is_torch(sinogram))
 
     def _apply(self, forward: bool, array: Array, torch: bool) -> Any:
-        device, geometry, (grid, window) = device_of(array), self.geometry, self.grid.enclosing()
+        device = device_of(array)
+        geometry = self.geometry
+        grid, window = self.grid.enclosing()
         backend = self._backend if device is None else get_backend(self._choice, device=device)
-        cone, batch = isinstance(geometry, ConeBeam), len(array) if array.ndim == 5 else 1
+        cone = geometry.crosses_slices
+        batch = len(array) if array.ndim == 5 else 1
         layers = array.shape[array.ndim // 5] if cone else 1
         planes = math.prod(array.shape[:-2]) // layers  # the batch and the channels share their rays
         voxels = (grid.slices if cone and grid.slices else 1) * math.prod(grid.shape)
         backend.require_memory(
-            8 * planes * (voxels + getattr(geometry, "rows", 1) * geometry.views * geometry.detectors)
+            8 * planes * (voxels + geometry.rows_for(1) * geometry.views * geometry.detectors)
         )
         with backend.active():
             values = backend.asarray(array).reshape(batch if cone else 1, layers, -1, *array.shape[-2:])
@@ -90,7 +94,8 @@ class Projector:
                 *array.shape[-2:], layers, planes
             )
             if forward and grid != self.grid:
-                values, given = backend.xp.zeros((*grid.shape, layers, planes), np.float32), values
+                given = values
+                values = backend.xp.zeros((*grid.shape, layers, planes), np.float32)
                 values[window] = given
             rays = backend.rays(geometry, grid)
             result = backend.project(values, rays) if forward else backend.back_project(values, rays)[window]

@@ -7,27 +7,30 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from gpurecon.arrays import (
-    Array,
-    as_float32,
-    as_volume,
-    device_of,
-    hand_back,
-)
+from gpurecon.arrays import Array, as_float32, as_volume, device_of, hand_back
 from gpurecon.backends import get_backend
+from gpurecon.backends.base import Backend
 from gpurecon.errors import InputError, InputWarning, check_type
-from gpurecon.geometry import ConeBeam, Grid, fitted_grid
-from gpurecon.methods import FBP, L0TDL, Method
+from gpurecon.geometry import Grid, fitted_grid
+from gpurecon.methods import L0TDL, Method
+from gpurecon.methods.records import not_stored
 from gpurecon.result import Result
+from gpurecon.run.options import Options, Progress, Solved
+from gpurecon.run.single import solve
+from gpurecon.run.stack import separate_slices, whole_stack
 from gpurecon.scan import Scan
-from gpurecon.solver.loop import Progress
-from gpurecon.solving import Options, solve
-from gpurecon.stacks import separate_slices, whole_stack
 
 
-def checked_method(method: Any) -> Method:
-    method = L0TDL() if method is None else method
+def checked_method(method: Method | None) -> Method:
+    if method is None:
+        return L0TDL()
     check_type("method", method, Method, "settings such as gr.L0TDL() or gr.FBP()")
+    method.check_can_run()
+    for name in not_stored(method):
+        raise InputError(
+            f"this method's {name} was not stored, since no file holds code; "
+            f"give it again with dataclasses.replace(method, {name}=…)"
+        )
     return method
 
 
@@ -60,56 +63,78 @@ def reconstruct(
     Returns a `Result`, whose image is ([slices,] channels, rows, columns) in 1/mm. The slices of a stack
     share one dictionary and one choice of settings.
     """
-    options = Options(backend, callback, checkpoint, threads, projector, progress, start=start)
+    options = Options(
+        backend=backend,
+        callback=callback,
+        checkpoint=checkpoint,
+        threads=threads,
+        projector=projector,
+        progress=progress,
+        start=start,
+    )
     return reconstructed(scan, method, grid, options)
 
 
 def reconstructed(scan: Scan, method: Method | None, grid: Grid | None, options: Options) -> Result:
     check_type("scan", scan, Scan, "a gr.Scan")
-    method, grid = (
-        checked_method(method),
-        grid if grid and options.piece else fitted_grid(grid, scan.geometry),
-    )
+    method = checked_method(method)
+    if grid is None or not options.piece:
+        grid = fitted_grid(grid, scan.geometry)
     if options.callback is not None and not callable(options.callback):
         raise InputError(f"callback must be a function, got {options.callback!r}")
-    whole = _whole_grid(scan, method, grid)
+    if not scan.geometry.crosses_slices:
+        check_slices(grid, scan.slices or 1)
     if options.start is not None:
         options = options._replace(start=_checked_start(options.start, scan, method, grid))
-    if options.checkpoint is not None and whole is None:
+    if options.checkpoint is not None and _whole_grid(scan, method, grid) is None:
         raise InputError("checkpoint is for one slice or a cone; gr.reconstruct_volume resumes a stack")
+
     backend = get_backend(
         options.backend, device=device_of(scan.sinogram), threads=options.threads, projector=options.projector
     )
     with backend.active():
-        solved = (solve if whole else separate_slices if options.piece else whole_stack)(
-            scan, method, whole or grid, backend, options
-        )
+        solved = _solved(scan, method, grid, backend, options)
         solved = solved._replace(image=hand_back(solved.image, scan.sinogram, scan.from_torch))
     backend.release()
-    for doubt in solved.doubts.values():
-        warnings.warn(doubt, InputWarning, stacklevel=3)
-    notes = (*scan.notes, *solved.notes, *solved.doubts.values())
-    spacing = grid.slice_spacing if isinstance(scan.geometry, ConeBeam) else scan.slice_spacing
-    labels = scan.bin_edges_kev, scan.channel_names, spacing, notes, scan.length_unit
-    return Result(solved.image, solved.method, solved.history, grid, scan.geometry, backend.name, *labels)
+    for text in solved.warnings.values():
+        warnings.warn(text, InputWarning, stacklevel=3)
+    return Result(
+        image=solved.image,
+        method=solved.method,
+        history=solved.history,
+        grid=grid,
+        geometry=scan.geometry,
+        backend=backend.name,
+        bin_edges_kev=scan.bin_edges_kev,
+        channel_names=scan.channel_names,
+        slice_spacing=grid.slice_spacing if scan.geometry.crosses_slices else scan.slice_spacing,
+        notes=(*scan.notes, *solved.notes, *solved.warnings.values()),
+        length_unit=scan.length_unit,
+    )
+
+
+def _solved(scan: Scan, method: Method, grid: Grid, backend: Backend, options: Options) -> Solved:
+    whole = _whole_grid(scan, method, grid)
+    if whole is not None:
+        return solve(scan, method, whole, backend, options)
+    if options.piece:
+        return separate_slices(scan, method, grid, backend, options)
+    return whole_stack(scan, method, grid, backend, options)
 
 
 def _checked_start(start: Any, scan: Scan, method: Method, grid: Grid) -> Array:
-    """As (slices, channels, rows, columns)."""
-    if isinstance(method, FBP):
+    """As (slices, channels, rows, columns). `start` is an array, or anything of ours that holds one."""
+    if method.plan().filter is not None:
         raise InputError("FBP does not iterate, so it takes no starting image")
-    image, slices = (
-        as_float32("start", start),
-        grid.slices if isinstance(scan.geometry, ConeBeam) else scan.slices,
-    )
-    if as_volume(image).shape != (shape := (slices or 1, scan.channels, *grid.shape)):
-        raise InputError(
-            f"start has shape {image.shape}, but the image will have {shape[scan.slices is None :]}; use the "
-            "same grid"
-        )
-    if (pixel := getattr(getattr(start, "grid", start), "pixel", None)) and not math.isclose(
-        pixel, grid.spacing, rel_tol=1e-3
-    ):
+    image = as_float32("start", start)
+    slices = grid.slices if scan.geometry.crosses_slices else scan.slices
+    shape = (slices or 1, scan.channels, *grid.shape)
+    if as_volume(image).shape != shape:
+        shown = shape[1:] if scan.slices is None else shape
+        raise InputError(f"start has shape {image.shape}, but the image will have {shown}; use the same grid")
+    scaled = getattr(start, "grid", start)
+    pixel = getattr(scaled, "pixel", None)
+    if pixel and not math.isclose(pixel, grid.spacing, rel_tol=1e-3):
         raise InputError(f"start has pixels of {pixel:g} mm, but the grid has {grid.spacing:g} mm")
     return as_volume(image)
 
@@ -125,14 +150,11 @@ def check_slices(grid: Grid, rows: int) -> None:
 def _whole_grid(scan: Scan, method: Method, grid: Grid) -> Grid | None:
     """The grid on which the scan is one problem; None for a stack whose slices are solved one by one."""
     geometry = scan.geometry
-    if isinstance(geometry, ConeBeam):
+    if geometry.crosses_slices:
         return grid
-    check_slices(grid, scan.slices or 1)
     if scan.slices is None:
         return grid.in_plane()
+    if not method.plan().volumetric:
+        return None
     spacing = grid.slice_spacing or scan.slice_spacing or geometry.pitch / geometry.magnification
-    return (
-        replace(grid.in_plane(), slices=scan.slices, slice_spacing=spacing)
-        if getattr(method, "volumetric", False)
-        else None
-    )
+    return replace(grid.in_plane(), slices=scan.slices, slice_spacing=spacing)

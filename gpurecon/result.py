@@ -36,6 +36,7 @@ class Result(Shown):
         return self.image
 
     def __repr__(self) -> str:
-        unit, shape = self.length_unit, tuple(self.image.shape)
+        unit = self.length_unit
+        shape = tuple(self.image.shape)
         pixel = f"pixels of {self.grid.pixel or 1:.4g} {unit}"
         return f"Result({shape} in 1/{unit}, {pixel}; {self.method.name} on {self.backend})"

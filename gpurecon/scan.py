@@ -21,7 +21,7 @@ _AXES = {
 }
 
 
-def check_geometry(geometry: Any) -> None:
+def check_geometry(geometry: object) -> None:
     check_type("geometry", geometry, Geometry, "a gr.FanBeam, gr.ConeBeam or gr.ParallelBeam")
 
 
@@ -160,9 +160,13 @@ class Scan(Shown):
             values = as_sinogram("counts", counts, geometry, finite=False)
             sinogram, weights, repairs = line_integrals(values, flat, dark, repair, geometry)
         scan = cls(
-            sinogram, geometry, weights=weights, bin_edges_kev=bin_edges_kev, channel_names=channel_names,
+            sinogram,
+            geometry,
+            weights=weights,
+            bin_edges_kev=bin_edges_kev,
+            channel_names=channel_names,
             repairs=repairs,
-        )  # fmt: skip
+        )
         scan.from_torch = is_torch(counts)
         return scan
 
@@ -194,7 +198,7 @@ class Scan(Shown):
 
     def select_slice(self, index: int) -> "Scan":
         """One slice of a stack, as a scan of (channels, views, detectors)."""
-        if isinstance(self.geometry, ConeBeam):
+        if self.geometry.crosses_slices:
             raise InputError("a cone's rows are not slices; ask for slices with gr.Grid(slices=, height=)")
         if self.slices is None or not -self.slices <= index < self.slices:
             raise InputError(f"there is no slice {index} in a scan of shape {self.sinogram.shape}")
@@ -203,7 +207,7 @@ class Scan(Shown):
     def filled_sinogram(self) -> Array:
         """The sinogram, with each masked value replaced by one from its neighbours."""
         with on_device_of(self.sinogram):
-            return without_masked_values(self.sinogram, self.weights, isinstance(self.geometry, ConeBeam))
+            return without_masked_values(self.sinogram, self.weights, self.geometry.crosses_slices)
 
     def held_array(self) -> Array:
         return self.sinogram

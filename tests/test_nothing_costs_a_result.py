@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpurecon as gr
-from gpurecon.solver import review
+from gpurecon.run import fit_warnings
 from tests import scenes, solids
 
 SCAN, GRID, _ = scenes.noisy()
@@ -22,12 +22,14 @@ def broken(*_, **__):
 @pytest.mark.parametrize("views", [41, 47, 59])
 def test_subsets_of_unequal_size_are_checked(monkeypatch, views):
     scan, grid, _ = solids.noisy(1, views)
-    monkeypatch.setattr(review, "_MOST_VALUES", views // 10 * 25 * 9)  # which only the larger subsets exceed
+    monkeypatch.setattr(
+        fit_warnings, "_MOST_VALUES", views // 10 * 25 * 9
+    )  # which only the larger subsets exceed
     assert gr.reconstruct(scan, BRIEF, grid=grid).notes == ()
 
 
 @pytest.mark.parametrize(
-    "step", ["solving.doubts_about", "solving.doubts_about_fit", "storage.checkpoint.write"]
+    "step", ["run.single.scan_warnings", "run.fit_warnings.fit_warnings", "storage.checkpoint.write"]
 )
 def test_a_step_that_fails_is_named_and_the_image_is_the_same(monkeypatch, tmp_path, step):
     right = gr.reconstruct(SCAN, BRIEF, grid=GRID).image

@@ -15,9 +15,12 @@ from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam
 from gpurecon.scan import Scan
 
-_MOST_CELLS, _MOST_VIEWS = 512, 720
-_BLUR, _BACKGROUND = 1.5, 10.0  # cells; the second hides gains and shading, which are not mirrored
-_COARSE_PAIRS, _FINE_PAIRS = 2000, 30_000
+_MOST_CELLS = 512
+_MOST_VIEWS = 720
+_BLUR = 1.5  # cells
+_BACKGROUND = 10.0  # cells; it hides gains and shading, which are not mirrored
+_COARSE_PAIRS = 2000
+_FINE_PAIRS = 30_000
 _ROLLS_DEG = np.arange(-8.0, 8.1)
 
 
@@ -39,11 +42,13 @@ class _Views:
         from scipy.ndimage import map_coordinates
 
         view, across, up = rays
-        cone, (cos, sin) = self.cone, (np.cos(np.radians(roll_deg)), np.sin(np.radians(roll_deg)))
+        cone = self.cone
+        cos, sin = (np.cos(np.radians(roll_deg)), np.sin(np.radians(roll_deg)))
         cell = (across * cos + up * sin - offset) / cone.pitch + cone.detectors / 2
         row = (up * cos - across * sin - cone.row_offset) / cone.row_pitch + cone.rows / 2
         rows, cells = self.values.shape[1:]
-        row, cell = row / min(self.factor, cone.rows), cell / self.factor
+        row = row / min(self.factor, cone.rows)
+        cell = cell / self.factor
         found = map_coordinates(self.values, [view, row - 0.5, cell - 0.5], order=1, mode="nearest")
         return np.where((row >= 0) & (row <= rows) & (cell >= 0) & (cell <= cells), found, np.nan)
 
@@ -52,9 +57,11 @@ def _views(scan: Scan, cone: ConeBeam) -> tuple[_Views, _Views]:
     """The views, and their edges. Both are NaN in and beside wide gaps."""
     from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
-    kept, factor = cone.path_order[:: -(-cone.views // _MOST_VIEWS)], -(-cone.detectors // _MOST_CELLS)
+    kept = cone.path_order[:: -(-cone.views // _MOST_VIEWS)]
+    factor = -(-cone.detectors // _MOST_CELLS)
     high = min(factor, cone.rows)
-    rows, cells = cone.rows // high, cone.detectors // factor
+    rows = cone.rows // high
+    cells = cone.detectors // factor
     pictures = np.zeros((2, len(kept), rows, cells), np.float32)
     with on_device_of(scan.sinogram):
         for place, view in enumerate(kept.tolist()):
@@ -74,11 +81,13 @@ def _views(scan: Scan, cone: ConeBeam) -> tuple[_Views, _Views]:
 
 def _path(cone: ConeBeam, sign: int) -> tuple[np.ndarray, np.ndarray]:
     """Rising angles along the source's path, and the view at each. A circle is gone round three times."""
-    angles, views = sign * cone.angles_deg, np.arange(cone.views)
+    angles = sign * cone.angles_deg
+    views = np.arange(cone.views)
     if cone.is_helical:
         angles = np.unwrap(angles, period=360)
     else:
-        angles, views = np.concatenate([angles % 360 + turn for turn in (-360, 0, 360)]), np.tile(views, 3)
+        angles = np.concatenate([angles % 360 + turn for turn in (-360, 0, 360)])
+        views = np.tile(views, 3)
     order = np.argsort(angles, kind="stable")
     return angles[order], views[order]
 
@@ -106,10 +115,12 @@ class _Pairs:
 
 
 def _pairs(cone: ConeBeam, sign: int, offset: float, count: int) -> _Pairs:
-    rng, (angles, views) = np.random.default_rng(0), _path(cone, sign)
+    rng = np.random.default_rng(0)
+    angles, views = _path(cone, sign)
     place = np.sort(rng.integers(cone.views, size=count)) + (0 if cone.is_helical else cone.views)
     across = rng.uniform(-1, 1, count) * (cone.detectors * cone.pitch / 2 - abs(offset))
-    up, fan = rng.uniform(*cone.beam_limits, count) * cone.magnification, cone.fan_angles_rad(across)
+    up = rng.uniform(*cone.beam_limits, count) * cone.magnification
+    fan = cone.fan_angles_rad(across)
     wanted = angles[place] + rng.choice([-180, 180], count) - 2 * np.degrees(fan)
     after = np.searchsorted(angles, wanted).clip(1, len(angles) - 1)
     gap = angles[after] - angles[after - 1]
@@ -138,7 +149,8 @@ def _refined(
     """The offset and roll, where None, and the mismatch of the edges and of the views there."""
     from scipy.optimize import minimize
 
-    cone, free = views.cone, np.array([offset is None, roll_deg is None and views.cone.rows > 3])
+    cone = views.cone
+    free = np.array([offset is None, roll_deg is None and views.cone.rows > 3])
     start = np.array(
         [_coarse_offset(views, sign, roll_deg or 0) if offset is None else offset, roll_deg or 0]
     )
@@ -147,10 +159,8 @@ def _refined(
         start[1] = min(
             _ROLLS_DEG, key=lambda roll: few.mismatch(views, start[0], roll) * (1 + 1e-3 * roll**2)
         )
-    pairs, units = (
-        _pairs(cone, sign, start[0], _FINE_PAIRS),
-        np.array([2 * views.factor * cone.pitch, 0.5])[free],
-    )
+    pairs = _pairs(cone, sign, start[0], _FINE_PAIRS)
+    units = np.array([2 * views.factor * cone.pitch, 0.5])[free]
 
     def moved(steps: np.ndarray) -> tuple[float, float]:
         values = start.copy()

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, as_volume, on_device_of, to_host
 from gpurecon.errors import InputError
-from gpurecon.geometry import Coverage, FanBeam, Geometry
+from gpurecon.geometry import Coverage, Geometry
 from gpurecon.scan import Scan, sample_slices
 
 _TURN = 2 * np.pi
@@ -19,7 +19,8 @@ UNLIKE = 0.5  # a mismatch above this is no match at all
 def _variances(values: np.ndarray) -> np.ndarray:
     """Of each row's finite values."""
     finite = np.isfinite(values)
-    values, counts = np.where(finite, values, 0), np.maximum(finite.sum(axis=1), 1)
+    values = np.where(finite, values, 0)
+    counts = np.maximum(finite.sum(axis=1), 1)
     return (values**2).sum(axis=1) / counts - (values.sum(axis=1) / counts) ** 2
 
 
@@ -30,12 +31,15 @@ class _Opposites:
         shown = ~np.isnan(planes).all(axis=(0, 2))
         shown |= ~shown.any()
         angles, index, self._gaps, self._step, self._open = Coverage.of(sign * geometry.angles_deg[shown])
-        order, repeats = np.argsort(index, kind="stable"), np.bincount(index)
+        order = np.argsort(index, kind="stable")
+        repeats = np.bincount(index)
         planes = (
             np.add.reduceat(planes[:, shown][:, order], np.cumsum(repeats) - repeats, axis=1)
             / repeats[:, None]
         )
-        self._angles, self._planes, self._geometry = angles, planes, geometry
+        self._angles = angles
+        self._planes = planes
+        self._geometry = geometry
         # In a full turn every ray has an opposite, so some of the views will do.
         self._own = np.arange(0, len(angles), 1 if self._open.any() else max(1, len(angles) // 100))
         # Opposite rays that are both air would match perfectly, and say nothing.
@@ -55,7 +59,8 @@ class _Opposites:
 
     def mismatch(self, centre: float, samples: int = 256) -> float:
         """0 for a perfect match, and about 1 for unrelated rays."""
-        geometry, cells = self._geometry, self._geometry.detectors
+        geometry = self._geometry
+        cells = self._geometry.detectors
         side = np.linspace(-1, 1, min(samples, cells)) * min(centre, cells - 1 - centre)
         turn = np.pi - 2 * geometry.fan_angles_rad(side * geometry.pitch)
         opposite = self._angles[self._own, None] + turn
@@ -66,7 +71,8 @@ class _Opposites:
         if not len(row):
             return np.inf
         every = max(1, len(row) // (100 * samples)) | 1
-        row, column = row[::every], column[::every]
+        row = row[::every]
+        column = column[::every]
         view, following, share = (part[row, column] for part in (view, following, share))
         there = centre - side[column]
         one = self._at(self._own[row], centre + side[column])
@@ -87,7 +93,8 @@ class _Opposites:
     def best(self) -> tuple[float, float]:
         """The centre that matches best, and its mismatch."""
         last = self._geometry.detectors - 1
-        low, high = LEAST_OVERLAP * last, (1 - LEAST_OVERLAP) * last
+        low = LEAST_OVERLAP * last
+        high = (1 - LEAST_OVERLAP) * last
         centre = _lowest(lambda at: self.mismatch(at, 48), low, high, 121)
         width = max((high - low) / 60, 2.0)
         while width > 0.03:
@@ -137,8 +144,9 @@ class Axis(NamedTuple):
 
 def find_fan_axis(scan: Scan) -> Axis:
     """One search for the angles as stated and, where that can differ, one for their negatives."""
-    planes, geometry = _planes(scan, sample_slices(scan.slices or 1)), scan.geometry
-    signs = (1, -1) if isinstance(geometry, FanBeam) else (1,)
+    planes = _planes(scan, sample_slices(scan.slices or 1))
+    geometry = scan.geometry
+    signs = (1, -1) if geometry.diverges else (1,)
     matches = [_Opposites(planes, geometry, sign).best() for sign in signs]
     centre, mismatch = min(matches, key=lambda match: match[1])
     offset = ((geometry.detectors - 1) / 2 - centre) * geometry.pitch if mismatch < UNLIKE else None

@@ -48,8 +48,10 @@ def upright(scan: Scan) -> tuple[Scan, float]:
     rows = sample_slices(scan.slices or 1)
     if (line := axis_slope(scan, rows, rows)) is None:
         return scan, 0.0
-    geometry, middle = scan.geometry, (len(scan.sinogram) - 1) / 2
-    axis, slope = line[0] + line[1] * middle, line[1]
+    geometry = scan.geometry
+    middle = (len(scan.sinogram) - 1) / 2
+    axis = line[0] + line[1] * middle
+    slope = line[1]
     pitches = (scan.slice_spacing or 0) * geometry.magnification / geometry.pitch or 1.0
     scan = scan.replace(
         geometry=changed(geometry, offset=((geometry.detectors - 1) / 2 - axis) * geometry.pitch)

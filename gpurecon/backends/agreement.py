@@ -19,9 +19,13 @@ SHAPES = ((19, 14, 1, 8), (13, 10, 6, 3))  # a slice and a volume
 
 def _beams(slices: int) -> Iterator[tuple[str, FanBeam]]:
     fan: dict[str, Any] = {
-        "angles_deg": np.array([-20, 160, 90, 35, 215]), "detectors": 37, "pitch": 36 / 37, "offset": 1.3,
-        "source_to_axis": 40, "source_to_detector": 65,
-    }  # fmt: skip
+        "angles_deg": np.array([-20, 160, 90, 35, 215]),
+        "detectors": 37,
+        "pitch": 36 / 37,
+        "offset": 1.3,
+        "source_to_axis": 40,
+        "source_to_detector": 65,
+    }
     rows: dict[str, Any] = {"rows": 11, "row_pitch": 0.8, "row_offset": -0.7, "heights": [-3, 0, 0.4, 1, 5]}
     for name, curved in (("flat", False), ("curved", True)):
         yield name, FanBeam(**fan, curved=curved)
@@ -34,10 +38,11 @@ def _beams(slices: int) -> Iterator[tuple[str, FanBeam]]:
 def _projections(
     backend: Backend, rng: np.random.Generator, image: Array, positive: Array
 ) -> dict[str, Array]:
-    (rows, columns, slices, channels), out = image.shape, {}
+    rows, columns, slices, channels = image.shape
+    out = {}
     curvature = backend.asarray(3000 * lazy(positive))
     for name, geometry in _beams(slices):
-        sinogram = backend.asarray(rng.random((5, 37, getattr(geometry, "rows", slices), channels)))
+        sinogram = backend.asarray(rng.random((5, 37, geometry.rows_for(slices), channels)))
         rays = backend.rays(geometry, Grid((rows, columns), 17 / max(rows, columns), slices, 0.9, 0.3))
         out[f"project ({name})"] = backend.project(image, rays)
         out[f"back-project ({name})"] = backend.back_project(sinogram, rays)
@@ -53,7 +58,8 @@ def _projections(
 
 def _patches(backend: Backend, rng: np.random.Generator, image: Array) -> dict[str, Array]:
     rows, columns, slices, channels = image.shape
-    depth, out = min(slices, 3), {}
+    depth = min(slices, 3)
+    out = {}
     lattice = Lattice(
         rows, columns, 6, 2, row_shift=1, slices=slices, depth=depth, slice_shift=int(depth > 1)
     )
@@ -68,19 +74,19 @@ def _patches(backend: Backend, rng: np.random.Generator, image: Array) -> dict[s
     codes = backend.code_patches(image, lattice, moments, atoms, 4, 2.75 * channels * depth)
     out["MOMP"] = codes.misfit
     at = np.unravel_index(np.arange(1, np.prod(lattice.shape)), lattice.shape)
-    examples, sample = (
-        backend.examples(image, lattice, moments.means, at, 3.0),
-        np.array([2, 0, len(at[0]) - 1]),
-    )
+    examples = backend.examples(image, lattice, moments.means, at, 3.0)
+    sample = np.array([2, 0, len(at[0]) - 1])
     out["extract patches"] = examples.residuals(sample)
     out["uses of atoms"] = examples.refit(factors, codes)
-    out["K-CPD's refit"], out["K-CPD's residuals"] = np.hstack(factors), examples.residuals(sample)
+    out["K-CPD's refit"] = np.hstack(factors)
+    out["K-CPD's residuals"] = examples.residuals(sample)
     rebuilt = backend.rebuild_patches(lattice, moments.means, codes, atoms, codes.misfit)
     return out | {"patch trust": rebuilt.weight, "rebuild patches": rebuilt.target}
 
 
 def _formulas(image: Array, other: Array) -> dict[str, Array]:
-    a, b = lazy(image), lazy(other)
+    a = lazy(image)
+    b = lazy(other)
     before, after = shifted(a, 1, (-2, 1))
     mixed = np.where((a > 0.5) & ~(b < 0), np.sqrt(a) * np.exp(-b), np.log(a + 1) / (2 + abs(b)) ** 1.5)
     return {
@@ -106,11 +112,10 @@ def _results(backend: Backend, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     guide = 3 * rng.standard_normal((gradient_axes(shape), *shape[:3]))
     guide[0, -1] = guide[1, :, -1] = guide[2:, :, :, -1] = 0
     out["guided TV"] = backend.tv_denoise(image, positive, dual, 3, 0.8, backend.asarray(guide))
-    basis, first = (
-        backend.asarray(rng.standard_normal((shape[3],) * 2)),
-        backend.asarray(rng.random((*shape[:3], 1))),
-    )
-    out["mix"], weak = backend.mix(other, basis), backend.asarray(rng.random((*shape[:3], shape[3] - 1)))
+    basis = backend.asarray(rng.standard_normal((shape[3],) * 2))
+    first = backend.asarray(rng.random((*shape[:3], 1)))
+    out["mix"] = backend.mix(other, basis)
+    weak = backend.asarray(rng.random((*shape[:3], shape[3] - 1)))
     out["recombine"], out["momentum"] = backend.recombine(
         None, other, basis, -0.2, Momentum(image, 0.6, None)
     )

@@ -57,7 +57,8 @@ class Backend(ABC):
         """Filters sinograms along the detector, padded with zeros to the period of the real `response`."""
         import scipy.fft
 
-        size, factors = 2 * (len(response) - 1), self.asarray(response[:, None, None])
+        size = 2 * (len(response) - 1)
+        factors = self.asarray(response[:, None, None])
 
         def convolved(sinogram: Array) -> Array:
             spectrum = scipy.fft.rfft(sinogram, size, axis=1)
@@ -76,7 +77,8 @@ class Backend(ABC):
 
     def contiguous(self, values: Array) -> Array:
         """A copy of a transposed array, in the order of its axes."""
-        out, axis = self.xp.empty(values.shape, np.float32), int(np.argmax(np.array(values.shape) > 1))
+        out = self.xp.empty(values.shape, np.float32)
+        axis = int(np.argmax(np.array(values.shape) > 1))
 
         def work(run: slice) -> None:
             out[(*[0] * axis, run)] = values[(*[0] * axis, run)]

@@ -33,12 +33,14 @@ def difference(values: Array, axis: int) -> Array:
 
 def _dominant_direction(tensor: list[list[Array]]) -> list[Array]:
     """For each voxel, a symmetric tensor's largest eigenvector, times the root of its eigenvalue."""
-    xp, axes = module_of(tensor[0][0]), range(len(tensor))
+    xp = module_of(tensor[0][0])
+    axes = range(len(tensor))
 
     def times(vector: list[Array]) -> list[Any]:
         return [sum(tensor[i][j] * vector[j] for j in axes) for i in axes]
 
-    vector, largest = tensor[0], tensor[0][0]  # the row with the largest diagonal cannot miss it
+    vector = tensor[0]  # the row with the largest diagonal cannot miss it
+    largest = tensor[0][0]
     for i in axes[1:]:
         vector = [xp.where(tensor[i][i] > largest, tensor[i][j], vector[j]) for j in axes]
         largest = xp.maximum(largest, tensor[i][i])
@@ -58,7 +60,9 @@ class GuideShape(NamedTuple):
 
 def edge_guide(image: Array, mixing: Array, aspect: float, shape: GuideShape) -> Array:
     """The dominant direction of the components' structure tensor. A step of 1 in a component is an edge."""
-    xp, count, (weak_blur, blur, least, most) = module_of(image), gradient_axes(image.shape), shape
+    xp = module_of(image)
+    count = gradient_axes(image.shape)
+    weak_blur, blur, least, most = shape
     products: dict[tuple[int, int], Any] = {(i, j): 0 for i in range(count) for j in range(i + 1)}
     for index in range(mixing.shape[1]):
         component = mixed_channels(image, mixing[:, index : index + 1])[..., 0]

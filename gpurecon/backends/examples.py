@@ -57,14 +57,18 @@ def _dense(factors: Factors) -> np.ndarray:
 class HostExamples:
     def __init__(self, patches: np.ndarray, at: tuple[np.ndarray, ...], norm: Any) -> None:
         patches /= norm
-        self._patches, self._at, self._norm = patches, at, norm
+        self._patches = patches
+        self._at = at
+        self._norm = norm
         self._fit: tuple[Any, np.ndarray] | None = None
 
     def refit(self, factors: Factors, codes: Codes) -> np.ndarray:
-        patches, dense = self._patches, _dense(factors)
+        patches = self._patches
+        dense = _dense(factors)
         matrix = (codes.matrix(self._at, len(dense)) / self._norm).astype(np.float32)
         by_atom = matrix.T.tocsr()
-        evidence, overlap = by_atom @ patches.reshape(len(patches), -1), by_atom @ matrix
+        evidence = by_atom @ patches.reshape(len(patches), -1)
+        overlap = by_atom @ matrix
         own = overlap.diagonal()[:, None]
         for start in range(0, len(dense), ATOMS_AT_ONCE):
             block = slice(start, start + ATOMS_AT_ONCE)

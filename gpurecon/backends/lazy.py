@@ -4,8 +4,6 @@
 element-wise functions, slices and reductions. Where it meets a device array, the formula must come first.
 """
 
-import importlib
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +12,10 @@ import numpy as np
 from gpurecon.arrays import Array, module_of
 
 
-def _cuda(name: str) -> Any:
-    path = f"gpurecon.backends.cuda.{name}"
-    return sys.modules.get(path) or importlib.import_module(path)
+def _formula(values: Any) -> Any:
+    from gpurecon.backends.cuda.formulas import Formula  # which needs CuPy
+
+    return Formula.of(values)
 
 
 def _on_host(values: Any) -> bool:
@@ -24,7 +23,7 @@ def _on_host(values: Any) -> bool:
 
 
 def lazy(values: Array) -> Any:
-    return values if _on_host(values) else _cuda("formulas").Formula.of(values)
+    return values if _on_host(values) else _formula(values)
 
 
 def computed(values: Any) -> Array:
@@ -36,7 +35,7 @@ def assign(target: Array, values: Any) -> None:
     if _on_host(target):
         target[...] = values
     else:
-        _cuda("formulas").Formula.of(values).write_to(target)
+        _formula(values).write_to(target)
 
 
 def update(target: Array, operation: np.ufunc, values: Any) -> None:
@@ -55,7 +54,8 @@ def joined(parts: Sequence[Any], axis: int = 0) -> Array:
     """`np.concatenate`."""
     if _on_host(parts[0]):
         return np.concatenate(parts, axis=axis)
-    shape, ends = list(parts[0].shape), np.cumsum([0, *(each.shape[axis] for each in parts)]).tolist()
+    shape = list(parts[0].shape)
+    ends = np.cumsum([0, *(each.shape[axis] for each in parts)]).tolist()
     shape[axis] = ends[-1]
     out = module_of(parts[0]).empty(tuple(shape), np.float32)
     for each, start, stop in zip(parts, ends, ends[1:], strict=False):
@@ -67,7 +67,8 @@ def shifted(values: Any, axis: int, lags: Sequence[int]) -> list[Any]:
     """For each lag, the values that lie so much further on along `axis`. The ends are repeated."""
     if not _on_host(values):
         return [lazy(values).moved(axis, lag) for lag in lags]
-    before, after = max(0, -min(lags)), max(0, *lags)
+    before = max(0, -min(lags))
+    after = max(0, *lags)
     padded = joined(
         [*[_part(values, axis, 0, 1)] * before, values, *[_part(values, axis, -1, None)] * after], axis
     )
@@ -88,9 +89,10 @@ def squared_norm(values: Any) -> Any:
 def medians(values: Any, usable: Any = None) -> np.ndarray:
     """On the host, for each index of the last axis: that of the `usable` values, all ≥ 0; or else 0."""
     if not _on_host(values):
-        return _cuda("programs").medians(
-            lazy(values if usable is None else np.where(usable, values, -1)).contiguous()
-        )
+        from gpurecon.backends.cuda import programs
+
+        marked = values if usable is None else np.where(usable, values, -1)
+        return programs.medians(lazy(marked).contiguous())
     columns = (
         values[..., c] if usable is None else values[..., c][usable[..., c]] for c in range(values.shape[-1])
     )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array
-from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
+from gpurecon.geometry import ConeBeam, Geometry, Grid
 
 MAX_SPARSITY = 32  # a CUDA warp keeps one coefficient in each lane
 MAX_PATCH = 16
@@ -48,7 +48,8 @@ class Cone:
 
 
 def _with_cone(rays: "Rays", geometry: ConeBeam, grid: Grid) -> "Rays":
-    roll, pitches = math.radians(geometry.roll_deg), geometry.row_pitch / geometry.pitch
+    roll = math.radians(geometry.roll_deg)
+    pitches = geometry.row_pitch / geometry.pitch
     shifts = -geometry.row_positions * math.tan(roll) / geometry.pitch
     spare = int(roll != 0)  # for the cubic
     before = math.floor(shifts.min()) - spare
@@ -97,9 +98,9 @@ class Rays:
             *grid.shape,
             pixel=grid.spacing,
             scale=geometry.magnification * grid.spacing / geometry.pitch,
-            bend=grid.spacing / geometry.source_to_axis if isinstance(geometry, FanBeam) else 0.0,
+            bend=grid.spacing / geometry.source_distance,
             centre=geometry.axis_cell,
-            curved=isinstance(geometry, FanBeam) and geometry.curved,
+            curved=geometry.is_curved,
         )
         return _with_cone(rays, geometry, grid) if isinstance(geometry, ConeBeam) else rays
 

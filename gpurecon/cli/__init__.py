@@ -31,14 +31,29 @@ from gpurecon.cli.help import GroupedCommand
 from gpurecon.version import __version__
 
 _EXPECTED = (
-    errors.InputError, errors.BackendError, errors.DivergenceError, errors.VolumeError, MemoryError, OSError,
-)  # fmt: skip
+    errors.InputError,
+    errors.BackendError,
+    errors.DivergenceError,
+    errors.VolumeError,
+    MemoryError,
+    OSError,
+)
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    demo.demo, info.info, reconstruct.reconstruct, decompose.decompose, model.model, materials.materials,
-    basis.basis, regions.regions, compare.compare, simulate.simulate, train.train, doctor.doctor,
-):  # fmt: skip
+    demo.demo,
+    info.info,
+    reconstruct.reconstruct,
+    decompose.decompose,
+    model.model,
+    materials.materials,
+    basis.basis,
+    regions.regions,
+    compare.compare,
+    simulate.simulate,
+    train.train,
+    doctor.doctor,
+):
     app.command(cls=GroupedCommand)(command)
 
 

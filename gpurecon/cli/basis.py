@@ -20,6 +20,12 @@ def basis(
 ) -> None:
     """Fit a basis to an image of vials of known concentration."""
     jobs.basis(
-        image, output, vials=vials, labels=labels, solvent=solvent, dataset=dataset, overwrite=overwrite,
+        image,
+        output,
+        vials=vials,
+        labels=labels,
+        solvent=solvent,
+        dataset=dataset,
+        overwrite=overwrite,
         say=options.say,
-    )  # fmt: skip
+    )

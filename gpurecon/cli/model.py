@@ -28,6 +28,14 @@ def model(
 ) -> None:
     """Describe what a scanner's channels count, and calibrate that with slabs."""
     jobs.model(
-        output, kvp=kvp, filters_mm=options.filters_mm(filters), bins=bins, response=response, blur_kev=blur,
-        tail=tail, slabs=slabs, overwrite=overwrite, say=options.say,
-    )  # fmt: skip
+        output,
+        kvp=kvp,
+        filters_mm=options.filters_mm(filters),
+        bins=bins,
+        response=response,
+        blur_kev=blur,
+        tail=tail,
+        slabs=slabs,
+        overwrite=overwrite,
+        say=options.say,
+    )

@@ -37,6 +37,11 @@ def regions(
 ) -> None:
     """Tabulate each region's mean and standard deviation."""
     jobs.regions(
-        image, output, circles=_circles(circle or []), labels=labels, dataset=dataset, overwrite=overwrite,
+        image,
+        output,
+        circles=_circles(circle or []),
+        labels=labels,
+        dataset=dataset,
+        overwrite=overwrite,
         say=options.say,
-    )  # fmt: skip
+    )

@@ -27,7 +27,9 @@ def _redundant(factors: Factors, uses: np.ndarray) -> np.ndarray:
     """Atoms that are nearly unused, or nearly the same as an earlier one."""
     a = factors[0]
     first, second = np.nonzero(np.abs(a @ a.T.copy()) > _MAX_COHERENCE)
-    first, second = first[first < second], second[first < second]
+    rising = first < second
+    first = first[rising]
+    second = second[rising]
     coherence = np.prod([np.einsum("ki,ki->k", f[first], f[second]) for f in factors], axis=0)
     redundant = uses < _LEAST_USES
     redundant[second[np.abs(coherence) > _MAX_COHERENCE]] = True

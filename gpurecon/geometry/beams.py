@@ -4,11 +4,12 @@ import copy
 import math
 import warnings
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from gpurecon.errors import InputError, InputWarning, check_count, check_flag, check_length, check_number
+from gpurecon.geometry.coverage import Coverage
 
 MAX_CELLS = 2**20  # along either side of a detector
 _LENGTHS = ("pitch", "offset", "source_to_axis", "source_to_detector", "row_pitch", "row_offset", "heights")
@@ -42,6 +43,9 @@ def look_like_radians(angles: np.ndarray) -> bool:
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Geometry:
     """What all beams share. Cell k lies at (k − (n−1)/2)·pitch + offset."""
+
+    diverges: ClassVar[bool] = False  # whether the rays spread from a point
+    crosses_slices: ClassVar[bool] = False  # if not, each detector row is a problem of its own
 
     angles_deg: np.ndarray
     detectors: int
@@ -101,6 +105,30 @@ class Geometry:
         return 1.0
 
     @property
+    def is_helical(self) -> bool:
+        return False
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether the detector is an arc round the source."""
+        return False
+
+    @property
+    def source_distance(self) -> float:
+        """From the axis. Parallel rays come from infinitely far."""
+        return math.inf
+
+    @property
+    def views_per_voxel(self) -> float:
+        """How many views see a typical point of the axis."""
+        return self.views
+
+    @property
+    def angle_step_deg(self) -> float:
+        """The usual angle from one view to the next on the source's path."""
+        return math.degrees(Coverage.of(self.angles_deg).step)
+
+    @property
     def path_order(self) -> np.ndarray:
         """The views as they follow each other on the source's path."""
         return np.argsort(self.angles_deg % 360, kind="stable")
@@ -122,6 +150,26 @@ class Geometry:
     def fan_angles_rad(self, positions: np.ndarray) -> np.ndarray:
         """The angle between the central ray and the ray to each position on the detector."""
         return np.zeros_like(positions)
+
+    def ray_cosines(self) -> np.ndarray:
+        """(detectors, rows or 1): of the angle between each ray and the central one."""
+        return np.cos(self.fan_angles_rad(self.cell_positions))[:, None]
+
+    def cells_within(self, angle_rad: float) -> float:
+        """How many cells would fit on an arc of this angle from the central ray."""
+        return math.inf
+
+    def rows_for(self, slices: int) -> int:
+        """The detector rows in a sinogram of so many slices."""
+        return slices
+
+    def middle_fan(self) -> "Geometry":
+        """The rays in the source's plane."""
+        return self
+
+    def select_rows(self, rows: range) -> Self:
+        """With only these detector rows. Those of a stack all have the same geometry."""
+        return self
 
     def select_views(self, index: Any) -> Self:
         try:
@@ -147,7 +195,8 @@ class Geometry:
 
     def with_joined_cells(self, count: int) -> Self:
         """With each `count` cells as one. Those left over at the end are dropped."""
-        joined, (cells, spare) = copy.copy(self), divmod(self.detectors, count)
+        cells, spare = divmod(self.detectors, count)
+        joined = copy.copy(self)
         joined._set(detectors=cells, pitch=self.pitch * count, offset=self.offset - spare * self.pitch / 2)
         return joined
 
@@ -179,6 +228,8 @@ class FanBeam(Geometry):
     curved: the detector is an arc round the source, and its pitch and offset are lengths along the arc.
     """
 
+    diverges: ClassVar[bool] = True
+
     source_to_axis: float
     source_to_detector: float
     curved: bool = False
@@ -203,6 +254,14 @@ class FanBeam(Geometry):
         return self.source_to_detector / self.source_to_axis
 
     @property
+    def is_curved(self) -> bool:
+        return self.curved
+
+    @property
+    def source_distance(self) -> float:
+        return self.source_to_axis
+
+    @property
     def field_of_view(self) -> float:
         edge = self.fan_angles_rad(np.array(super().field_of_view / 2))
         return 2 * self.source_to_axis * math.sin(edge)
@@ -210,6 +269,9 @@ class FanBeam(Geometry):
     def fan_angles_rad(self, positions: np.ndarray) -> np.ndarray:
         ratio = positions / self.source_to_detector
         return ratio if self.curved else np.arctan(ratio)
+
+    def cells_within(self, angle_rad: float) -> float:
+        return angle_rad * self.source_to_detector / self.pitch
 
 
 def changed(geometry: Beam, **values: Any) -> Beam:

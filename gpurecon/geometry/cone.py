@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -41,6 +41,8 @@ class ConeBeam(FanBeam):
         (cos θ, sin θ, 0), and u·sin r + v·cos r along z.
     heights: in mm, the height of source and detector in each view, for a helix or a stepped scan.
     """
+
+    crosses_slices: ClassVar[bool] = True
 
     rows: int
     row_pitch: float = None  # type: ignore[assignment]  # a number once it is checked
@@ -96,21 +98,28 @@ class ConeBeam(FanBeam):
 
     @property
     def angle_step_deg(self) -> float:
-        """The usual angle from one view to the next on the source's path."""
         if not self.is_helical:
             return math.degrees(np.median(Coverage.of(self.angles_deg).gaps))
         steps = np.abs((np.diff(self.angles_deg[self.path_order]) + 180) % 360 - 180)
         return float(np.median(steps[steps > 1e-6])) if (steps > 1e-6).any() else 360.0
 
+    @property
+    def views_per_voxel(self) -> float:
+        if not self.is_helical:
+            return self.views
+        return float(np.median(self.views_that_see(self.view_heights + np.mean(self.beam_limits))))
+
     def views_that_see(self, z: np.ndarray) -> np.ndarray:
         """For each height on the axis, how many views have it in their beam."""
-        heights, (low, high) = np.sort(self.view_heights), self.beam_limits
+        heights = np.sort(self.view_heights)
+        low, high = self.beam_limits
         return np.searchsorted(heights, z - low, "right") - np.searchsorted(heights, z - high, "left")
 
     @property
     def scanned_heights(self) -> tuple[float, float]:
         """The part of the axis that can be reconstructed. A helix's ends are seen from too few angles."""
-        heights, (low, high) = self.view_heights, self.beam_limits
+        heights = self.view_heights
+        low, high = self.beam_limits
         if not self.is_helical:
             return float(heights.mean() + low), float(heights.mean() + high)
         inside = 1e-9 * (high - low)
@@ -121,7 +130,9 @@ class ConeBeam(FanBeam):
 
     def cell_places(self) -> tuple[np.ndarray, np.ndarray]:
         """(detectors, rows): how far each cell lies across the beam, and along z, from the central ray."""
-        u, v, roll = self.cell_positions[:, None], self.row_positions, math.radians(self.roll_deg)
+        u = self.cell_positions[:, None]
+        v = self.row_positions
+        roll = math.radians(self.roll_deg)
         return u * math.cos(roll) - v * math.sin(roll), u * math.sin(roll) + v * math.cos(roll)
 
     def ray_slopes(self) -> np.ndarray:
@@ -129,30 +140,34 @@ class ConeBeam(FanBeam):
         across, up = self.cell_places()
         return up / (self.source_to_detector if self.curved else np.hypot(self.source_to_detector, across))
 
+    def ray_cosines(self) -> np.ndarray:
+        return super().ray_cosines() / np.hypot(1, self.ray_slopes())
+
+    def rows_for(self, slices: int) -> int:
+        return self.rows
+
     def shadow_rows(self, low: float, high: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
         """For each view, the first row and the row after the last that a cylinder round the axis falls on."""
-        roll, nearest = (
-            math.radians(self.roll_deg),
-            max(self.source_to_axis - radius, 0.1 * self.source_to_axis),
-        )
+        roll = math.radians(self.roll_deg)
+        nearest = max(self.source_to_axis - radius, 0.1 * self.source_to_axis)
         zoom = self.source_to_detector / np.array([nearest, self.source_to_axis + radius])
         up = np.multiply.outer(np.subtract.outer([low, high], self.view_heights), zoom) / math.cos(roll)
         lean = np.abs(self.cell_positions).max() * abs(math.tan(roll))
         first, end = (up[0].min(axis=1) - lean, up[1].max(axis=1) + lean) - self.row_positions[0]
-        return np.floor(first / self.row_pitch + 0.5).astype(int), np.ceil(end / self.row_pitch + 0.5).astype(
-            int
-        )
+        first = np.floor(first / self.row_pitch + 0.5)
+        end = np.ceil(end / self.row_pitch + 0.5)
+        return first.astype(int), end.astype(int)
 
     def crossed_heights(self, radius: float) -> tuple[float, float]:
         """The lowest and highest z of any ray within `radius` of the axis."""
-        slopes, edge = self.ray_slopes(), self.row_pitch / 2 / self.source_to_detector
+        slopes = self.ray_slopes()
+        edge = self.row_pitch / 2 / self.source_to_detector
         rises = np.outer(
             [slopes.min() - edge, slopes.max() + edge], self.source_to_axis + np.array([-radius, radius])
         )
         return float(self.view_heights.min() + rises.min()), float(self.view_heights.max() + rises.max())
 
     def middle_fan(self) -> FanBeam:
-        """The fan in the source's plane."""
         fan = object.__new__(FanBeam)  # its values have been checked
         fan._set(**{field.name: getattr(self, field.name) for field in fields(FanBeam)})
         return fan
@@ -174,7 +189,8 @@ class ConeBeam(FanBeam):
 
     def select_rows(self, rows: range) -> Self:
         """With only these rows, which may lie beyond the detector. A step multiplies the pitch."""
-        changed, middle = copy.copy(self), (rows[0] + rows[-1] - self.rows + 1) / 2
+        changed = copy.copy(self)
+        middle = (rows[0] + rows[-1] - self.rows + 1) / 2
         changed._set(
             rows=len(rows),
             row_pitch=self.row_pitch * rows.step,
@@ -184,7 +200,8 @@ class ConeBeam(FanBeam):
 
     def with_joined_rows(self, count: int) -> Self:
         """With each `count` rows as one. Those left over at the top are dropped."""
-        joined, (rows, spare) = copy.copy(self), divmod(self.rows, count)
+        joined = copy.copy(self)
+        rows, spare = divmod(self.rows, count)
         offset = self.row_offset - spare * self.row_pitch / 2
         joined._set(rows=rows, row_pitch=self.row_pitch * count, row_offset=offset)
         return joined

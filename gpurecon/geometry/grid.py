@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpurecon.errors import InputError, check_count, check_length, check_type
-from gpurecon.geometry.beams import FanBeam, Geometry
+from gpurecon.geometry.beams import Geometry
 from gpurecon.geometry.cone import ConeBeam
 
 MAX_GRID_SIZE = 32_768
@@ -107,7 +107,9 @@ class Grid:
         return Grid(self.shape, 1.0, self.slices, spacing, self.height / self.spacing)
 
     def _with_slices_for(self, cone: ConeBeam) -> "Grid":
-        (low, high), slices, height = cone.scanned_heights, self.slices, self.height
+        low, high = cone.scanned_heights
+        slices = self.slices
+        height = self.height
         if slices is None:
             height = height or round((low + high) / 2, 6) + 0.0
             slices = max(1, round(2 * max(high - height, height - low) / self.step))
@@ -150,10 +152,10 @@ class Grid:
             x, y = (round(2 * each / grid.spacing) * grid.spacing / 2 for each in self.middle)
             grid = replace(grid, middle=(x, y))
         corner = math.hypot(*grid.enclosing()[0].shape) * grid.spacing / 2
-        if isinstance(geometry, FanBeam) and corner >= geometry.source_to_axis:
+        if corner >= geometry.source_distance:
             raise InputError(
                 f"the grid's corners are {corner:.4g} mm from the axis, so the source (source_to_axis "
-                f"{geometry.source_to_axis:g} mm) passes through it; use a smaller size or pixel"
+                f"{geometry.source_distance:g} mm) passes through it; use a smaller size or pixel"
             )
         return grid._with_slices_for(geometry) if isinstance(geometry, ConeBeam) else grid
 

@@ -17,7 +17,8 @@ def _rise(position: np.ndarray) -> np.ndarray:
 
 
 def _overhang_fade(geometry: Geometry, position: np.ndarray) -> np.ndarray:
-    half, overhang = geometry.detectors * geometry.pitch / 2, abs(geometry.offset)
+    half = geometry.detectors * geometry.pitch / 2
+    overhang = abs(geometry.offset)
     if overhang <= geometry.pitch / 2:
         return np.ones_like(position)
     return _rise((half - np.abs(position - geometry.offset)) / (2 * min(overhang, half - overhang)))
@@ -41,7 +42,8 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
             fade *= _rise(np.minimum(past - length, _TURN - past) / _TAPER)
         return fade * _overhang_fade(geometry, position)
 
-    view, position = np.radians(geometry.angles_deg)[:, None], np.append(geometry.cell_positions, 0)
+    view = np.radians(geometry.angles_deg)[:, None]
+    position = np.append(geometry.cell_positions, 0)
     own = presence(view, position) + 1e-12
     opposite = presence(view + np.pi - 2 * geometry.fan_angles_rad(position), -position)
     weights = widths[:, None] * own / (own + opposite)
@@ -54,8 +56,10 @@ def unmeasured_arc_deg(geometry: Geometry, shown: np.ndarray) -> float:
 
     `shown` says which views count.
     """
-    coverage, half = Coverage.of(geometry.angles_deg[shown]), geometry.detectors * geometry.pitch / 2
-    view, reach = np.linspace(0, _TURN, 1440, endpoint=False)[:, None], 0.6 * (half + abs(geometry.offset))
+    coverage = Coverage.of(geometry.angles_deg[shown])
+    half = geometry.detectors * geometry.pitch / 2
+    view = np.linspace(0, _TURN, 1440, endpoint=False)[:, None]
+    reach = 0.6 * (half + abs(geometry.offset))
     position = np.array([0, np.copysign(reach, geometry.offset)])
     opposite = coverage.lacks(view + np.pi - 2 * geometry.fan_angles_rad(position))
     return float(
@@ -81,21 +85,19 @@ def _window(helix: ConeBeam, z: float, radius: float) -> np.ndarray:
 
 def helical_weights(helix: ConeBeam, z: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
     """The views for the slice at height z, and their `ray_weights`, in proportion to the window."""
-    window, step = _window(helix, z, radius), np.radians(helix.angle_step_deg)
+    window = _window(helix, z, radius)
+    step = np.radians(helix.angle_step_deg)
     views = np.flatnonzero(window)
-    window, angles = window[views], np.radians(helix.angles_deg[views]) % _TURN
+    window = window[views]
+    angles = np.radians(helix.angles_deg[views]) % _TURN
 
     # The window summed over all turns, as a function of the angle, linear from one view to the next.
     bins = round(_BINS_PER_VIEW * _TURN / step)
     below, share = np.divmod(angles * bins / _TURN, 1)
-    places, masses = (
-        np.concatenate([below, below + 1]).astype(int) % bins,
-        [window * (1 - share), window * share],
-    )
-    deposits, shifts = (
-        np.bincount(places, np.concatenate(masses), bins),
-        range(1 - _BINS_PER_VIEW, _BINS_PER_VIEW),
-    )
+    places = np.concatenate([below, below + 1]).astype(int) % bins
+    masses = [window * (1 - share), window * share]
+    deposits = np.bincount(places, np.concatenate(masses), bins)
+    shifts = range(1 - _BINS_PER_VIEW, _BINS_PER_VIEW)
     summed = np.sum(
         [np.roll(deposits, shift) * (1 - abs(shift) / _BINS_PER_VIEW) for shift in shifts], axis=0
     )
@@ -105,7 +107,8 @@ def helical_weights(helix: ConeBeam, z: float, radius: float) -> tuple[np.ndarra
             helix, position
         )
 
-    view, position = angles[:, None], helix.cell_positions
+    view = angles[:, None]
+    position = helix.cell_positions
     total = measured(view, position) + measured(view + np.pi - 2 * helix.fan_angles_rad(position), -position)
     width = _BINS_PER_VIEW * _TURN / bins
     return views, width * window[:, None] * _overhang_fade(helix, position) / (total + 1e-12)

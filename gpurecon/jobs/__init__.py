@@ -3,14 +3,14 @@
 Each function takes `say`, such as `print`, which is given every line that the command prints.
 """
 
-from gpurecon.jobs.calibration import basis, model
+from gpurecon.jobs.basis_and_maps import decompose
 from gpurecon.jobs.comparison import compare
-from gpurecon.jobs.decomposition import decompose
 from gpurecon.jobs.demonstration import demo
 from gpurecon.jobs.diagnosis import doctor
 from gpurecon.jobs.inspection import info
 from gpurecon.jobs.quantification import materials, regions
 from gpurecon.jobs.reconstruction import reconstruct
+from gpurecon.jobs.scanner_model import basis, model
 from gpurecon.jobs.simulation import simulate
 from gpurecon.jobs.training import train
 

@@ -17,7 +17,8 @@ _DISAGREEING_CELLS = 2.0
 
 
 def _warn_of_disagreement(scan: Scan, axis: Axis, untold: frozenset[str]) -> None:
-    doubts, cells = [], abs(axis.require_offset() - scan.geometry.offset) / scan.geometry.pitch
+    doubts = []
+    cells = abs(axis.require_offset() - scan.geometry.offset) / scan.geometry.pitch
     if axis.is_reversed and "direction" not in untold:
         doubts.append("the scan seems to have turned the other way; try --reverse")
     if "offset" not in untold and cells > _DISAGREEING_CELLS:
@@ -28,7 +29,8 @@ def _warn_of_disagreement(scan: Scan, axis: Axis, untold: frozenset[str]) -> Non
 
 def aligned(source: Source, scan: Scan, say: Say) -> tuple[Source, Scan]:
     """Both with the offset, direction and roll that `scan`, all or a sample of `source`, shows."""
-    untold, said = source.untold, len(source.notes)
+    untold = source.untold
+    said = len(source.notes)
     source, scan, axis, failure = settled(source, scan, untold)
     if axis:
         _warn_of_disagreement(scan, axis, untold)
@@ -38,11 +40,10 @@ def aligned(source: Source, scan: Scan, say: Say) -> tuple[Source, Scan]:
         )
     for note in source.notes[said:]:
         say(f"note: {note}")
-    geometry, how = (
-        source.preprocessing.recorded_geometry,
-        f"assumed, since {failure}" if failure else "estimated",
-    )
-    origin, offset = how if "offset" in untold else "as stated", length(geometry.offset, scan.length_unit)
+    geometry = source.preprocessing.recorded_geometry
+    how = f"assumed, since {failure}" if failure else "estimated"
+    origin = how if "offset" in untold else "as stated"
+    offset = length(geometry.offset, scan.length_unit)
     say(f"offset: {offset}, with the axis at column {geometry.axis_cell:.2f} ({origin})")
     if isinstance(geometry, ConeBeam):
         say(f"roll: {geometry.roll_deg:.2f}° ({how.partition(',')[0] if 'roll' in untold else 'as stated'})")
@@ -61,7 +62,7 @@ def _tilted(cells: float, source: Source, remedy: str, say: Say) -> str | None:
 
 def turned_upright(source: Source, scan: Scan, say: Say) -> Scan:
     """A whole stack, with its tilt undone unless its axis was stated. `source` is as it was opened."""
-    if isinstance(scan.geometry, ConeBeam):
+    if scan.geometry.crosses_slices:
         return scan
     straight, cells = upright(scan)
     remedy = f"the views were set upright; offset {length(straight.geometry.offset, scan.length_unit)}"
@@ -71,10 +72,12 @@ def turned_upright(source: Source, scan: Scan, say: Say) -> Scan:
 
 def with_tilt(opened: Source, source: Source, sample: Sample, say: Say) -> Source:
     """The aligned `source` with an offset for each row, unless the axis was stated when it was `opened`."""
-    rows, steps = [source.rows[index] for index in sample.slices], source.preprocessing
+    rows = [source.rows[index] for index in sample.slices]
+    steps = source.preprocessing
     if (line := axis_slope(sample.scan, range(len(rows)), rows)) is None:
         return source
-    (first, slope), cells = line, line[1] * steps.binning
+    first, slope = line
+    cells = line[1] * steps.binning
     note = _tilted(cells * (source.rows[-1] - source.rows[0]), opened, "each row gets its own offset", say)
     tilt = Tilt(cells, (steps.geometry.axis_cell - first) / slope)
     return replace(source, preprocessing=replace(steps, tilt=tilt)).noting(note) if note else source

@@ -9,6 +9,7 @@ from gpurecon.errors import InputWarning
 from gpurecon.geometry import ConeBeam, Grid, changed
 from gpurecon.jobs.report import length
 from gpurecon.methods import FBP, TV
+from gpurecon.methods.plan import chosen
 from gpurecon.projector import Projector
 from gpurecon.reconstruct import reconstruct
 from gpurecon.scan import Scan
@@ -20,7 +21,8 @@ _SWEEP_CELLS = (-8, -4, -2, -1, 0, 1, 2, 4, 8)
 
 def middle_slice(sample: Scan) -> Scan:
     """Of a cone, the row in the source's plane, as a fan."""
-    geometry, row = sample.geometry, len(sample.sinogram) // 2
+    geometry = sample.geometry
+    row = len(sample.sinogram) // 2
     if isinstance(geometry, ConeBeam):
         row = int(np.abs(geometry.row_positions).argmin())
         geometry = geometry.middle_fan()
@@ -36,16 +38,13 @@ def residual_figure(scan: Scan) -> Any:
     """By TV, which fits no gains and rejects nothing, so that such faults show."""
     from gpurecon.plot.checks import residual
 
-    result: Any = reconstruct(scan, TV(principal=True), grid=_grid(scan))
+    result = reconstruct(scan, TV(principal=True), grid=_grid(scan))
     scores = scan.sinogram - Projector(scan.geometry, result.grid)(result.image)
-    weights, inside = (
-        np.exp(-scan.sinogram.clip(-12, 12)) if scan.weights is None else scan.weights,
-        np.abs(scan.sinogram) + 1e-20,
-    )
-    typical = (weights * inside).sum(axis=(1, 2)) / inside.sum(
-        axis=(1, 2)
-    ) + 1e-20  # the noise is that of such a ray
-    scores *= np.sqrt(weights / (typical * np.square(result.method.noise))[:, None, None])
+    weights = np.exp(-scan.sinogram.clip(-12, 12)) if scan.weights is None else scan.weights
+    inside = np.abs(scan.sinogram) + 1e-20
+    typical = (weights * inside).sum(axis=(1, 2)) / inside.sum(axis=(1, 2)) + 1e-20
+    variance = np.square(chosen(result.method.plan().noise))  # of such a typical ray
+    scores *= np.sqrt(weights / (typical * variance)[:, None, None])
     return residual(scores, channel_labels(scan, scan.channels))
 
 
@@ -53,7 +52,9 @@ def sweep_figure(scan: Scan) -> Any:
     """By FBP of the channels' mean, at offsets round the scan's own."""
     from gpurecon.plot.checks import sweep
 
-    geometry, grid, images = scan.geometry, _grid(scan), {}
+    geometry = scan.geometry
+    grid = _grid(scan)
+    images = {}
     for offset in geometry.offset + geometry.pitch * np.array(_SWEEP_CELLS):
         if abs(offset) < geometry.detectors * geometry.pitch / 2:
             moved = changed(geometry, offset=offset)

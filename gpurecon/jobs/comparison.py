@@ -25,26 +25,30 @@ def _check_same_grid(name: str, image: Image, reference: Name, right: Image) -> 
 
 
 def compare(
-    images: Name | Sequence[Name], reference: Name, *, picture: Name | None = None, overwrite: bool = False,
+    images: Name | Sequence[Name],
+    reference: Name,
+    *,
+    picture: Name | None = None,
+    overwrite: bool = False,
     say: Say = silently,
-) -> dict[str, np.ndarray]:  # fmt: skip
+) -> dict[str, np.ndarray]:
     """Score image files against a reference file on the same grid, and draw them side by side in `picture`.
 
     Returns, for each image, (channels, 3): RMSE in the reference's unit, SSIM and FSIM.
     """
-    paths, reference = as_paths(images), Path(reference)
+    paths = as_paths(images)
+    reference = Path(reference)
     if not paths:
         raise InputError("compare needs at least one image, and then its reference")
     if picture:
         picture = io.check_output(picture, overwrite, (".png",))
         check_distinct([picture], (file for path in (*paths, reference) for file in image_files(path)))
-    named, right = {str(path): whole_image(path) for path in paths}, whole_image(reference)
+    named = {str(path): whole_image(path) for path in paths}
+    right = whole_image(reference)
     for name, image in named.items():
         _check_same_grid(name, image, reference, right)
-    scores, first = (
-        {name: scores_of(image.values, right.values) for name, image in named.items()},
-        named[str(paths[0])],
-    )
+    scores = {name: scores_of(image.values, right.values) for name, image in named.items()}
+    first = named[str(paths[0])]
     say(f"RMSE is in {right.unit}.")
     describe_scores(scores, say, first.names)
     if picture:

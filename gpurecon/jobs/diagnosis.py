@@ -1,11 +1,12 @@
 """Checking the backends on this machine."""
 
+import functools
 import importlib
 import os
 import platform
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import metadata
 from typing import Any
 
@@ -48,7 +49,8 @@ def _milliseconds(backend: Backend) -> float:
         source_to_detector=180,
     )
     with backend.active():
-        rays, image = backend.rays(geometry, Grid(256, 0.15)), backend.asarray(np.ones((256, 256, 1, 8)))
+        rays = backend.rays(geometry, Grid(256, 0.15))
+        image = backend.asarray(np.ones((256, 256, 1, 8)))
         for _ in range(2):
             began = time.perf_counter()
             to_host(backend.back_project(backend.project(image, rays), rays)[0, 0])
@@ -67,10 +69,8 @@ def _default_seconds(backend: Backend, name: str, small: bool) -> Iterator[str]:
             "source_to_axis": 4 * width,
             "source_to_detector": 6 * width,
         }
-        geometry, grid = (
-            ConeBeam(**fan, rows=2 * slices) if slices else FanBeam(**fan),
-            Grid(width, 1.0, slices),
-        )
+        geometry = ConeBeam(**fan, rows=2 * slices) if slices else FanBeam(**fan)
+        grid = Grid(width, 1.0, slices)
         z, c, y, x = np.ogrid[: slices or 1, 1 : channels + 1, -1 : 1 : width * 1j, -1 : 1 : width * 1j]
         image = ((x**2 + 1.5 * y**2 < 0.7) + (np.hypot(x - 0.3, y) < 0.1 + 0.003 * z) * 2 / c) / width
         lines = Projector(geometry, grid, "numba")(image if slices else image[0])
@@ -86,7 +86,8 @@ def _default_seconds(backend: Backend, name: str, small: bool) -> Iterator[str]:
 
 def _prepared_and_decomposed(backend: Backend) -> dict[str, np.ndarray]:
     """What runs wherever the user's arrays are, and not on a chosen backend."""
-    rng, geometry = np.random.default_rng(0), ParallelBeam(angles_deg=full_turn(14), detectors=19, pitch=1)
+    rng = np.random.default_rng(0)
+    geometry = ParallelBeam(angles_deg=full_turn(14), detectors=19, pitch=1)
     with backend.active():
         scan = Scan(backend.asarray(rng.random((3, 14, 19))), geometry)
         found = {
@@ -97,12 +98,20 @@ def _prepared_and_decomposed(backend: Backend) -> dict[str, np.ndarray]:
         return {name: to_host(values) for name, values in found.items()}
 
 
-def _check(say: Say, label: str, module: str, name: str, *arguments: int) -> bool:
+def _cuda_backend(device: int) -> Backend:
+    """Without the check on first use, whose findings the report gives in full."""
+    from gpurecon.backends.cuda.backend import CudaBackend
+
+    return CudaBackend(device)
+
+
+def _check(say: Say, label: str, make_backend: Callable[[], Backend]) -> bool:
     from gpurecon.backends.agreement import TOLERANCE, disagreement  # SciPy would slow --help
 
     try:
-        backend = getattr(importlib.import_module(f"gpurecon.backends.{module}"), name)(*arguments)
-        errors, right = disagreement(backend), _prepared_and_decomposed(get_backend("numpy"))
+        backend = make_backend()
+        errors = disagreement(backend)
+        right = _prepared_and_decomposed(get_backend("numpy"))
         for operation, found in _prepared_and_decomposed(backend).items() if backend.asynchronous else ():
             errors[operation] = float(np.abs(found - right[operation]).max())
         wrong = {operation: error for operation, error in errors.items() if not error <= TOLERANCE}
@@ -126,7 +135,8 @@ def _check_gpus(say: Say) -> bool:
     except BackendError as error:
         say(f"cuda: not available, so the CPU is used. {error}")
         return True
-    cupy, sound = importlib.import_module("cupy"), True
+    cupy = importlib.import_module("cupy")
+    sound = True
     runtime = cupy.cuda.runtime
     versions = f"driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()}"
     say(f"cuda: CuPy {cupy.__version__}, {versions}")
@@ -134,7 +144,7 @@ def _check_gpus(say: Say) -> bool:
         found = runtime.getDeviceProperties(device)
         memory = found["totalGlobalMem"] / 2**30
         say(f"cuda:{device}: {found['name'].decode()}, sm_{found['major']}{found['minor']}, {memory:.0f} GiB")
-        sound &= _check(say, f"cuda:{device}", "cuda.backend", "CudaBackend", device)
+        sound &= _check(say, f"cuda:{device}", functools.partial(_cuda_backend, device))
     return sound
 
 
@@ -142,4 +152,4 @@ def doctor(*, say: Say = silently) -> bool:
     """Compare every operation of each backend on this machine with NumPy. Returns whether all agree."""
     for line in (*_versions(), "numpy: the reference"):
         say(line)
-    return all([_check(say, "numba", "numba", "NumbaBackend"), _check_gpus(say)])
+    return all([_check(say, "numba", functools.partial(get_backend, "numba")), _check_gpus(say)])

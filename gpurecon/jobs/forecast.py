@@ -10,17 +10,21 @@ from gpurecon.backends import get_backend
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
 from gpurecon.jobs.report import Say
 from gpurecon.methods import Method
-from gpurecon.solver.memory import Shapes, host_bytes
-from gpurecon.stacks import slices_at_once
+from gpurecon.methods.memory import Shapes
+from gpurecon.run.stack import slices_at_once
 from gpurecon.volume.slabs import Slabs
 from gpurecon.volume.stack import Stack
 
-_SIDE, _SLICES, _VIEWS, _MOST_PLANES = 96, 24, 12, 16
+_SIDE = 96
+_SLICES = 24
+_VIEWS = 12
+_MOST_PLANES = 16
 
 
 def _seconds_for_voxel_pair(backend: str, threads: int | None, cone: bool, planes: int) -> float:
     """To project one voxel into one view and back, timed here on a small problem."""
-    engine, timed = get_backend(backend, threads=threads), min(planes, _MOST_PLANES)
+    engine = get_backend(backend, threads=threads)
+    timed = min(planes, _MOST_PLANES)
     if engine.name == "numpy":
         return (3e-7 if cone else 1e-7) * planes  # too slow to time
     fan: dict = {
@@ -30,12 +34,11 @@ def _seconds_for_voxel_pair(backend: str, threads: int | None, cone: bool, plane
         "source_to_axis": 400,
         "source_to_detector": 600,
     }
-    geometry, slices = (ConeBeam(**fan, rows=3 * _SLICES // 2), _SLICES) if cone else (FanBeam(**fan), 1)
+    geometry = ConeBeam(**fan, rows=3 * _SLICES // 2) if cone else FanBeam(**fan)
+    slices = _SLICES if cone else 1
     with engine.active():
-        rays, image = (
-            engine.rays(geometry, Grid(_SIDE, 1.0, slices)),
-            engine.xp.ones((_SIDE, _SIDE, slices, timed), np.float32),
-        )
+        rays = engine.rays(geometry, Grid(size=_SIDE, pixel=1.0, slices=slices))
+        image = engine.xp.ones((_SIDE, _SIDE, slices, timed), np.float32)
         times = []
         for _ in range(3):
             began = time.perf_counter()
@@ -44,35 +47,24 @@ def _seconds_for_voxel_pair(backend: str, threads: int | None, cone: bool, plane
     return min(times) / (_SIDE**2 * slices * _VIEWS) * planes / timed
 
 
-def _views_for_voxel(geometry: Geometry) -> float:
-    if not isinstance(geometry, ConeBeam):
-        return geometry.views
-    return float(geometry.views_that_see(np.array([np.mean(geometry.scanned_heights)]))[0])
-
-
 def _said(seconds: float, memory: float) -> str:
-    scale, unit = (1, "s") if seconds < 100 else (60, "min") if seconds < 6000 else (3600, "h")
+    if seconds < 100:
+        duration = f"{max(1, round(seconds))} s"
+    elif seconds < 6000:
+        duration = f"{round(seconds / 60)} min"
+    else:
+        duration = f"{round(seconds / 3600)} h"
     size = f"{memory / 1e9:.1f} GB" if memory >= 1e9 else f"{math.ceil(memory / 1e6)} MB"
-    return f"expected: about {max(1, round(seconds / scale))} {unit}, and up to {size} of memory"
+    return f"expected: about {duration}, and up to {size} of memory"
 
 
-def _seconds(
-    method: Method,
-    geometry: Geometry,
-    grid: Grid,
-    slices: float,
-    channels: int,
-    together: int,
-    backend: str,
-    threads: int | None,
+def _seconds_for_slice(
+    method: Method, geometry: Geometry, grid: Grid, *, planes: int, backend: str, threads: int | None
 ) -> float:
-    each = (
-        _seconds_for_voxel_pair(backend, threads, isinstance(geometry, ConeBeam), channels * together)
-        / together
-    )
-    return (
-        each * slices * math.prod(grid.enclosing()[0].shape) * method.view_pairs(_views_for_voxel(geometry))
-    )
+    """`planes` are the channels of all the slices that share their rays."""
+    enclosing, _ = grid.enclosing()
+    voxel_pairs = math.prod(enclosing.shape) * method.view_pairs(geometry.views_per_voxel)
+    return voxel_pairs * _seconds_for_voxel_pair(backend, threads, geometry.crosses_slices, planes)
 
 
 def say_forecast(
@@ -85,41 +77,43 @@ def say_forecast(
     say: Say,
 ) -> None:
     """For a run in memory. `shape` is the scan's (rows, channels, views, detectors)."""
-    whole = isinstance(geometry, ConeBeam) or getattr(method, "volumetric", False)
-    slices, together = (
-        grid.slices or shape[0],
-        1 if whole else slices_at_once(method, shape[0], shape[1], grid),
+    rows, channels, views, detectors = shape
+    slices = grid.slices or rows
+    enclosing, _ = grid.enclosing()
+    if geometry.crosses_slices or method.plan().volumetric:
+        together = 1
+        memory = method.host_bytes(Shapes(grid=(slices, *enclosing.shape), sinogram=shape))
+    else:
+        together = slices_at_once(method, rows, channels, grid)
+        batch = Shapes(grid=(together, *enclosing.shape), sinogram=(together, *shape[1:]))
+        whole_stack = 4 * channels * slices * (math.prod(grid.shape) + 2 * views * detectors)
+        memory = method.host_bytes(batch) + whole_stack
+    each = _seconds_for_slice(
+        method, geometry, grid, planes=channels * together, backend=backend, threads=threads
     )
-    solved = (slices, shape[0]) if whole else (together, together)
-    memory = host_bytes(method, Shapes((solved[0], *grid.enclosing()[0].shape), (solved[1], *shape[1:])))
-    memory += 0 if whole else 4 * shape[1] * slices * (math.prod(grid.shape) + 2 * math.prod(shape[2:]))
-    say(_said(_seconds(method, geometry, grid, slices, shape[1], together, backend, threads), memory))
+    say(_said(each * slices / together, memory))
 
 
 def say_stream_forecast(job: Stack | Slabs, threads: int | None, on_cluster: bool, say: Say) -> None:
-    method, geometry, (_, channels, *view) = job.recipe.method, job.steps.geometry, job.shape
+    method = job.recipe.method
+    channels = job.shape[1]
     if isinstance(job, Slabs):
-        count, solved = (
-            math.ceil(job.slices / job.slab),
-            [job.solved_slices(slab) for slab in job.some_slabs(job.slab)],
-        )
-        slices, memory, together = count * float(np.mean(solved)), job.bytes_needed(job.slab), 1
+        count = math.ceil(job.slices / job.slab)
+        slices = count * float(np.mean([job.solved_slices(slab) for slab in job.some_slabs(job.slab)]))
+        together = 1
+        memory = job.bytes_needed(job.slab)
         say(f"slabs: {count} of {job.slab} slices")
     else:
-        slices, together = job.slices, job.slab
-        memory = host_bytes(method, Shapes((together, *job.grid.shape), (together, channels, *view)))
-    seconds = _seconds(
-        method,
-        geometry,
-        job.grid,
-        slices,
-        channels,
-        together,
-        "numba" if on_cluster else job.options.backend,
-        threads,
+        slices = job.slices
+        together = job.slab
+        memory = method.host_bytes(
+            Shapes(grid=(together, *job.grid.shape), sinogram=(together, *job.shape[1:]))
+        )
+    backend = "numba" if on_cluster else job.options.backend
+    each = _seconds_for_slice(
+        method, job.steps.geometry, job.grid, planes=channels * together, backend=backend, threads=threads
     )
-    say(
-        _said(seconds, memory)
-        + " for each worker"
-        + "; the time is for this machine's CPU alone" * on_cluster
-    )
+    forecast = _said(each * slices / together, memory) + " for each worker"
+    if on_cluster:
+        forecast += "; the time is for this machine's CPU alone"
+    say(forecast)

@@ -1,6 +1,5 @@
 """Saying what a file holds."""
 
-import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,6 @@ from typing import Any
 from gpurecon import io
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError
-from gpurecon.geometry import ConeBeam
 from gpurecon.jobs import checks
 from gpurecon.jobs.alignment import aligned
 from gpurecon.jobs.files import Name, as_paths
@@ -50,11 +48,12 @@ def _stored(path: Path, kind: str, say: Say) -> Image | None:
         say(f"note: {note}")
     if kind == "gpurecon result":
         result = io.load_result(path)
-        geometry, unit = result.geometry, result.length_unit
+        geometry = result.geometry
+        unit = result.length_unit
         say(f"scan: {describe_geometry(geometry, unit)}; offset {length(geometry.offset, unit)}")
         say(f"method: {result.method.name}, on {result.backend}")
-        for field in dataclasses.fields(result.method):
-            say(f"  {field.name} = {getattr(result.method, field.name)}")
+        for name, value in result.method.as_dict().items():
+            say(f"  {name} = {value}")
     return image
 
 
@@ -75,10 +74,15 @@ def _sinogram_figure(scan: Scan) -> Any:
 
 
 def info(
-    files: Name | Sequence[Name], *, picture: Name | None = None, residual: Name | None = None,
-    sweep: Name | None = None, overwrite: bool = False,
-    say: Say = silently, **scan_settings: Any,
-) -> Scan | Image | None:  # fmt: skip
+    files: Name | Sequence[Name],
+    *,
+    picture: Name | None = None,
+    residual: Name | None = None,
+    sweep: Name | None = None,
+    overwrite: bool = False,
+    say: Say = silently,
+    **scan_settings: Any,
+) -> Scan | Image | None:
     """Describe a scan's files, or a file that gpurecon made, and draw it in the .png file `picture`.
 
     files, scan_settings: as for `gr.load`.
@@ -86,10 +90,8 @@ def info(
         at nine offsets.
     Returns a sample of the scan's slices with its axis found, or the stored image, if there is one.
     """
-    paths, pictures = (
-        as_paths(files),
-        [io.check_output(each, overwrite, (".png",)) for each in as_paths(picture)],
-    )
+    paths = as_paths(files)
+    pictures = [io.check_output(each, overwrite, (".png",)) for each in as_paths(picture)]
     drawings = [(path, _sinogram_figure) for path in pictures]
     for name, draw in ((residual, checks.residual_figure), (sweep, checks.sweep_figure)):
         drawings += [(io.check_output(path, overwrite, (".png",)), draw) for path in as_paths(name)]
@@ -115,7 +117,7 @@ def info(
     check_distinct([path for path, _ in drawings], source.files)
     describe_source(source, say)
     _, sample = aligned(source, source.sample().scan, say)
-    where = "" if isinstance(sample.geometry, ConeBeam) else f" in {sample.slices} sampled slice(s)"
+    where = "" if sample.geometry.crosses_slices else f" in {sample.slices} sampled slice(s)"
     say(f"repairs{where}: {sample.repairs}")
     say(f"line integrals: {sample.sinogram.min():.3g} to {sample.sinogram.max():.3g}")
     for path, draw in drawings:

@@ -13,21 +13,34 @@ from gpurecon.jobs.files import Name, as_paths, check_outputs, files_of, whole_i
 from gpurecon.jobs.reconstruction import described_source, streamed, whole_scan
 from gpurecon.jobs.report import Say, silently
 from gpurecon.materials import MaterialMaps, ScannerModel, reconstruct_materials
-from gpurecon.materials.reconstruction import checked_materials
+from gpurecon.materials.from_scan import checked_materials
 from gpurecon.methods import L0TDL
+from gpurecon.methods.base import Regularised
 from gpurecon.metrics.regions import RegionStatistics, region_statistics
-from gpurecon.solver.settings import Regularised
 from gpurecon.storage.writing import atomic_write, check_distinct
 from gpurecon.storage.zarr import Volume
 from gpurecon.volume.recipes import Maps
 
 
 def materials(
-    files: Name | Sequence[Name], outputs: Name | Sequence[Name], *, model: Name, materials: Sequence[str],
-    method: Regularised | None = None, grid: Grid | None = None, kev: float | None = None, unit: str = "1/mm",
-    overwrite: bool = False, backend: str = "auto", threads: int | None = None, workers: int | None = None,
-    scheduler: Any = None, slab: int | None = None, say: Say = silently, **scan_settings: Any,
-) -> MaterialMaps | Volume:  # fmt: skip
+    files: Name | Sequence[Name],
+    outputs: Name | Sequence[Name],
+    *,
+    model: Name,
+    materials: Sequence[str],
+    method: Regularised | None = None,
+    grid: Grid | None = None,
+    kev: float | None = None,
+    unit: str = "1/mm",
+    overwrite: bool = False,
+    backend: str = "auto",
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    slab: int | None = None,
+    say: Say = silently,
+    **scan_settings: Any,
+) -> MaterialMaps | Volume:
     """Read and align a scan as `reconstruct` does, and write its maps in mg/mL to the same kinds of output.
 
     model: a file from `ScannerModel.save`. The others are those of `gr.reconstruct_materials`.
@@ -35,7 +48,8 @@ def materials(
 
     Returns the maps, or the volume if that is an output.
     """
-    outputs, method = as_paths(outputs), method or L0TDL()
+    outputs = as_paths(outputs)
+    method = method or L0TDL()
     volume = check_outputs(outputs, [*as_paths(files), Path(model)], overwrite)
     if not volume and (workers, scheduler, slab) != (None, None, None):
         raise InputError("material maps on workers or in slabs need a .zarr output")
@@ -60,7 +74,8 @@ def materials(
         )
         write_outputs(made.typical_image(), outputs, overwrite, say)
         return made
-    scan, began = whole_scan(source, method, grid, backend, threads, say), time.perf_counter()
+    scan = whole_scan(source, method, grid, backend, threads, say)
+    began = time.perf_counter()
     maps = reconstruct_materials(
         scan, chosen, scanner, grid=grid, method=method, backend=backend, threads=threads
     )
@@ -71,9 +86,15 @@ def materials(
 
 
 def regions(
-    image: Name, output: Name | None = None, *, circles: Mapping[str, Any] | None = None,
-    labels: Name | None = None, dataset: str | None = None, overwrite: bool = False, say: Say = silently,
-) -> list[RegionStatistics]:  # fmt: skip
+    image: Name,
+    output: Name | None = None,
+    *,
+    circles: Mapping[str, Any] | None = None,
+    labels: Name | None = None,
+    dataset: str | None = None,
+    overwrite: bool = False,
+    say: Say = silently,
+) -> list[RegionStatistics]:
     """Each region's mean and standard deviation in each map or channel, as a table in the .csv file `output`.
 
     circles: {name: `gr.Circle`}. Or labels: a file with a label image.

@@ -10,7 +10,7 @@ from typing import Any
 from gpurecon.backends import get_backend
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import BackendError, InputError, dispensable
-from gpurecon.geometry import ConeBeam, Grid, fitted_grid
+from gpurecon.geometry import Grid, fitted_grid
 from gpurecon.jobs.alignment import aligned, turned_upright, with_tilt
 from gpurecon.jobs.files import (
     Name,
@@ -24,29 +24,27 @@ from gpurecon.jobs.files import (
 from gpurecon.jobs.forecast import say_forecast, say_stream_forecast
 from gpurecon.jobs.preview import preview_of
 from gpurecon.jobs.report import Say, describe_source, findings, silently
-from gpurecon.methods import TDL, Method
+from gpurecon.methods import Method
 from gpurecon.readers.opening import open_as_stated
 from gpurecon.readers.source import Source
 from gpurecon.reconstruct import checked_method
 from gpurecon.reconstruct import reconstruct as reconstruct_scan
 from gpurecon.result import Result
+from gpurecon.run.budget import Budget
 from gpurecon.scan import Scan
-from gpurecon.solver.budget import Budget
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
 from gpurecon.volume.recipes import Channels
-from gpurecon.volume.reconstruction import check_streamable, gathered, stream
 from gpurecon.volume.slabs import Slabs
 from gpurecon.volume.stack import Stack
+from gpurecon.volume.stream_scan import check_streamable, gathered, stream
 
 
 def _with_dictionary(method: Method, path: Name | None) -> Method:
     if path is None:
         return method
-    if not isinstance(method, TDL):
-        raise InputError(f"{method.name} has no setting 'dictionary'")
-    return replace(method, dictionary=Dictionary.load(path))
+    return method.with_settings(dictionary=Dictionary.load(path))
 
 
 def _keeping_direction(source: Source, path: Path) -> Source:
@@ -70,13 +68,12 @@ def whole_scan(
 ) -> Scan:
     """Read and aligned. A cone's volume that cannot fit is refused before its files are read."""
     geometry = source.preprocessing.geometry
-    grid, shape = (
-        fitted_grid(grid, geometry),
-        (getattr(geometry, "rows", source.shape[0]), source.shape[1], geometry.views, geometry.detectors),
-    )
-    if isinstance(geometry, ConeBeam):
-        Budget.of(get_backend(backend), method, grid, shape, math.prod(shape))
-    scan = turned_upright(source, aligned(source, source.scan(), say)[1], say)
+    grid = fitted_grid(grid, geometry)
+    shape = (geometry.rows_for(source.shape[0]), source.shape[1], geometry.views, geometry.detectors)
+    if geometry.crosses_slices:
+        Budget.of(get_backend(backend), method, grid, shape, held=math.prod(shape))
+    _, scan = aligned(source, source.scan(), say)
+    scan = turned_upright(source, scan, say)
     say(f"repairs: {scan.repairs}")
     if say is not silently:
         with dispensable("the forecast of the time", InputError, BackendError):
@@ -89,13 +86,18 @@ def streamed(
 ) -> tuple[Volume, Source]:
     """The volume, and the source as it was aligned. `running` are the other arguments of `stream`."""
     check_streamable(source.preprocessing.geometry, recipe.method, running["slab"])
-    opened, sample = source, source.sample()
+    opened = source
+    sample = source.sample()
     source, scan = aligned(source if overwrite else _keeping_direction(source, path), sample.scan, say)
-    sample, is_cone = sample._replace(scan=scan), isinstance(scan.geometry, ConeBeam)
-    if not is_cone and (source := with_tilt(opened, source, sample, say)).preprocessing.tilt:
-        sample = source.sample()
+    sample = sample._replace(scan=scan)
+    is_cone = scan.geometry.crosses_slices
+    if not is_cone:
+        source = with_tilt(opened, source, sample, say)
+        if source.preprocessing.tilt:
+            sample = source.sample()
     say(f"repairs in {scan.slices} sampled {'row' if is_cone else 'slice'}(s): {scan.repairs}")
-    began, samples = time.perf_counter(), [None if is_cone else sample]
+    began = time.perf_counter()
+    samples = [None if is_cone else sample]  # in a list, so that it can be given away and freed
     del sample, scan
     on_cluster = running["workers"] is not None or running["scheduler"] is not None
 
@@ -122,7 +124,8 @@ def volume_path(volume: Path | None, outputs: list[Path], also_read: list[Path])
 def _starting_image(path: Name | None) -> Image | None:
     if path is None:
         return None
-    check_attenuation(path, image := whole_image(Path(path)))
+    image = whole_image(Path(path))
+    check_attenuation(path, image)
     return image
 
 
@@ -155,7 +158,8 @@ def reconstruct(
 
     Returns the `Result`, or the volume if that is an output.
     """
-    outputs, also_read = as_paths(outputs), [*as_paths(dictionary), *as_paths(checkpoint), *files_of(start)]
+    outputs = as_paths(outputs)
+    also_read = [*as_paths(dictionary), *as_paths(checkpoint), *files_of(start)]
     volume = check_outputs(outputs, [*as_paths(files), *also_read], overwrite)
     in_pieces = volume is not None or (not preview and (workers, scheduler, slab) != (None, None, None))
     if in_pieces and checkpoint:
@@ -167,10 +171,11 @@ def reconstruct(
         )
     path = volume_path(volume, outputs, also_read) if in_pieces else None
     method = _with_dictionary(checked_method(method), dictionary)
-    if scan_settings.get("rings") is False and isinstance(method, TDL):
-        method = replace(method, fit_gains=False)
+    if scan_settings.get("rings") is False and method.plan().fit_gains:
+        method = method.with_settings(fit_gains=False)
     running: dict[str, Any] = {"grid": grid, "backend": backend, "threads": threads}
-    source, first = described_source(files, outputs, scan_settings, say), _starting_image(start)
+    source = described_source(files, outputs, scan_settings, say)
+    first = _starting_image(start)
     if path is not None:
         made, source = streamed(
             source,
@@ -186,15 +191,16 @@ def reconstruct(
         if volume:
             write_outputs(made.typical_image(), outputs, overwrite, say)
             return made
-        write_outputs(result := gathered(made, source), outputs, overwrite, say)
+        result = gathered(made, source, method)
+        write_outputs(result, outputs, overwrite, say)
         made.remove()
         return result
 
     if preview:
-        scan, running["grid"], joined = preview_of(aligned(source, source.sample().scan, say)[0], grid)
-        scan = scan.replace(
-            notes=(*scan.notes, note := f"preview: {joined} cells binned, {scan.geometry.views} views")
-        )
+        source, _ = aligned(source, source.sample().scan, say)
+        scan, running["grid"], joined = preview_of(source, grid)
+        note = f"preview: {joined} cells binned, {scan.geometry.views} views"
+        scan = scan.replace(notes=(*scan.notes, note))
         say(note)
     else:
         scan = whole_scan(source, method, grid, backend, threads, say)

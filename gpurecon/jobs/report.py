@@ -10,7 +10,7 @@ from gpurecon import metrics
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry
 from gpurecon.readers.source import Source
 from gpurecon.solver.bands import BANDED
-from gpurecon.solver.screening import MENDED
+from gpurecon.start.screening import MENDED
 from gpurecon.storage.image import channel_labels
 
 Say: TypeAlias = Callable[[str], Any]
@@ -26,11 +26,12 @@ def length(value: float, unit: str) -> str:
 
 def describe_geometry(geometry: Geometry, unit: str = "mm") -> str:
     pitch = f"{geometry.pitch:g} mm" if unit == "mm" else "unknown size"
-    beam, cells = "parallel beam", f"{geometry.detectors} cells of {pitch}"
+    beam = "parallel beam"
+    cells = f"{geometry.detectors} cells of {pitch}"
     if isinstance(geometry, FanBeam):
         beam = (
             f"{'curved' if geometry.curved else 'flat'} "
-            f"{'cone' if isinstance(geometry, ConeBeam) else 'fan'}, "
+            f"{'cone' if geometry.crosses_slices else 'fan'}, "
             f"source to axis {geometry.source_to_axis:g} mm, to detector {geometry.source_to_detector:g} mm"
         )
     if isinstance(geometry, ConeBeam):
@@ -42,9 +43,10 @@ def describe_geometry(geometry: Geometry, unit: str = "mm") -> str:
 
 
 def describe_source(source: Source, say: Say) -> None:
-    steps, (slices, channels, _, _) = source.preprocessing, source.shape
+    steps = source.preprocessing
+    slices, channels, _, _ = source.shape
     say(f"read: {'; '.join(dict.fromkeys(source.kinds))}")
-    count = "" if isinstance(steps.geometry, ConeBeam) else f"{slices} slice(s), "
+    count = "" if steps.geometry.crosses_slices else f"{slices} slice(s), "
     say(f"scan: {count}{channels} channel(s); {describe_geometry(steps.geometry, steps.length_unit)}")
     for channel, label in enumerate(channel_labels(steps, channels)):
         say(f"channel {channel}: {label}")

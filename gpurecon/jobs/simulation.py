@@ -19,9 +19,14 @@ _PROTOCOLS: dict[str, Any] = {
 
 
 def simulate(
-    output: Name, *, truth: Name | None = None, protocol: str = "thorax", overwrite: bool = False,
-    say: Say = silently, **settings: Any,
-) -> Simulation:  # fmt: skip
+    output: Name,
+    *,
+    truth: Name | None = None,
+    protocol: str = "thorax",
+    overwrite: bool = False,
+    say: Say = silently,
+    **settings: Any,
+) -> Simulation:
     """Simulate a `protocol`, and write its scan to the .h5 file `output` and its true image to `truth`.
 
     settings: views, photons, size and seed, as for `gr.simulate.mouse_thorax`. None leaves the default.

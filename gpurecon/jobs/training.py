@@ -13,9 +13,14 @@ from gpurecon.storage.zarr import Volume
 
 
 def train(
-    image: Name, output: Name, *, dataset: str | None = None, overwrite: bool = False, say: Say = silently,
+    image: Name,
+    output: Name,
+    *,
+    dataset: str | None = None,
+    overwrite: bool = False,
+    say: Say = silently,
     **settings: Any,
-) -> Dictionary:  # fmt: skip
+) -> Dictionary:
     """Learn a dictionary from an image file, and write the .h5 file `output`.
 
     settings: as for `gr.train_dictionary`. Without a `depth`, a volume's middle slice is used.

@@ -116,7 +116,8 @@ class Basis:
 
     def monoenergetic(self, maps: Any, kev: float, unit: str = "1/mm") -> np.ndarray:
         """From (…, materials, rows, columns) fractions, (…, rows, columns) at `kev`, in "1/mm" or "HU"."""
-        materials, values = self._known_materials(), self._checked_maps(maps)
+        materials = self._known_materials()
+        values = self._checked_maps(maps)
         energy = np.array([check_number("kev", kev, above=0)])
         attenuation = np.concatenate([m.attenuation(energy) for m in materials]).astype(np.float32)
         image = np.einsum("...mij,m->...ij", values, attenuation)

@@ -17,10 +17,13 @@ from gpurecon.errors import InputError, InputWarning
 from gpurecon.materials.attenuation import Material, material
 
 _STEP_KEV = 0.25
-_BLURS_KEV, _TAILS = (0, 1, 2, 3, 4.5, 6.5), (0, 0.1, 0.2, 0.3, 0.45, 0.6)  # tried for the start
-_SMOOTH_KEV, _SPREAD = 8.0, 0.5  # of the logarithm of the correction
+_BLURS_KEV = (0, 1, 2, 3, 4.5, 6.5)  # tried for the start, with each of the tails
+_TAILS = (0, 0.1, 0.2, 0.3, 0.45, 0.6)
+_SMOOTH_KEV = 8.0
+_SPREAD = 0.5  # of the logarithm of the correction
 _FLOOR = 1e-3  # of all photons, which any channel may turn out to count
-_LEAST_ERROR, _POOR_FIT = 1e-3, 0.03  # in a line integral
+_LEAST_ERROR = 1e-3  # in a line integral
+_POOR_FIT = 0.03
 
 
 @dataclass(frozen=True)
@@ -93,15 +96,15 @@ def _corrected(start: np.ndarray, shapes: np.ndarray, passed: np.ndarray, measur
     def residuals(weights: np.ndarray, error: np.ndarray) -> np.ndarray:
         return np.concatenate([(np.log(spectrum(weights) @ passed) + measured) / error, weights])
 
-    weights, noise, level = np.zeros(shapes.shape[1]), np.exp(measured / 4), 0.01
+    weights = np.zeros(shapes.shape[1])
+    noise = np.exp(measured / 4)
+    level = 0.01
     for _ in range(3):
         fit = least_squares(residuals, weights, args=(level * noise,), max_nfev=40)
         fitted = np.linalg.svd(fit.jac[: len(measured)], compute_uv=False) ** 2
         freedom = max(len(measured) - (fitted / (1 + fitted)).sum(), 1)
-        weights, level = (
-            fit.x,
-            max(level * np.sqrt((fit.fun[: len(measured)] ** 2).sum() / freedom), _LEAST_ERROR),
-        )
+        weights = fit.x
+        level = max(level * np.sqrt((fit.fun[: len(measured)] ** 2).sum() / freedom), _LEAST_ERROR)
     return spectrum(weights)
 
 
@@ -113,10 +116,8 @@ def fitted_spectra(
     before: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, Calibration]:
     """New energies and spectra, and how they fit. `before` is what the given ones predict."""
-    (materials, paths), measured = (
-        slab_paths(slab_mm),
-        as_host_float32("line_integrals", line_integrals).astype(float),
-    )
+    materials, paths = slab_paths(slab_mm)
+    measured = as_host_float32("line_integrals", line_integrals).astype(float)
     if measured.shape != before.shape:
         hint = "; its transpose would fit" * (measured.shape == before.shape[::-1])
         raise InputError(
@@ -136,10 +137,8 @@ def fitted_spectra(
         [_corrected(start, shapes, passed, own) for start, own in zip(starts, measured, strict=True)]
     )
 
-    errors, used = (
-        -np.log(shares @ passed) - measured,
-        [m for m, row in zip(materials, paths, strict=True) if row.any()],
-    )
+    errors = -np.log(shares @ passed) - measured
+    used = [m for m, row in zip(materials, paths, strict=True) if row.any()]
     figures = (
         np.sqrt((errors**2).mean(axis=1)),
         np.abs(errors).max(axis=1),

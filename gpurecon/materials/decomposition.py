@@ -101,7 +101,8 @@ def decompose(image: Any, basis: Any, *, noise: Any = None) -> Any:
             stacklevel=2,
         )
     with on_device_of(array):
-        slices, matrix = array.reshape(-1, channels, array.shape[-2] * array.shape[-1]), matrix / lengths
+        slices = array.reshape(-1, channels, array.shape[-2] * array.shape[-1])
+        matrix = matrix / lengths
         maps = _maps(slices, matrix, deviation, lengths).reshape(
             *array.shape[:-3], len(lengths), *array.shape[-2:]
         )

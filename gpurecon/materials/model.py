@@ -47,7 +47,8 @@ class ScannerModel:
     calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
-        energies, spectra = _numbers("energies_kev", self.energies_kev), _numbers("spectra", self.spectra)
+        energies = _numbers("energies_kev", self.energies_kev)
+        spectra = _numbers("spectra", self.spectra)
         if energies.ndim != 1 or not energies.size or not (np.diff(energies, prepend=0) > 0).all():
             raise InputError("energies_kev must be a list of positive, rising energies")
         if spectra.ndim != 2 or spectra.shape[1] != len(energies):

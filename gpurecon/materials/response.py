@@ -10,7 +10,8 @@ from gpurecon.arrays import as_host_float32
 from gpurecon.errors import InputError, check_number
 from gpurecon.materials.spectrum import Spectrum
 
-_STEP_KEV, _HIGHEST_KEV = 0.5, 500
+_STEP_KEV = 0.5
+_HIGHEST_KEV = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +43,8 @@ class DetectorResponse:
         """A Gaussian blur of `sigma_kev`, after a share `tail` of the photons lose some of their energy."""
         from scipy.ndimage import gaussian_filter1d
 
-        sigma, tail = check_number("sigma_kev", sigma_kev, least=0), check_number("tail", tail, least=0)
+        sigma = check_number("sigma_kev", sigma_kev, least=0)
+        tail = check_number("tail", tail, least=0)
         if tail >= 1 or sigma > 50:
             raise InputError(f"tail must be under 1, and sigma_kev at most 50; got {tail:g} and {sigma:g}")
         energies = np.arange(_STEP_KEV / 2, _HIGHEST_KEV, _STEP_KEV)
@@ -62,12 +64,14 @@ class DetectorResponse:
 def as_response(response: Any, spectrum: Spectrum) -> DetectorResponse:
     """A bare matrix is at the spectrum's energies if its columns are as many; else index k is k + 1 keV."""
     if not isinstance(response, DetectorResponse):
-        matrix, own = as_host_float32("response", response), spectrum.energies_kev
+        matrix = as_host_float32("response", response)
+        own = spectrum.energies_kev
         if matrix.ndim != 2:
             raise InputError(f"response must be a (recorded, incident) matrix, got shape {matrix.shape}")
         recorded, incident = (np.arange(1.0, count + 1) for count in matrix.shape)
         if len(incident) == len(own):
-            recorded, incident = own if len(recorded) == len(own) else recorded, own
+            recorded = own if len(recorded) == len(own) else recorded
+            incident = own
         response = DetectorResponse(recorded, incident, matrix)
     beyond = spectrum.energies_kev > response.incident_kev[-1] + 1
     if spectrum.fluence[beyond].sum() > 1e-3 * spectrum.fluence.sum():

@@ -21,7 +21,8 @@ class Spectrum:
     fluence: np.ndarray
 
     def __post_init__(self) -> None:
-        energies, fluence = np.array(self.energies_kev, float), np.array(self.fluence, float)
+        energies = np.array(self.energies_kev, float)
+        fluence = np.array(self.fluence, float)
         if energies.ndim != 1 or energies.shape != fluence.shape or not (np.diff(energies) > 0).all():
             raise InputError("a spectrum needs rising energies_kev, and one fluence for each")
         if not (np.isfinite(fluence).all() and (fluence >= 0).all() and fluence.any()):
@@ -53,10 +54,12 @@ def sample_bins(
     bin_edges_kev: Sequence[float], spectrum: Spectrum | None, step_kev: float = _STEP_KEV
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each bin, energies across it and the relative photons at each. No spectrum means a flat one."""
-    edges, bins = check_bin_edges(bin_edges_kev), []
+    edges = check_bin_edges(bin_edges_kev)
+    bins = []
     for low, high in itertools.pairwise(edges):
         bounds = np.linspace(low, high, max(2, round((high - low) / step_kev) + 1))
-        energies, photons = (bounds[1:] + bounds[:-1]) / 2, np.diff(bounds)
+        energies = (bounds[1:] + bounds[:-1]) / 2
+        photons = np.diff(bounds)
         if spectrum is not None:
             photons *= np.interp(energies, spectrum.energies_kev, spectrum.fluence, left=0, right=0)
         if not photons.any():

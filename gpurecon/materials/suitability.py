@@ -26,7 +26,8 @@ def _warn(message: str) -> None:
 def check_same_channels(model: ScannerModel, scan: Scan) -> None:
     if model.channels != scan.channels:
         raise InputError(f"the model has {model.channels} channels, but the scan has {scan.channels}")
-    own, other = model.bin_edges_kev, scan.bin_edges_kev
+    own = model.bin_edges_kev
+    other = scan.bin_edges_kev
     if (
         own and other and not np.allclose(own[:-1], other[:-1], rtol=0, atol=0.51)
     ):  # the last is often nominal
@@ -76,7 +77,8 @@ def check_slabs_span(model: ScannerModel, materials: Sequence[Material], lines: 
 
 
 def check_explained(image: Array, fractions: Array, basis: Basis, noise: np.ndarray) -> None:
-    rest, total = 0.0, 0.0
+    rest = 0.0
+    total = 0.0
     spectra = hand_back(basis.matrix.T[:, :, None, None].astype(np.float32), image, torch=False)
     for channels, maps in zip(as_volume(image), as_volume(fractions), strict=True):
         fitted = sum(lazy(spectrum) * own for spectrum, own in zip(spectra, maps, strict=True))

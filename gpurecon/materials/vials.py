@@ -25,14 +25,17 @@ def fitted_to_vials(
         isinstance(each, Mapping) for each in mg_per_ml.values()
     ):
         raise InputError('mg_per_ml must give each vial\'s contents, such as {1: {}, 2: {"iodine": 10}}')
-    masks, vials = masks_of(regions, values.shape), {str(name): held for name, held in mg_per_ml.items()}
+    masks = masks_of(regions, values.shape)
+    vials = {str(name): held for name, held in mg_per_ml.items()}
     if absent := [name for name in vials if name not in masks]:
         raise InputError(f"there is no region for vial {absent[0]}; the regions are {', '.join(masks)}")
     agents = list(dict.fromkeys(agent for held in vials.values() for agent in held))
-    amounts = np.array([
-        [1, *(check_number(f"{agent} in vial {name}", held.get(agent, 0), least=0) for agent in agents)]
-        for name, held in vials.items()
-    ])  # fmt: skip
+    amounts = np.array(
+        [
+            [1, *(check_number(f"{agent} in vial {name}", held.get(agent, 0), least=0) for agent in agents)]
+            for name, held in vials.items()
+        ]
+    )
     if not agents or np.linalg.matrix_rank(amounts) <= len(agents):
         raise InputError(
             f"these vials do not separate {', '.join([solvent, *agents])}; each agent needs a vial of its "

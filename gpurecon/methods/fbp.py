@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from gpurecon.errors import InputError, check_choice, check_flag, check_number
-from gpurecon.solver.filtering import WINDOWS
-from gpurecon.solver.settings import Method, setting
+from gpurecon.fbp.filter import WINDOWS, Filter
+from gpurecon.methods.base import Method, setting
+from gpurecon.methods.memory import Footprint, Shapes
+from gpurecon.methods.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -26,3 +28,12 @@ class FBP(Method):
         super().__post_init__()
         if self.cutoff > 1:
             raise InputError(f"cutoff is a share of the Nyquist frequency, at most 1; got {self.cutoff:g}")
+
+    def plan(self) -> Plan:
+        return Plan(filter=Filter(window=self.window, cutoff=self.cutoff), extrapolate=self.extrapolate)
+
+    def footprint(self, shapes: Shapes) -> Footprint:
+        return Footprint(device=shapes.image, host_images=2.2)
+
+    def view_pairs(self, views: float) -> float:
+        return 0.8 * views

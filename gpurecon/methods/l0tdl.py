@@ -1,24 +1,27 @@
 """ℓ0TDL: the tensor dictionary together with the ℓ0 norm of the image gradient."""
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 from gpurecon.arrays import Array
 from gpurecon.backends.lazy import computed, lazy
 from gpurecon.backends.operands import Pull
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import check_flag, check_number
+from gpurecon.methods.base import setting
+from gpurecon.methods.memory import Footprint, Shapes
+from gpurecon.methods.patch_memory import PatchSizes
+from gpurecon.methods.plan import Measured, chosen
 from gpurecon.methods.table_one import row_for
 from gpurecon.methods.tdl import TDL, TDLSolver
+from gpurecon.priors.components import Components, components_of
+from gpurecon.priors.l0 import L0Smoother, l0_smoother, smoothing_memory
+from gpurecon.priors.total_variation import principal_weight
 from gpurecon.solver import tuning
-from gpurecon.solver.components import Components, components_of
 from gpurecon.solver.data_term import DataTerm
-from gpurecon.solver.loop import Solver, State
+from gpurecon.solver.loop import Solver, State, Stopping
 from gpurecon.solver.pace import principal_parts
-from gpurecon.solver.settings import setting
 
 TAU_MAX = 1e5
 
@@ -59,9 +62,13 @@ class L0TDL(TDL):
         row = row_for(views, photons)
         return replace(
             super().paper(dictionary, views, photons, iterations),
-            smoothing_weight=row.smoothing_weight, edge_penalty=row.edge_penalty,
-            tau_start=2 * row.edge_penalty, tau_growth=1.1, joint_edges=False, principal=False,
-        )  # fmt: skip
+            smoothing_weight=row.sigma,
+            edge_penalty=row.lambda_star,
+            tau_start=2 * row.lambda_star,
+            tau_growth=1.1,
+            joint_edges=False,
+            principal=False,
+        )
 
     @property
     def schedule(self) -> list[float]:
@@ -69,78 +76,165 @@ class L0TDL(TDL):
         steps = math.floor(math.log(TAU_MAX / self.tau_start, self.tau_growth)) + 1
         return [self.tau_start * self.tau_growth**step for step in range(max(steps, 1))]
 
-    def _smoother(self: Any, data: DataTerm) -> Callable[[Array], Array]:
-        (rows, columns, slices, channels), aspect = data.problem.image_shape, data.problem.aspect
-        shape, joint = (rows, columns, slices, 1 if self.principal else channels), self.joint_edges
-        if self.principal and not aspect:  # separate slices need no transform along z
-            shape, joint = (rows, columns, 1, slices), False
-        data.backend.prepare_smoothing(shape, aspect, self.schedule)
-        smooth = functools.partial(
-            data.backend.l0_smooth, penalty=(self.strength * data.pixel) ** 2 * self.edge_penalty,
-            schedule=self.schedule, joint=joint, aspect=aspect,
-        )  # fmt: skip
-        return lambda image: smooth(image.reshape(shape)).reshape(image.shape)
+    def with_defaults(self, measured: Measured) -> Self:
+        method = self.filled(
+            principal=self._has_tv_start,
+            weak_weight=self._usual_weak_weight(measured),
+            anchor_weight=tuning.ANCHOR_WEIGHT,
+        )
+        depth = self._depth(measured)
+        if method.principal:
+            method = method.filled(
+                dictionary_weight=tuning.PRINCIPAL_DICTIONARY_WEIGHT,
+                stride=self.pace.stride if self._patch >= tuning.PATCH and depth == 1 else None,
+                sparsity=tuning.PRINCIPAL_SPARSITY if self._patch <= tuning.PATCH else None,
+            )
+        smoothing = tuning.PRINCIPAL_SMOOTHING_WEIGHT if method.principal else tuning.SMOOTHING_WEIGHT
+        edge_height = tuning.PRINCIPAL_EDGE_HEIGHT if method.principal else tuning.EDGE_HEIGHT
+        method = method.filled(
+            smoothing_weight=smoothing * self._patch**2 * depth,
+            edge_penalty=(edge_height * measured.noise_per_mm * measured.contrast**tuning.EDGE_POWER) ** 2,
+        )
+        return TDL.with_defaults(method, measured)
 
-    def solver(self: Any, problem: DataTerm) -> Solver:
-        data, smooth = problem, self._smoother(problem)
+    def _usual_weak_weight(self, measured: Measured) -> float:
+        weight = tuning.GUIDED_WEIGHT if self.joint_edges else tuning.MINOR_COMPONENT_WEIGHT
+        if measured.for_maps:
+            weight *= tuning.VOLUME_MATERIALS_WEIGHT if measured.prior_slices > 1 else tuning.MATERIALS_WEIGHT
+        return weight * principal_weight(measured.channels)
+
+    def _atoms(self, channels: int) -> int:
+        if self.dictionary is None and self.principal and channels == 1:
+            return self.pace.lone_atoms
+        return super()._atoms(channels)
+
+    def solver(self, problem: DataTerm) -> Solver:
+        data = problem
+        smoother = l0_smoother(
+            data,
+            channels=1 if self.principal else data.problem.channels,
+            penalty=(self.strength * data.pixel) ** 2 * chosen(self.edge_penalty),
+            schedule=self.schedule,
+            joint=self.joint_edges,
+            slices_apart=bool(self.principal) and not data.problem.volumetric,
+        )
         if not self.principal:
-            return L0TDLSolver(data, self._patch_prior(data), self.smoothing_weight, smooth)
-        components = components_of(data, self.strength * self.weak_weight, self.pace, guided=self.joint_edges)
+            return L0TDLSolver(
+                data=data,
+                patches=self._patch_prior(data),
+                smoothing_weight=chosen(self.smoothing_weight),
+                l0_smooth=smoother,
+            )
+        weak_weight = self.strength * chosen(self.weak_weight)
+        components = components_of(data, weak_weight, self.pace, guided=self.joint_edges)
         data = replace(data, stiffness=components.step)
-        patches = self._patch_prior(data, tuning.PRINCIPAL_ROBUST_POWER)
         return PrincipalL0TDLSolver(
-            data, patches, self.smoothing_weight, smooth, self.anchor_weight, components
+            data=data,
+            patches=self._patch_prior(data, tuning.PRINCIPAL_ROBUST_POWER),
+            smoothing_weight=chosen(self.smoothing_weight),
+            l0_smooth=smoother,
+            anchor_weight=chosen(self.anchor_weight),
+            components=components,
         )
 
+    def stopping(self, measured: Measured) -> Stopping:
+        if not self.principal:
+            return super().stopping(measured)
+        return Stopping(iterations=self.iterations, most=self.pace.iterations_for(measured.channels))
 
-@dataclass(frozen=True)
+    def _step_footprint(self, shapes: Shapes, patches: PatchSizes) -> Footprint:
+        if not self.principal:
+            return L0TDLSolver.footprint(shapes, patches)
+        return PrincipalL0TDLSolver.footprint(shapes, patches, slices_apart=self.volumetric is False)
+
+
+@dataclass(frozen=True, kw_only=True)
 class L0TDLSolver(TDLSolver):
     smoothing_weight: float
-    l0_smooth: Callable[[Array], Array]
+    l0_smooth: L0Smoother
 
     def start(self, image: Array) -> State:
         return {"image": image, "smooth": image, "dual": self.data.backend.xp.zeros_like(image)}
 
     def step(self, state: State, iteration: int) -> State:
         """Algorithm II."""
-        data, dual = self.data, state.pop("dual")
+        data = self.data
+        dual = state.pop("dual")
         image, gradient = data.sweep(state["image"])
-        flat = Pull(self.patches.rho, computed(lazy(state.pop("smooth")) + dual), self.smoothing_weight)
-        image = data.backend.surrogate(
-            image, gradient, data.curvature, [self.patches.pull(image, iteration), flat]
-        )
+        flat = self._pull_to_smooth(state.pop("smooth"), dual)
+        pulls = [self.patches.pull(image, iteration), flat]
+        image = data.backend.surrogate(image, gradient, data.curvature, pulls)  # Eq. 15
+        del pulls
         smooth = self.l0_smooth(computed(lazy(image) - dual))
         dual = computed(lazy(dual) + smooth - image)  # Eq. 14
         return {"image": data.clipped(image), "smooth": smooth, "dual": dual}
 
+    def _pull_to_smooth(self, smooth: Array, dual: Array) -> Pull:
+        return Pull(
+            weight=self.patches.rho, target=computed(lazy(smooth) + dual), scale=self.smoothing_weight
+        )
 
-@dataclass(frozen=True)
+    @staticmethod
+    def footprint(shapes: Shapes, patches: PatchSizes, *, slices_apart: bool = False) -> Footprint:
+        image = shapes.image
+        smoothing = smoothing_memory(
+            (*shapes.plane, shapes.slices, shapes.channels), slices_apart=slices_apart
+        )
+        kept = (9 + smoothing.kept) * image
+        step = max(patches.coding, (smoothing.in_call - 1) * image)
+        return Footprint(device=kept + step, host_images=0, host_others=9 * image)
+
+
+@dataclass(frozen=True, kw_only=True)
 class PrincipalL0TDLSolver(L0TDLSolver):
     anchor_weight: float
     components: Components
 
     def start(self, image: Array) -> State:
         principal = self.components.principal(image)
-        state = {"image": image, "ahead": image, "anchor": principal} | self.components.start(image)
-        return state | {"smooth": principal, "dual": self.data.backend.xp.zeros_like(principal)}
+        return self.components.start(image) | {
+            "image": image,
+            "ahead": image,
+            "anchor": principal,
+            "smooth": principal,
+            "dual": self.data.backend.xp.zeros_like(principal),
+        }
 
     def step(self, state: State, iteration: int) -> State:
         """Algorithm II on the principal component, and guided TV on the weak ones."""
-        parts, dual = self.components, state["dual"]
-        split = principal_parts(self.data.parts, iteration, self.data.problem.channels)
-        image = self.data.full_sweep(state.pop("ahead"), split, iteration)
-        principal = self.data.backend.pulled(
-            parts.principal(image), self._pulls(image, state, iteration)
-        )  # Eq. 15
+        data = self.data
+        components = self.components
+        dual = state["dual"]
+        parts = principal_parts(data.parts, iteration, data.problem.channels)
+        image = data.full_sweep(state.pop("ahead"), parts, iteration)
+        principal = components.principal(image)
+        principal = data.backend.pulled(principal, self._pulls(image, state, iteration))  # Eq. 15
         smooth = self.l0_smooth(computed(lazy(principal) - dual))
-        image = parts.weak(image)  # which frees the rest
-        state = state | parts.advanced(principal, image, state, iteration)
+        weak = components.weak(image)
+        del image
+        state = state | components.advanced(principal, weak, state, iteration)
         return state | {"smooth": smooth, "dual": computed(lazy(dual) + smooth - principal)}  # Eq. 14
 
     def _pulls(self, image: Array, state: State, iteration: int) -> list[Pull]:
-        weight, coded, _ = self.patches.pull(image, iteration)
+        coded = self.patches.pull(image, iteration)
         return [
-            Pull(weight, self.components.principal(coded)),
-            Pull(self.patches.rho, computed(lazy(state["smooth"]) + state["dual"]), self.smoothing_weight),
-            Pull(self.components.step, state["anchor"], self.anchor_weight),
+            Pull(weight=coded.weight, target=self.components.principal(coded.target)),
+            self._pull_to_smooth(state["smooth"], state["dual"]),
+            Pull(weight=self.components.step, target=state["anchor"], scale=self.anchor_weight),
         ]
+
+    @staticmethod
+    def footprint(shapes: Shapes, patches: PatchSizes, *, slices_apart: bool = False) -> Footprint:
+        image = shapes.image
+        voxels = shapes.voxels
+        weak = image - voxels
+        smoothing = smoothing_memory((*shapes.plane, shapes.slices, 1), slices_apart=slices_apart)
+        guide = shapes.axes * voxels if weak else 0
+        kept = 3 * image + (5 + shapes.axes + smoothing.kept) * voxels + shapes.axes * weak + 2 * guide
+        coding = image + patches.coding
+        l0_step = image + (1 + smoothing.in_call) * voxels
+        guiding = weak + max(14 * voxels, image + 8 * voxels) if weak else 0
+        tv_step = (3 + shapes.axes) * weak + 3 * voxels
+        recombining = 2 * image + weak + 2 * voxels
+        step = max(coding, l0_step, guiding, tv_step, recombining)
+        return Footprint(device=kept + step, host_images=0, host_others=6 * voxels)

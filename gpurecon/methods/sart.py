@@ -1,18 +1,19 @@
 """Ordered-subset SART."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.lazy import computed, lazy, taken, update
 from gpurecon.errors import InputError, check_flag, check_number
+from gpurecon.methods.base import Iterative, setting
+from gpurecon.methods.plan import Plan, chosen
 from gpurecon.solver import tuning
 from gpurecon.solver.loop import Solver, State
 from gpurecon.solver.problem import Problem
-from gpurecon.solver.settings import Iterative, setting
 from gpurecon.solver.subsets import OrderedSubsets, Subset, ray_lengths, subset_rays, subset_views
 
 
@@ -34,26 +35,36 @@ class SART(Iterative):
         if self.relaxation >= 2:
             raise InputError(f"relaxation must be less than 2, or SART diverges; got {self.relaxation:g}")
 
+    def plan(self) -> Plan:
+        return replace(super().plan(), non_negative=self.non_negative)
+
     def solver(self, problem: Problem) -> Solver:
-        subsets, floor = _normalised_subsets(problem, self), 0.0 if self.non_negative else -math.inf
-        curvature = computed(_coverage(problem, subsets) / self.relaxation)
-        return SARTSolver(OrderedSubsets(problem.backend, subsets, curvature, floor))
+        subsets = _normalised_subsets(problem, chosen(self.subsets))
+        steps = OrderedSubsets(
+            backend=problem.backend,
+            subsets=subsets,
+            curvature=computed(_coverage(problem, subsets) / self.relaxation),
+            floor=0.0 if self.non_negative else -math.inf,
+        )
+        return SARTSolver(steps)
 
 
-def _normalised_subsets(problem: Problem, method: Any) -> list[Subset]:
+def _normalised_subsets(problem: Problem, count: int) -> list[Subset]:
     """Each ray is weighted by one over its length."""
-    backend, views, subsets = problem.backend, subset_views(problem, method.subsets), []
+    backend = problem.backend
+    views = subset_views(problem, count)
+    subsets = []
     for own, rays in zip(views, subset_rays(problem, views), strict=True):
         shortest = tuning.SART_LEAST_RAY * rays.pixel * min(problem.grid.shape)
         usable = 1 if problem.weights is None else np.sign(taken(problem.weights, own))
-        measured, lengths = backend.asarray(taken(problem.sinogram, own)), lazy(ray_lengths(problem, rays))
-        subsets.append(
-            Subset(rays, measured, backend.full(measured.shape, usable / np.maximum(lengths, shortest)))
-        )
+        measured = backend.asarray(taken(problem.sinogram, own))
+        lengths = lazy(ray_lengths(problem, rays))
+        weights = backend.full(measured.shape, usable / np.maximum(lengths, shortest))
+        subsets.append(Subset(rays=rays, measured=measured, weights=weights))
     return subsets
 
 
-def _coverage(problem: Problem, subsets: list[Subset]) -> Any:
+def _coverage(problem: Problem, subsets: list[Subset]) -> Array:
     """Aᵀ·1 of the subset that sees each voxel best, which gives a step that is safe for all."""
     backend = problem.backend
     seen = backend.xp.zeros(problem.image_shape, np.float32)

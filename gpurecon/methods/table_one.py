@@ -6,23 +6,23 @@ from gpurecon.errors import InputError
 
 
 class Row(NamedTuple):
-    smoothing_weight: float  # σ
-    dictionary_weight: float  # η
-    tolerance: float  # ε
-    edge_penalty: float  # λ*
+    sigma: float  # smoothing_weight
+    eta: float  # dictionary_weight
+    epsilon: float  # tolerance
+    lambda_star: float  # edge_penalty
     sparsity: int  # L
 
 
 # By (views, photons). The measured mouse has no photon count.
 TABLE_ONE: dict[tuple[int, float | None], Row] = {
-    (160, 5000): Row(4.8, 1.1, 1.10e-3, 1.80e-4, 13),
-    (106, 5000): Row(5.3, 1.4, 1.25e-3, 2.45e-4, 12),
-    (80, 5000): Row(5.7, 1.6, 1.50e-3, 2.60e-4, 11),
-    (80, 4000): Row(5.8, 1.6, 1.60e-3, 2.60e-4, 11),
-    (80, 3000): Row(6.1, 1.9, 2.10e-3, 3.10e-4, 9),
-    (120, None): Row(3.2, 1.1, 7.00e-4, 6.50e-5, 12),
-    (80, None): Row(5.0, 1.4, 7.00e-4, 8.00e-5, 11),
-    (40, None): Row(5.4, 1.6, 9.00e-4, 1.20e-4, 10),
+    (160, 5000): Row(sigma=4.8, eta=1.1, epsilon=1.10e-3, lambda_star=1.80e-4, sparsity=13),
+    (106, 5000): Row(sigma=5.3, eta=1.4, epsilon=1.25e-3, lambda_star=2.45e-4, sparsity=12),
+    (80, 5000): Row(sigma=5.7, eta=1.6, epsilon=1.50e-3, lambda_star=2.60e-4, sparsity=11),
+    (80, 4000): Row(sigma=5.8, eta=1.6, epsilon=1.60e-3, lambda_star=2.60e-4, sparsity=11),
+    (80, 3000): Row(sigma=6.1, eta=1.9, epsilon=2.10e-3, lambda_star=3.10e-4, sparsity=9),
+    (120, None): Row(sigma=3.2, eta=1.1, epsilon=7.00e-4, lambda_star=6.50e-5, sparsity=12),
+    (80, None): Row(sigma=5.0, eta=1.4, epsilon=7.00e-4, lambda_star=8.00e-5, sparsity=11),
+    (40, None): Row(sigma=5.4, eta=1.6, epsilon=9.00e-4, lambda_star=1.20e-4, sparsity=10),
 }
 
 

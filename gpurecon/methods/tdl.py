@@ -1,6 +1,6 @@
 """Tensor dictionary learning."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,14 +9,18 @@ from gpurecon.arrays import Array
 from gpurecon.backends.operands import MAX_SPARSITY
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError, brief, check_count, check_flag, check_number, check_type
+from gpurecon.methods.base import MAX_ITERATIONS, Regularised, setting
+from gpurecon.methods.memory import Footprint, Shapes
+from gpurecon.methods.patch_memory import PatchSizes
+from gpurecon.methods.plan import FirstImage, Measured, Plan, chosen
 from gpurecon.methods.table_one import row_for
+from gpurecon.priors.patches import PatchPrior, patch_prior
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
-from gpurecon.solver.loop import Solver, State
+from gpurecon.solver.loop import Solver, State, Stopping
 from gpurecon.solver.pace import QUICK, THOROUGH, Pace
-from gpurecon.solver.patches import PatchPrior, patch_prior
-from gpurecon.solver.revisions import LATEST, REVISIONS, Revision
-from gpurecon.solver.settings import MAX_ITERATIONS, Regularised, setting
+from gpurecon.solver.revisions import LATEST, REVISIONS
+from gpurecon.start.dictionary import learned_dictionary
 
 
 def _check_dictionary(name: str, value: Any) -> Dictionary:
@@ -81,40 +85,160 @@ class TDL(Regularised):
         """
         row = row_for(views, photons)
         return cls(
-            dictionary=_check_dictionary("dictionary", dictionary), iterations=iterations, subsets=10,
-            dictionary_weight=row.dictionary_weight, tolerance=row.tolerance, sparsity=row.sparsity,
-            stride=1, robust=False, start_iterations=0, weighted=False, non_negative=True,
-        )  # fmt: skip
-
-    def with_revision(self) -> Self:
-        """The later revisions build on the weights and the TV start."""
-        return self.filled(revision=LATEST if self.weighted and self.start_iterations != 0 else 1)
+            dictionary=_check_dictionary("dictionary", dictionary),
+            iterations=iterations,
+            subsets=10,
+            dictionary_weight=row.eta,
+            tolerance=row.epsilon,
+            sparsity=row.sparsity,
+            stride=1,
+            robust=False,
+            start_iterations=0,
+            weighted=False,
+            non_negative=True,
+        )
 
     @property
-    def constants(self) -> Revision:
-        return REVISIONS[self.revision or LATEST]
+    def _has_tv_start(self) -> bool:
+        return self.start_iterations != 0
+
+    @property
+    def _takes_shortcuts(self) -> bool:
+        return self.shortcuts and self.weighted and self._has_tv_start
+
+    @property
+    def _usual_revision(self) -> int:
+        """The later revisions build on the weights and the TV start."""
+        return LATEST if self.weighted and self._has_tv_start else 1
+
+    @property
+    def _patch(self) -> int:
+        return self.dictionary.patch if self.dictionary else tuning.PATCH
 
     @property
     def pace(self) -> Pace:
-        quick = self.shortcuts and self.weighted and self.start_iterations != 0
-        return QUICK if quick else THOROUGH
+        return QUICK if self._takes_shortcuts else THOROUGH
 
-    def view_pairs(self, views: float) -> float:
-        if self.pace is QUICK:
-            return 700 + 9 * views + (self.iterations or QUICK.iterations) * (views / 2 + 60)
-        return 35 * views + (self.iterations or THOROUGH.iterations) * (views + 150)
+    def _depth(self, measured: Measured) -> int:
+        """The slices in a patch. A learned one has fewer where slices lie further apart than pixels."""
+        if self.dictionary:
+            return self.dictionary.depth
+        wanted = round(tuning.PATCH_DEPTH * min(measured.aspect, 1))
+        return int(np.clip(wanted, 1, measured.prior_slices))
+
+    def _atoms(self, channels: int) -> int:
+        return self.dictionary.atoms if self.dictionary else tuning.ATOMS
+
+    def plan(self) -> Plan:
+        constants = REVISIONS[self.revision or self._usual_revision]
+        usual_bands = None if self._takes_shortcuts else ()
+        return replace(
+            super().plan(),
+            first_image=FirstImage.TV if self._has_tv_start else FirstImage.RAMP_FBP,
+            start_iterations=self.start_iterations,
+            reject_outliers=self.reject_outliers,
+            fit_gains=self.fit_gains,
+            shortcuts=self._takes_shortcuts,
+            bands=usual_bands if self.bands is None else self.bands,
+            dictionary_channels=self.dictionary.channels if self.dictionary else None,
+            restoration=self.restoration if constants.finishes else None,
+            revision=self.revision,
+            constants=constants,
+        )
+
+    def check_suits(self, measured: Measured) -> None:
+        if self.dictionary and self.dictionary.channels != measured.channels:
+            raise InputError(
+                f"dictionary has {self.dictionary.channels} channels, but the scan has {measured.channels}"
+            )
+        if min(measured.shape) < self._patch:
+            raise InputError(f"the grid of {measured.shape} is smaller than a patch of {self._patch} pixels")
+        if self._depth(measured) > measured.prior_slices:
+            raise InputError(
+                f"the dictionary's patches are {self._depth(measured)} slices deep, but the prior here spans "
+                f"{measured.prior_slices}; use a cone, a stack with volumetric=True, or a dictionary from "
+                "one slice"
+            )
+        if (self.stride or 1) > self._patch:
+            raise InputError(
+                f"stride is {self.stride}, which leaves gaps between patches of {self._patch} pixels"
+            )
+
+    def with_defaults(self, measured: Measured) -> Self:
+        return self.filled(
+            revision=self._usual_revision,
+            dictionary_weight=tuning.DICTIONARY_WEIGHT,
+            tolerance=tuning.TOLERANCE * measured.noise_per_mm * measured.contrast**tuning.TOLERANCE_POWER,
+            sparsity=tuning.SPARSITY if self._patch <= tuning.PATCH else tuning.LARGE_PATCH_SPARSITY,
+            stride=tuning.STRIDE,
+        )
+
+    def trained(self, data: DataTerm, image: Array) -> Self:
+        if self.dictionary:
+            return self
+        measured = Measured.of(data, None)
+        atoms = self._atoms(measured.channels)
+        return self.filled(
+            dictionary=learned_dictionary(data, image, atoms=atoms, depth=self._depth(measured))
+        )
 
     def solver(self, problem: DataTerm) -> Solver:
-        return TDLSolver(problem, self._patch_prior(problem))
+        return TDLSolver(data=problem, patches=self._patch_prior(problem))
 
-    def _patch_prior(self: Any, data: DataTerm, robust_power: float = tuning.ROBUST_POWER) -> PatchPrior:
+    def _patch_prior(self, data: DataTerm, robust_power: float = tuning.ROBUST_POWER) -> PatchPrior:
         return patch_prior(
-            data, self.dictionary, weight=self.dictionary_weight, tolerance=self.strength * self.tolerance,
-            sparsity=self.sparsity, stride=self.stride, robust_power=self.robust * robust_power,
-        )  # fmt: skip
+            data,
+            chosen(self.dictionary),
+            weight=chosen(self.dictionary_weight),
+            tolerance=self.strength * chosen(self.tolerance),
+            sparsity=chosen(self.sparsity),
+            stride=chosen(self.stride),
+            robust_power=robust_power if self.robust else 0.0,
+        )
+
+    def stopping(self, measured: Measured) -> Stopping:
+        return Stopping(
+            iterations=self.iterations,
+            most=tuning.DICTIONARY_ITERATIONS,
+            stalled_above=tuning.DICTIONARY_STALLED,
+        )
+
+    def view_pairs(self, views: float) -> float:
+        iterations = self.iterations or self.pace.iterations
+        if self._takes_shortcuts:
+            return 700 + 9 * views + iterations * (views / 2 + 60)
+        return 35 * views + iterations * (views + 150)
+
+    def footprint(self, shapes: Shapes) -> Footprint:
+        prior_slices = 1 if self.volumetric is False else shapes.slices
+        nominal = Measured(channels=shapes.channels, shape=shapes.plane, prior_slices=prior_slices)
+        complete = self.with_defaults(nominal)
+        patches = PatchSizes(
+            shapes=shapes,
+            side=self._patch,
+            depth=self._depth(nominal),
+            atoms=complete._atoms(shapes.channels),
+            stride=chosen(complete.stride),
+            sparsity=chosen(complete.sparsity),
+        )
+        tv = super().footprint(shapes)
+        own = complete._step_footprint(shapes, patches)
+        iterating = own.device + patches.kept
+        training = 3.3 * shapes.image + (0 if self.dictionary else patches.training)
+        # The start also holds a coarser image and its own steps, or the image that screening goes on from.
+        starting = tv.device + 1.4 * shapes.image if self._has_tv_start else 0
+        return Footprint(
+            device=max(iterating, training, starting),
+            host_images=tv.host_images + own.host_images,
+            host_others=patches.kept + patches.codes + patches.correlations + own.host_others,
+        )
+
+    def _step_footprint(self, shapes: Shapes, patches: PatchSizes) -> Footprint:
+        """Of the solver's step. On the host it is what that adds to the start's and the patches'."""
+        return Footprint(device=7 * shapes.image + max(patches.coding, 3 * shapes.image), host_images=0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TDLSolver(Solver):
     data: DataTerm
     patches: PatchPrior

@@ -13,7 +13,8 @@ _TINY = np.finfo(float).eps
 def _log_gabor_bank(rows: int, columns: int) -> np.ndarray:
     """(orientations, scales, rows, columns), in the frequency domain."""
     fy, fx = (np.fft.fftfreq(n) * n / (n - n % 2) for n in (rows, columns))
-    radius, angle = np.hypot(fy[:, None], fx), np.arctan2(-fx, fy[:, None])
+    radius = np.hypot(fy[:, None], fx)
+    angle = np.arctan2(-fx, fy[:, None])
     radius[0, 0] = 1
     radial = np.exp(-(np.log(radius * _WAVELENGTHS[:, None, None]) ** 2) / (2 * np.log(0.55) ** 2))
     radial /= 1 + (radius / 0.45) ** 30
@@ -55,9 +56,11 @@ def _similarity(a: np.ndarray, b: np.ndarray, stabiliser: float) -> np.ndarray:
 
 def feature_similarity(image: np.ndarray, reference: np.ndarray) -> float:
     """Of two images in which 1 is white."""
-    image, reference = _shrunk(image), _shrunk(reference)
+    image = _shrunk(image)
+    reference = _shrunk(reference)
     bank = _log_gabor_bank(*image.shape)
-    phase_a, phase_b = _phase_congruency(image, bank), _phase_congruency(reference, bank)
+    phase_a = _phase_congruency(image, bank)
+    phase_b = _phase_congruency(reference, bank)
     edges = _similarity(_gradient_magnitude(image), _gradient_magnitude(reference), 160)
     return float(
         np.average(_similarity(phase_a, phase_b, 0.85) * edges, weights=np.maximum(phase_a, phase_b))

@@ -60,7 +60,8 @@ def detectability(present: Any, absent: Any, diameter: float) -> float:
     """
     from scipy.stats import norm
 
-    with_signal, without = _regions("present", present), _regions("absent", absent)
+    with_signal = _regions("present", present)
+    without = _regions("absent", absent)
     if with_signal.shape[1:] != without.shape[1:]:
         raise InputError(f"present has regions of {with_signal.shape[1:]}, but absent of {without.shape[1:]}")
     profiles = _laguerre_gauss(without.shape[1:], _WIDTH * check_number("diameter", diameter, least=1))

@@ -17,7 +17,8 @@ def region_mean(image: Any, region: Any, name: str = "region") -> np.ndarray:
 
     For a volume of (slices, channels, rows, columns), a (slices, rows, columns) mask gives each channel's.
     """
-    values, mask = as_host_float32("image", image), as_host_float32(name, region) != 0
+    values = as_host_float32("image", image)
+    mask = as_host_float32(name, region) != 0
     if values.ndim == 4 and mask.ndim == 3:
         values = values.swapaxes(0, 1)
     if (
@@ -32,7 +33,8 @@ def region_mean(image: Any, region: Any, name: str = "region") -> np.ndarray:
 
 def relative_bias(image: Any, reference: Any, region: Any) -> np.ndarray:
     """|mean − reference mean| / reference mean in the region, for each channel."""
-    measured, expected = region_mean(image, region), region_mean(reference, region)
+    measured = region_mean(image, region)
+    expected = region_mean(reference, region)
     if measured.shape != expected.shape or not expected.all():
         raise InputError("reference must have the image's channels, and a mean other than zero in the region")
     return np.abs(measured / expected - 1)
@@ -103,10 +105,12 @@ def region_statistics(image: Any, regions: Any) -> list[RegionStatistics]:
     image: ([slices,] planes, rows, columns).
     regions: {name: `gr.Circle` or mask}, or a label image of whole numbers with 0 for none.
     """
-    values, rows = as_host_float32("image", image), []
+    values = as_host_float32("image", image)
+    rows = []
     if values.ndim not in (3, 4):
         raise InputError(f"image must be ([slices,] planes, rows, columns), got {values.shape}")
     for name, mask in masks_of(regions, values.shape).items():
-        mean, inside = region_mean(values, mask, f"region {name}"), np.moveaxis(values, -3, 0)[:, mask]
+        mean = region_mean(values, mask, f"region {name}")
+        inside = np.moveaxis(values, -3, 0)[:, mask]
         rows.append(RegionStatistics(name, int(mask.sum()), mean, inside.std(axis=1, dtype=float)))
     return rows

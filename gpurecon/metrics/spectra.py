@@ -9,7 +9,8 @@ from gpurecon.errors import InputError, check_length, check_number, check_type
 from gpurecon.metrics.regions import Circle
 
 _BINS_IN_PIXEL = 4
-_LEAST_RADIUS, _LONGEST_REACH = 3, 12  # pixels
+_LEAST_RADIUS = 3  # pixels
+_LONGEST_REACH = 12
 _FREQUENCIES = 65
 
 
@@ -26,7 +27,8 @@ def noise_power_spectrum(regions: Any, pixel: float = 1.0) -> NoisePower:
     They may be one place in repeated scans, or places in a uniform object. Their mean image is taken out, so
     what they share does not count. `pixel` is in mm.
     """
-    values, pixel = as_host_float32("regions", regions), check_length("pixel", pixel)
+    values = as_host_float32("regions", regions)
+    pixel = check_length("pixel", pixel)
     if values.ndim != 3 or min(values.shape) < 2:
         raise InputError(
             f"regions must be (regions, rows, columns), with two or more of each; got {values.shape}"
@@ -58,7 +60,8 @@ class EdgeResponse(NamedTuple):
 
 def _radial_profile(image: np.ndarray, disc: Circle) -> tuple[np.ndarray, np.ndarray]:
     """Pixels from the edge, and the image's mean there. A round edge is sampled finer than the pixels."""
-    row, column = check_number("row", disc.row), check_number("column", disc.column)
+    row = check_number("row", disc.row)
+    column = check_number("column", disc.column)
     radius = check_number("radius", disc.radius, least=_LEAST_RADIUS)
     reach = min(0.8 * radius, _LONGEST_REACH)
     room = min(row, column, image.shape[0] - 1 - row, image.shape[1] - 1 - column)
@@ -95,7 +98,8 @@ def edge_response(image: Any, disc: Circle, pixel: float = 1.0) -> EdgeResponse:
     """
     from scipy.signal.windows import tukey
 
-    values, pixel = as_host_float32("image", image), check_length("pixel", pixel)
+    values = as_host_float32("image", image)
+    pixel = check_length("pixel", pixel)
     check_type("disc", disc, Circle, "a gr.Circle")
     if values.ndim not in (2, 3):
         raise InputError(f"image must be ([images,] rows, columns), got {values.shape}")

@@ -54,7 +54,8 @@ def described(images: Any) -> Image | None:
 
 def _labelled(images: Any, pixel: float | None, unit: str) -> tuple[dict[str, np.ndarray], float | None]:
     given = dict(images) if isinstance(images, Mapping) else {"": images}
-    factor, known = _PER_MM[check_choice("unit", unit, _PER_MM)], described(images)
+    factor = _PER_MM[check_choice("unit", unit, _PER_MM)]
+    known = described(images)
     values = {
         label: (1 if known and known.unit not in _PER_MM else factor) * _values(image)
         for label, image in given.items()
@@ -75,7 +76,8 @@ def scale_bar(axes: Any, shape: tuple[int, ...], pixel: float | None, colour: st
         most = shape[1] * pixel / 4
         decade = 10.0 ** math.floor(math.log10(most))
         length = max(step * decade for step in (1, 2, 5) if step * decade <= most * 1.0001)
-        x, y = 0.04 * shape[1], 0.95 * shape[0]
+        x = 0.04 * shape[1]
+        y = 0.95 * shape[0]
         axes.plot([x, x + length / pixel], [y, y], color=colour, linewidth=2.5, scalex=False, scaley=False)
         axes.text(x, y - 0.025 * shape[0], f"{length:g} mm", color=colour, fontsize=8)
 
@@ -110,9 +112,12 @@ def shown_unit(images: Any, unit: str) -> str:
 
 
 def _table(
-    rows: Sequence[tuple[str, Sequence[np.ndarray], Window]], titles: Sequence[str], pixel: float | None,
-    unit: str, colours: str = "gray",
-) -> Figure:  # fmt: skip
+    rows: Sequence[tuple[str, Sequence[np.ndarray], Window]],
+    titles: Sequence[str],
+    pixel: float | None,
+    unit: str,
+    colours: str = "gray",
+) -> Figure:
     figure, axes = panels(len(rows), len(titles))
     for line, (label, planes, window) in zip(axes, rows, strict=True):
         for each, plane in zip(line, planes, strict=True):
@@ -143,16 +148,22 @@ def _rows(
 
 
 def channels(
-    image: Any, *, names: Sequence[str] | None = None, window: Window | None = None,
-    pixel: float | None = None, unit: str = "1/mm",
-) -> Figure:  # fmt: skip
+    image: Any,
+    *,
+    names: Sequence[str] | None = None,
+    window: Window | None = None,
+    pixel: float | None = None,
+    unit: str = "1/mm",
+) -> Figure:
     """A figure with every channel of one (channels, rows, columns) image, side by side.
 
     names: one for each channel. window: (black, white) in `unit`. pixel: in mm, for a scale bar.
     unit: "1/mm" or "1/cm" converts from 1/mm; any other only labels the scale.
     """
     values, pixel = _labelled(image, pixel, unit if unit in _PER_MM else "1/mm")
-    planes, unit, known = next(iter(values.values())), shown_unit(image, unit), described(image)
+    planes = next(iter(values.values()))
+    unit = shown_unit(image, unit)
+    known = described(image)
     names = names or (known.names if known else None)
     columns = math.ceil(len(planes) / math.ceil(len(planes) / 4))
     figure, axes = panels(math.ceil(len(planes) / columns), columns)
@@ -168,9 +179,13 @@ def channels(
 
 
 def compare(
-    images: Any, *, channels: Sequence[int] | None = None, window: Window | None = None,
-    pixel: float | None = None, unit: str = "1/mm",
-) -> Figure:  # fmt: skip
+    images: Any,
+    *,
+    channels: Sequence[int] | None = None,
+    window: Window | None = None,
+    pixel: float | None = None,
+    unit: str = "1/mm",
+) -> Figure:
     """A figure with a column for each of {label: image}, each (channels, rows, columns) in 1/mm or a Result.
 
     channels: one for each row; by default the first and the last. The rest are as for `plot.channels`.
@@ -183,9 +198,14 @@ def compare(
 
 
 def zoom(
-    images: Any, regions: Sequence[Region], *, channel: int = 0, window: Window | None = None,
-    pixel: float | None = None, unit: str = "1/mm",
-) -> Figure:  # fmt: skip
+    images: Any,
+    regions: Sequence[Region],
+    *,
+    channel: int = 0,
+    window: Window | None = None,
+    pixel: float | None = None,
+    unit: str = "1/mm",
+) -> Figure:
     """As `compare`, for one channel: all of it, then each (top, left, rows, columns) region, in pixels."""
     values, pixel = _labelled(images, pixel, unit)
     ((label, planes),) = _rows(values, [channel], images)
@@ -215,9 +235,13 @@ def zoom(
 
 
 def gradient(
-    images: Any, *, channels: Sequence[int] | None = None, window: Window | None = None,
-    pixel: float | None = None, unit: str = "1/mm",
-) -> Figure:  # fmt: skip
+    images: Any,
+    *,
+    channels: Sequence[int] | None = None,
+    window: Window | None = None,
+    pixel: float | None = None,
+    unit: str = "1/mm",
+) -> Figure:
     """As `compare`, for the size of the step from each pixel to its neighbours."""
     values, pixel = _labelled(images, pixel, unit)
     rows = []
@@ -230,9 +254,14 @@ def gradient(
 
 
 def difference(
-    images: Any, reference: Any, *, channels: Sequence[int] | None = None, window: Window | None = None,
-    pixel: float | None = None, unit: str = "1/mm",
-) -> Figure:  # fmt: skip
+    images: Any,
+    reference: Any,
+    *,
+    channels: Sequence[int] | None = None,
+    window: Window | None = None,
+    pixel: float | None = None,
+    unit: str = "1/mm",
+) -> Figure:
     """As `compare`, for each image minus `reference`."""
     given = dict(images) if isinstance(images, Mapping) else {"": images}
     values, pixel = _labelled(given | {"\0reference": reference}, pixel, unit)
@@ -250,9 +279,12 @@ def materials(
 
     names: one for each material. pixel: in mm, for a scale bar.
     """
-    values, known = _values(maps), described(maps)
+    values = _values(maps)
+    known = described(maps)
     if known:
-        names, pixel, unit = names or known.names, pixel or known.pixel, known.unit
+        names = names or known.names
+        pixel = pixel or known.pixel
+        unit = known.unit
     names = [f"material {index}" for index in range(len(values))] if names is None else names
     if len(names) != len(values):
         raise InputError(f"{len(values)} maps need as many names, got {list(names)}")

@@ -9,9 +9,16 @@ from gpurecon.errors import plain_text
 
 # For scripts that Matplotlib's own font lacks.
 _FALLBACKS = (
-    "Noto Sans CJK SC", "Noto Sans CJK JP", "Microsoft YaHei", "Yu Gothic", "Malgun Gothic", "PingFang SC",
-    "Hiragino Sans", "Arial Unicode MS", "WenQuanYi Zen Hei",
-)  # fmt: skip
+    "Noto Sans CJK SC",
+    "Noto Sans CJK JP",
+    "Microsoft YaHei",
+    "Yu Gothic",
+    "Malgun Gothic",
+    "PingFang SC",
+    "Hiragino Sans",
+    "Arial Unicode MS",
+    "WenQuanYi Zen Hei",
+)
 
 
 @functools.cache

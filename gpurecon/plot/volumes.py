@@ -23,7 +23,8 @@ from gpurecon.plot.lettering import verbatim
 
 def _volumes(images: Any, channel: int | None, names: Sequence[str] | None) -> dict[str, np.ndarray]:
     """For each row of the figure, its label and its (slices, rows, columns) values."""
-    given, volumes = dict(images) if isinstance(images, Mapping) else {"": images}, {}
+    given = dict(images) if isinstance(images, Mapping) else {"": images}
+    volumes = {}
     for label, image in given.items():
         values = as_host_float32("image", image)
         if values.ndim != 4:
@@ -44,10 +45,16 @@ def _volumes(images: Any, channel: int | None, names: Sequence[str] | None) -> d
 
 
 def cuts(
-    images: Any, *, channel: int | None = None, at: tuple[int, int, int] | None = None,
-    names: Sequence[str] | None = None, window: Window | None = None, pixel: float | None = None,
-    slice_spacing: float | None = None, unit: str = "1/mm",
-) -> Figure:  # fmt: skip
+    images: Any,
+    *,
+    channel: int | None = None,
+    at: tuple[int, int, int] | None = None,
+    names: Sequence[str] | None = None,
+    window: Window | None = None,
+    pixel: float | None = None,
+    slice_spacing: float | None = None,
+    unit: str = "1/mm",
+) -> Figure:
     """A figure with three orthogonal cuts through a volume of (slices, channels, rows, columns), or a Result.
 
     images: one volume, with a row for each channel (at most 8); or {label: volume}, with a row for each.
@@ -57,13 +64,12 @@ def cuts(
     pixel, slice_spacing: in mm, for the scale bar and the cuts' proportions. z points up.
     """
     if known := described(images):
-        names, pixel, slice_spacing = (
-            names or known.names,
-            pixel or known.pixel,
-            slice_spacing or known.slice_spacing,
-        )
+        names = names or known.names
+        pixel = pixel or known.pixel
+        slice_spacing = slice_spacing or known.slice_spacing
     volumes = _volumes(images, channel, names)
-    aspect, first = (slice_spacing / pixel if pixel and slice_spacing else 1.0), next(iter(volumes.values()))
+    aspect = slice_spacing / pixel if pixel and slice_spacing else 1.0
+    first = next(iter(volumes.values()))
     z, y, x = at or tuple(size // 2 for size in first.shape)
     if any(
         not 0 <= index < size

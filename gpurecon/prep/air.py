@@ -36,13 +36,15 @@ def open_beam_in_air(counts: np.ndarray) -> np.ndarray | None:
             total.shape[2] / 2
         )
     level = profile.sum(axis=1)
-    top, margin = np.quantile(level, 0.98, method="lower"), 4 * scatter
+    top = np.quantile(level, 0.98, method="lower")
+    margin = 4 * scatter
     fall = (
         _LEVEL / 4 + 2 * np.median(cell_spread(np.log(np.maximum(level, 1e-9)), axis=1))
         if level.shape[1] > 4
         else 0
     )
-    outer, inner = level[:, [0, -1]], level[:, [1, -2]]
+    outer = level[:, [0, -1]]
+    inner = level[:, [1, -2]]
     if top <= 0 or not ((outer > 0.7 * top) & (inner > (1 - min(fall, _MOST_FALL)) * outer - margin)).any():
         return None
     air = np.abs(level - top) <= _LEVEL * top + margin
@@ -57,9 +59,11 @@ def _in_air(outer: np.ndarray, inner: np.ndarray, uneven: float) -> tuple[np.nda
     """
     from scipy.ndimage import uniform_filter1d
 
-    views, level = outer.shape[1], np.median(outer, axis=1, keepdims=True)
+    views = outer.shape[1]
+    level = np.median(outer, axis=1, keepdims=True)
     fall = (outer - inner) / np.maximum(level, 1e-6)
-    noise, span = np.median(np.abs(np.diff(fall)), axis=1, keepdims=True) / 0.954, max(3, views // 12)
+    noise = np.median(np.abs(np.diff(fall)), axis=1, keepdims=True) / 0.954
+    span = max(3, views // 12)
     fall -= np.minimum(
         np.quantile(fall, 0.4, axis=1, keepdims=True) + noise / 4, 4 * uneven
     )  # gains, and a panel's shading
@@ -84,7 +88,8 @@ def _clear_changes(flux: np.ndarray, noise: np.ndarray, confirmed: np.ndarray) -
     from scipy.signal import savgol_filter
 
     span = max(5, len(flux) // 4 | 1)
-    drift, variance = savgol_filter(flux, span, 2) - 1, noise.mean()
+    drift = savgol_filter(flux, span, 2) - 1
+    variance = noise.mean()
     jitter = flux - 1 - drift
     drift *= np.mean(drift**2) > max(12 * variance / span, _LEAST_CHANGE**2)
     power = np.median(jitter**2) / 0.455
@@ -94,7 +99,8 @@ def _clear_changes(flux: np.ndarray, noise: np.ndarray, confirmed: np.ndarray) -
 
 def _flux(values: np.ndarray, air: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """For each view, over the usual. Each edge has a level of its own."""
-    flux, views = np.ones(values.shape[1]), np.flatnonzero(air.any(axis=0))
+    flux = np.ones(values.shape[1])
+    views = np.flatnonzero(air.any(axis=0))
     for _ in range(2):
         levels = air * ((air * values).sum(axis=1) / np.maximum((air * flux).sum(axis=1), 1e-9))[:, None]
         total = np.maximum(levels.sum(axis=0)[views], 1e-9)
@@ -107,14 +113,16 @@ def _scales(
     edges: np.ndarray, shares: np.ndarray, darkest: np.ndarray, brightest: np.ndarray, uneven: np.ndarray
 ) -> np.ndarray:
     """(channels, views), from (2 bands, channels, edges, views) transmissions that share a flux."""
-    channels, views = edges.shape[1], edges.shape[3]
+    channels = edges.shape[1]
+    views = edges.shape[3]
     pooled = np.einsum("c,bcev->bev", shares, edges)
     air, noise = _in_air(pooled[0], pooled[1], float(np.linalg.norm(shares * uneven)))
     if air.any(axis=0).mean() < 0.5:
         return np.ones((channels, views))
     scales = np.tile(_flux(pooled[0], air, noise), (channels, 1))
     for channel in np.flatnonzero(shares):
-        values, own_noise = edges[0, channel] / scales[channel], noise / shares[channel]
+        values = edges[0, channel] / scales[channel]
+        own_noise = noise / shares[channel]
         if channels > 1:
             own_noise = np.maximum(own_noise, np.median(np.diff(values) ** 2, axis=1, keepdims=True) / 0.91)
             scales[channel] *= _flux(values, air, own_noise)
@@ -137,13 +145,15 @@ def flux_in_air(passed: Array, beam: np.ndarray, picture: bool) -> np.ndarray:
     passed: (rows, channels, views, detectors) transmissions. beam: (rows, channels) photons in the flat.
     A `picture`'s rows are judged together.
     """
-    (rows, channels, views, cells), width = passed.shape, _band(passed.shape[3])
+    rows, channels, views, cells = passed.shape
+    width = _band(passed.shape[3])
     if views < 8 or cells < 8 * width:
         return np.ones((rows, channels, views, 1), np.float32)
     starts = (0, cells - width, width, cells - 2 * width)
     bands = to_host(module_of(passed).stack([passed[..., at : at + width].mean(axis=3) for at in starts]))
     edges = bands.reshape(2, 2, rows, channels, views).transpose(0, 3, 2, 1, 4)
-    profile, scales = to_host(passed.mean(axis=2)), np.empty((rows, channels, views, 1), np.float32)
+    profile = to_host(passed.mean(axis=2))
+    scales = np.empty((rows, channels, views, 1), np.float32)
     banded = profile[..., : cells // width * width].reshape(rows, channels, -1, width).mean(axis=3)
     brightest = np.quantile(banded, 0.95, axis=2)
     uneven = cell_spread(np.log(np.maximum(profile, 1e-9)), axis=2) / np.sqrt(width)

@@ -15,7 +15,8 @@ _CLIFF = 8  # times the steps beside it; the edge of a rod on the axis reaches 4
 
 def neighbours(values: Array, radius: int, axis: int = -1) -> Array:
     """`values` shifted by −radius to +radius along `axis`, mirrored at the ends, on a new first axis."""
-    xp, size = module_of(values), values.shape[axis]
+    xp = module_of(values)
+    size = values.shape[axis]
     index = np.pad(np.arange(size), radius, mode="reflect")
     return xp.stack(
         [xp.take(values, xp.asarray(index[i : i + size]), axis=axis) for i in range(2 * radius + 1)]
@@ -69,7 +70,8 @@ def _stuck_runs(profile: np.ndarray, changing: np.ndarray) -> Iterator[slice]:
         if not sides or min(changing[beside] for beside, _, _ in sides) < 0.5:
             continue
         sharp = [steps[at] > 3 * steps[beyond] for _, at, beyond in sides]
-        leap, level = max(steps[at] for _, at, _ in sides), np.median(profile[first:end])
+        leap = max(steps[at] for _, at, _ in sides)
+        level = np.median(profile[first:end])
         if len(sides) == 1 and abs(level) < 0.05:  # air may be saturated or clipped
             dead = leap > 0.3 and all(sharp)
         else:  # metal on the axis may stop every photon, but it has flanks
@@ -79,7 +81,8 @@ def _stuck_runs(profile: np.ndarray, changing: np.ndarray) -> Iterator[slice]:
 
 
 def _runs_between_cliffs(profile: np.ndarray, noise: float) -> Iterator[slice]:
-    steps, cells = np.diff(profile), len(profile)
+    steps = np.diff(profile)
+    cells = len(profile)
     sizes = np.pad(np.abs(steps), 1, mode="reflect")
     cliffs = np.flatnonzero(
         sizes[1:-1] > np.maximum(_LEAST_FAULT, _CLIFF * np.maximum(np.maximum(sizes[:-2], sizes[2:]), noise))
@@ -87,7 +90,8 @@ def _runs_between_cliffs(profile: np.ndarray, noise: float) -> Iterator[slice]:
     while cliffs:
         first = cliffs.pop(0)
         if cliffs and steps[first] * steps[cliffs[0]] < 0 and cliffs[0] - first < cells / 3:
-            last, shadow = cliffs.pop(0), np.flatnonzero(profile > 0.05)
+            last = cliffs.pop(0)
+            shadow = np.flatnonzero(profile > 0.05)
             # Metal on the axis is as steep, where it stops every photon.
             if not (steps[first] > 3 and abs(first + last + 1 - shadow[0] - shadow[-1]) <= 3):
                 yield slice(first + 1, last + 1)
@@ -99,7 +103,9 @@ def _runs_between_cliffs(profile: np.ndarray, noise: float) -> Iterator[slice]:
 
 def find_bad_regions(sinogram: Array, signal: Array, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Dead and hot runs of columns of any width, each (…, channels, 1, detectors), beyond those `known`."""
-    dead, hot, (views, cells) = np.zeros_like(known), np.zeros_like(known), sinogram.shape[-2:]
+    dead = np.zeros_like(known)
+    hot = np.zeros_like(known)
+    views, cells = sinogram.shape[-2:]
     if views < 8 or cells <= 2 * _RADIUS:
         return dead, hot
     profiles = to_host(sinogram.mean(axis=-2))
@@ -107,7 +113,8 @@ def find_bad_regions(sinogram: Array, signal: Array, known: np.ndarray) -> tuple
     steps = np.abs(np.diff(profiles))
     suspect = (steps.max(axis=-1) > _LEAST_FAULT) | (changing == 0).any(axis=-1)
     for row in zip(*np.nonzero(suspect), strict=True):
-        profile, noise = profiles[row], float(np.median(np.abs(np.diff(profiles[row], 2))))
+        profile = profiles[row]
+        noise = float(np.median(np.abs(np.diff(profiles[row], 2))))
         for run in (*_stuck_runs(profile, changing[row]), *_runs_between_cliffs(profile, noise)):
             (hot if np.median(profile[run]) < -_LEAST_FAULT else dead)[(*row, 0, run)] = True
     return dead & ~known, hot & ~known & ~dead
@@ -120,10 +127,8 @@ def without_false_gains(open_beam: np.ndarray, sinogram: Array) -> np.ndarray:
     if sinogram.shape[-1] <= 2 * _RADIUS or not (np.abs(spike) > 0.05).any():
         return np.ones_like(mean)
     around = neighbours(to_host(sinogram.mean(axis=-2, keepdims=True)), _RADIUS)
-    excess, slope = (
-        around[_RADIUS] - np.median(around, axis=0),
-        np.median(np.abs(np.diff(around, axis=0)), axis=0),
-    )
+    excess = around[_RADIUS] - np.median(around, axis=0)
+    slope = np.median(np.abs(np.diff(around, axis=0)), axis=0)
     false = (np.abs(spike) > np.maximum(0.05, 3 * slope)) & (
         np.abs(excess - spike) < 0.3 * np.abs(spike) + slope
     )

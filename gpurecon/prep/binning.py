@@ -12,7 +12,8 @@ from gpurecon.errors import InputError
 
 def binned(sinogram: Array, weights: Array | None, factor: int, axis: int = -1) -> tuple[Array, Array | None]:
     """Line integrals and weights with each `factor` cells along `axis` joined, by adding photons."""
-    before, (side, *after) = sinogram.shape[:axis], sinogram.shape[axis:]
+    before = sinogram.shape[:axis]
+    side, *after = sinogram.shape[axis:]
     shape = (*before, side // factor, *after)
 
     def grouped(values: Array) -> Any:

@@ -19,14 +19,16 @@ def find_blank_views(sinogram: Array, signal: Array, picture: bool) -> np.ndarra
         for each in (sinogram, signal, signal > 0)
     )
     usual_lit = np.median(lit, axis=(-2, -1))[..., None]
-    light, contrast = np.median(lights, axis=-1), bands.var(axis=-1)
+    light = np.median(lights, axis=-1)
+    contrast = bands.var(axis=-1)
     noise = np.median(np.diff(bands, axis=-2) ** 2, axis=(-2, -1))[..., None]
     if picture:
         light, contrast, noise = (each.mean(axis=0, keepdims=True) for each in (light, contrast, noise))
         usual_lit = usual_lit.sum(axis=0, keepdims=True)
     usual_light, usual = (np.median(each, axis=-1, keepdims=True) for each in (light, contrast))
     # An object that leaves the beam fades from the views; one that was taken away does not.
-    plain, fading = contrast < usual / 25, (contrast < usual / 4).sum(axis=-1, keepdims=True)
+    plain = contrast < usual / 25
+    fading = (contrast < usual / 4).sum(axis=-1, keepdims=True)
     plain &= (usual > 25 * noise) & (fading == plain.sum(axis=-1, keepdims=True))
     dark = light < 0.03 * usual_light
     telling = usual_lit * width >= min(_FEWEST_LIT, width / 2)

@@ -8,12 +8,15 @@ import numpy as np
 
 from gpurecon.arrays import Array, hand_back, to_host
 from gpurecon.backends.lazy import computed, lazy
-from gpurecon.geometry import ConeBeam, Coverage, Geometry
+from gpurecon.geometry import Geometry
 
 _ORDER = 6  # of the difference
 _DEGREES_FOR_WAVE = 36  # over the angular step, the waves across the detector that change slowly enough
-_MOST_VIEWS, _MOST_WAVES, _MOST_CHANNELS = 256, 24, 8
-_ROWS, _MOST_RUNS = 4, 4  # rows are summed in runs, since blur acts along z too
+_MOST_VIEWS = 256
+_MOST_WAVES = 24
+_MOST_CHANNELS = 8
+_ROWS = 4  # are summed in a run, since blur acts along z too
+_MOST_RUNS = 4
 
 
 def _waves(cells: int, count: int) -> np.ndarray:
@@ -36,16 +39,14 @@ def low_frequency_noise(sinogram: Array, variance: Array, geometry: Geometry) ->
 
     Both are (views, detectors, rows, channels).
     """
-    (views, cells, rows, _), order = sinogram.shape, geometry.path_order[:_MOST_VIEWS]
+    views, cells, rows, _ = sinogram.shape
+    order = geometry.path_order[:_MOST_VIEWS]
     if views < 2 * _ORDER or cells < 16:
         return 1.0
-    step = (
-        geometry.angle_step_deg
-        if isinstance(geometry, ConeBeam)
-        else np.degrees(Coverage.of(geometry.angles_deg).step)
+    waves = _waves(
+        cells, int(np.clip(_DEGREES_FOR_WAVE / geometry.angle_step_deg, 1, min(cells // 8, _MOST_WAVES)))
     )
-    waves = _waves(cells, int(np.clip(_DEGREES_FOR_WAVE / step, 1, min(cells // 8, _MOST_WAVES))))
-    height = min(rows, _ROWS) if isinstance(geometry, ConeBeam) else 1
+    height = min(rows, _ROWS) if geometry.crosses_slices else 1
     runs = min(rows // height, _MOST_RUNS)
     middle = np.s_[:, :, (rows - runs * height) // 2 : (rows + runs * height) // 2, :_MOST_CHANNELS]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpurecon.arrays import Array, as_volume, hand_back, module_of, to_host
 from gpurecon.errors import InputError, InputWarning
-from gpurecon.geometry import ConeBeam, Geometry
+from gpurecon.geometry import Geometry
 from gpurecon.prep import air, bad_cells, fields
 from gpurecon.prep.blank_views import find_blank_views
 from gpurecon.prep.dark_rows import find_dark_rows
@@ -64,8 +64,9 @@ def _fields(counts: Array, flat: Any, dark: Any, picture: bool) -> _Fields:
 def _find_faults(
     sinogram: Array, signal: Array, seen: Array, finite: Array, blind: np.ndarray, geometry: Geometry
 ) -> _Faults:
-    picture = isinstance(geometry, ConeBeam)
-    xp, known = module_of(sinogram), hand_back(blind, sinogram, torch=False)
+    picture = geometry.crosses_slices
+    xp = module_of(sinogram)
+    known = hand_back(blind, sinogram, torch=False)
     sinogram = fill_masked(sinogram, ~finite | known)
     blank = find_blank_views(sinogram, xp.where(seen & ~known, signal, 0), picture)
     if len(shown := np.flatnonzero(~blank.any(axis=(*range(blank.ndim - 2), -1)))) < blank.shape[-2] and len(
@@ -100,8 +101,9 @@ def line_integrals(
 
     A cone's views are pictures, whose rows may stand in for each other.
     """
-    picture = isinstance(geometry, ConeBeam)
-    xp, (counts, wrapped) = module_of(counts), unwrapped(counts)
+    picture = geometry.crosses_slices
+    xp = module_of(counts)
+    counts, wrapped = unwrapped(counts)
     if wrapped:
         warnings.warn(
             "many counts are far below zero, so they are taken as unsigned 16-bit values "
@@ -131,12 +133,15 @@ def line_integrals(
     faults = _Faults(dead, np.zeros_like(dead), np.zeros((*dead.shape[:-2], counts.shape[-2], 1), bool))
     if repair:
         if ((mended := bad_cells.without_false_gains(beam, sinogram)) != 1).any():
-            beam, sinogram = beam * mended, sinogram + beside_counts(np.log(mended))
+            beam = beam * mended
+            sinogram = sinogram + beside_counts(np.log(mended))
         faults = _find_faults(sinogram, signal, seen, finite, dead, geometry)
-    fill, blank = fill_from_all_sides if picture else fill_masked, faults.blank & ~empty
+    fill = fill_from_all_sides if picture else fill_masked
+    blank = faults.blank & ~empty
     masked = ~finite | beside_counts(faults.dead | faults.hot | empty)
     sinogram = fill_views(fill(sinogram, masked), blank)
-    strays, scales = 0, np.ones((*blank.shape[:-1], 1), np.float32)
+    strays = 0
+    scales = np.ones((*blank.shape[:-1], 1), np.float32)
     if repair:
         found = find_strays(sinogram, signal, seen) & ~masked & ~beside_counts(blank)
         if strays := int(found.sum()):

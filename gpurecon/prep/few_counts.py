@@ -9,7 +9,8 @@ import numpy as np
 from gpurecon.arrays import Array, module_of
 from gpurecon.prep.kinds import is_whole
 
-_FEW, _FEW_SHARE = 6, 0.2  # a slice is treated so if this share of its readings has fewer photons
+_FEW = 6  # photons
+_FEW_SHARE = 0.2  # a slice is treated so if this share of its readings has fewer
 _ENOUGH = 12  # photons, above which the logarithm is kept
 _POOLED = 120  # photons in the open beam of all channels, with which no neighbouring cells are needed
 
@@ -29,7 +30,8 @@ def _box(values: Array, channels: int, views: int, cells: int) -> Array:
 
 def _expected(counts: Array, beam: Array) -> Array:
     """All channels together show the detail, and a wide neighbourhood the channel's part of it."""
-    xp, channels = module_of(counts), counts.shape[-3]
+    xp = module_of(counts)
+    channels = counts.shape[-3]
     total_beam = beam.sum(axis=-3, keepdims=True)
     passed = counts.sum(axis=-3, keepdims=True) / total_beam
     detail = xp.where(total_beam < _POOLED, _box(passed, 0, 1, 2), passed)
@@ -42,7 +44,8 @@ def without_bias(
     sinogram: Array, signal: Array, counts: Array, beam: Array, masked: Array
 ) -> tuple[Array, Array]:
     """The sinogram and its weights. `signal` is the `counts` above the dark, with zeros raised a little."""
-    xp, planes = module_of(sinogram), (-3, -2, -1)
+    xp = module_of(sinogram)
+    planes = (-3, -2, -1)
     few = ((counts < _FEW) & ~masked).astype(np.float32).mean(axis=planes, keepdims=True) > _FEW_SHARE
     if not bool(few.any()) or not is_whole(counts):
         return sinogram, signal

@@ -97,7 +97,8 @@ def _changes(frames: np.ndarray, mean: np.ndarray) -> np.ndarray:
     level = np.nan_to_num(_mean(ratio.swapaxes(-1, -2), np.isfinite(ratio).swapaxes(-1, -2)), nan=1).swapaxes(
         -1, -2
     )
-    pattern, planes = np.nan_to_num(ratio - level), (-2, -1)
+    pattern = np.nan_to_num(ratio - level)
+    planes = (-2, -1)
     noise = np.mean(np.diff(pattern, axis=-1, append=0) ** 2, axis=planes, keepdims=True) / 2
     pattern = uniform_filter1d(pattern, _PATTERN_CELLS, axis=-1)
 
@@ -114,7 +115,8 @@ def flat_over_views(frames: np.ndarray, at: np.ndarray, taken_at: np.ndarray) ->
     It has one view if the frames show no change.
     """
     frames = unwrapped(frames)[0]
-    kept, times = _sound(frames, True), np.unique(taken_at)
+    kept = _sound(frames, True)
+    times = np.unique(taken_at)
     mean = _mean(frames, kept)
     if len(times) == 1:
         return mean
@@ -128,7 +130,8 @@ def flat_over_views(frames: np.ndarray, at: np.ndarray, taken_at: np.ndarray) ->
     if ((changes := _changes(frames, mean)) == 1).all():
         return mean
     place = np.interp(at, times, np.arange(len(times)))
-    before, share = np.minimum(place.astype(int), len(times) - 2), place[:, None]
+    before = np.minimum(place.astype(int), len(times) - 2)
+    share = place[:, None]
     share = share - before[:, None]
     return mean * (changes[..., before, :] * (1 - share) + changes[..., before + 1, :] * share)
 

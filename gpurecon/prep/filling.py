@@ -8,23 +8,29 @@ from gpurecon.arrays import Array, hand_back, module_of, to_host
 def _interpolated(values: Array, masked: Array) -> tuple[Array, np.ndarray]:
     """`values` with masked cells interpolated along the last axis, and the gap's width at each of those."""
     mask = to_host(masked).reshape(-1, values.shape[-1])
-    cells, (line, cell) = np.arange(mask.shape[1], dtype=np.int32), np.nonzero(mask)
+    cells = np.arange(mask.shape[1], dtype=np.int32)
+    line, cell = np.nonzero(mask)
     touched, within = np.unique(line, return_inverse=True)
     left = np.maximum.accumulate(np.where(mask[touched], -1, cells), axis=1)[within, cell]
     right = np.minimum.accumulate(np.where(mask[touched], len(cells), cells)[:, ::-1], axis=1)[:, ::-1][
         within, cell
     ]
     gaps = (right - left) * np.where((left < 0) | (right == len(cells)), 2.0, 1.0)
-    left, right = np.where(left < 0, right, left), np.where(right == len(cells), left, right)
+    left = np.where(left < 0, right, left)
+    right = np.where(right == len(cells), left, right)
     usable = left < len(cells)
     share = np.where(right > left, (cell - left) / np.maximum(right - left, 1), 0)
     line, cell, left, right, from_left, from_right = (
         hand_back(part, values, torch=False)
         for part in (
-            line, cell, left * usable, right * usable,
-            ((1 - share) * usable).astype(np.float32), (share * usable).astype(np.float32),
+            line,
+            cell,
+            left * usable,
+            right * usable,
+            ((1 - share) * usable).astype(np.float32),
+            (share * usable).astype(np.float32),
         )
-    )  # fmt: skip
+    )
     filled = module_of(values).where(masked, 0, values).reshape(mask.shape)
     filled[line, cell] = from_left * filled[line, left] + from_right * filled[line, right]
     return filled.reshape(values.shape), np.where(usable, gaps, np.inf)
@@ -39,7 +45,8 @@ def fill_from_all_sides(values: Array, masked: Array) -> Array:
     """As `fill_masked`, from the rows above and below too. The narrower gap counts more."""
     if not bool(masked.any()):
         return values
-    exchanged, at = (3, 1, 2, 0), np.nonzero(to_host(masked))
+    exchanged = (3, 1, 2, 0)
+    at = np.nonzero(to_host(masked))
     filled, across = _interpolated(values, masked)
     other, gaps = _interpolated(values.transpose(exchanged).copy(), masked.transpose(exchanged).copy())
     upward = np.empty_like(gaps)

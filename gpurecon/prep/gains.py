@@ -58,7 +58,8 @@ def _spreads(parts: np.ndarray, telling: np.ndarray) -> tuple[np.ndarray, np.nda
     ) ** 2
     noise = np.mean(noises, axis=0) + 1e-30
     # The medians are uncertain, the more so the fewer the cells. All channels together may show more.
-    evidence, count = shared / noise - 1, rough.shape[1]
+    evidence = shared / noise - 1
+    count = rough.shape[1]
     clear = (evidence > 0.5 + 16 / np.sqrt(count)) | (
         np.median(evidence) > 0.5 + 12 / np.sqrt(count * len(noise))
     )
@@ -78,7 +79,8 @@ def _detail(profile: np.ndarray) -> np.ndarray:
     from scipy.ndimage import convolve1d, median_filter
 
     parabola = np.linalg.pinv(np.vander(np.arange(-_REACH, _REACH + 1), 3))[2]
-    plain, ends = median_filter(profile, _REACH, mode="nearest", axes=(-3,)), [(0, 0)] * profile.ndim
+    plain = median_filter(profile, _REACH, mode="nearest", axes=(-3,))
+    ends = [(0, 0)] * profile.ndim
     ends[-3] = (_REACH, _REACH)
     plain = np.pad(plain, ends, mode="reflect", reflect_type="odd")
     return profile - convolve1d(plain, parabola, axis=-3)[..., _REACH:-_REACH, :, :]
@@ -141,15 +143,14 @@ class GainErrors:
             lone &= is_smoother_without(mean, lone * detail)
         share = np.where(lone, 1, ~layered * variance / (scatter**2 + 1e-30))
         largest = np.where(lone, 2 * np.abs(detail), ~layered * _LARGEST * np.sqrt(variance))
-        values, in_air = detail, np.zeros_like(lone)
+        values = detail
+        in_air = np.zeros_like(lone)
         if variance.any():
             # In air the reading is the error itself, however many cells share it.
             in_air = maximum_filter1d(median_filter(np.abs(mean), 5, axes=(0,)), 5, axis=0) < 2 * largest
             values = np.where(lone, detail, _shared_detail(parts, np.sqrt(variance + PARTS * own_noise**2)))
-            values, alone = (
-                np.where(in_air, mean, values),
-                mirrored(np.abs(mean), axis_cell) < np.abs(mean) / 2,
-            )
+            values = np.where(in_air, mean, values)
+            alone = mirrored(np.abs(mean), axis_cell) < np.abs(mean) / 2
             largest = np.where(in_air, np.maximum(2 * largest, 2 * np.abs(mean) * alone), largest)
         values = share * values * (share * np.abs(values) < largest)
         if np.mean((values / (own_noise + least)) ** 2) < _LEAST_HARM:
@@ -169,9 +170,11 @@ class GainErrors:
 
         # An image takes up half of a lone error as a ring, which leaves its opposite in the mirror cell.
         fine = residual - gaussian_filter1d(residual, 2, axis=0, mode="nearest")
-        odd, limit = np.abs(fine - mirrored(fine, self.axis_cell)), 7 * noise + self.doubt
+        odd = np.abs(fine - mirrored(fine, self.axis_cell))
+        limit = 7 * noise + self.doubt
         lone = (odd > limit) & (np.abs(fine) > limit / 2) & (self.largest < 4 * np.abs(fine))
-        share, largest = np.where(lone, 1, self.share), np.where(lone, 6 * np.abs(fine), self.largest)
+        share = np.where(lone, 1, self.share)
+        largest = np.where(lone, 6 * np.abs(fine), self.largest)
         total = np.clip(self.values + _RELAXATION * residual, -2 * largest, 2 * largest)
         ordinary = (share < 1) & ~self.in_air
         total -= ordinary * gaussian_filter1d(total * ordinary, _BROAD, axis=0, mode="nearest")

@@ -9,7 +9,8 @@ DARKEST = 30  # no measured line integral is larger
 
 def likely_kind(sinogram: np.ndarray) -> str:
     """Of (…, views, detectors): "counts", "transmission" or "line-integrals"."""
-    edges, middle = sinogram[..., [0, -1]], sinogram[..., sinogram.shape[-1] // 2]
+    edges = sinogram[..., [0, -1]]
+    middle = sinogram[..., sinogram.shape[-1] // 2]
     if not (np.isfinite(edges).any() and np.isfinite(middle).any()):
         return "line-integrals"
     values, edge, centre = (part[np.isfinite(part)] for part in (sinogram, edges, middle))
@@ -25,7 +26,8 @@ def likely_kind(sinogram: np.ndarray) -> str:
 
 def unwrapped(counts: Array) -> tuple[Array, int]:
     """16-bit counts that were read as signed, put right; and how many had been negative."""
-    xp, far_below = module_of(counts), counts < -1000
+    xp = module_of(counts)
+    far_below = counts < -1000
     if not bool(far_below.any()) or float(far_below.astype(np.float32).mean()) < 0.01:
         return counts, 0
     finite = xp.where(xp.isfinite(counts), counts, 0)

@@ -14,8 +14,10 @@ from gpurecon.geometry import Geometry
 from gpurecon.prep.correlation import low_frequency_noise
 from gpurecon.prep.pixel_error import fine_detail
 
-_MOST_VIEWS, _MOST_ROWS = 128, 16  # are enough for a median
-_DETAIL_VIEWS, _DETAIL_ROWS = 48, 8
+_MOST_VIEWS = 128  # with so many rows, enough for a median
+_MOST_ROWS = 16
+_DETAIL_VIEWS = 48
+_DETAIL_ROWS = 8
 _LEAST_BLUR = 1.15
 _MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
 
@@ -38,12 +40,14 @@ def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
     )
     if sinogram.shape[1] < 5 * lag:
         return np.zeros(sinogram.shape[3])
-    difference, usable = lazy(sinogram[views]), lazy(counts[views]) > 0
+    difference = lazy(sinogram[views])
+    usable = lazy(counts[views]) > 0
     if lag == 2:
         difference = (difference[:, 1:] + difference[:, :-1]) / math.sqrt(2)
         usable = usable[:, 1:] & usable[:, :-1]
     for _ in range(4):
-        difference, usable = difference[:, lag:] - difference[:, :-lag], usable[:, lag:] & usable[:, :-lag]
+        difference = difference[:, lag:] - difference[:, :-lag]
+        usable = usable[:, lag:] & usable[:, :-lag]
     scatter = np.abs(difference) * np.sqrt(smoothed(counts[views])[:, 3 * lag - 1 : -2 * lag])
     usable = usable & (scatter > 0)  # air that was clipped to zero says nothing
     return (medians(scatter, usable) / _MAD_OF_FOURTH_DIFFERENCE) ** 2
@@ -107,27 +111,31 @@ def noise_model(
     sinogram: Array,
     counts: Array | None,
     geometry: Geometry,
+    *,
     cells_per_pixel: float,
     model_error: float,
-    wary: bool,
+    cap_weights: bool,
     measure_pixel_error: bool,
 ) -> NoiseModel:
     """Without `counts`, the photons behind each ray are taken to follow its transmission.
 
     The error of the pixel model counts as noise. It is `model_error` times the signal, or what is measured
-    if that is more. If `wary`, no ray weighs far more than those in the views beside it.
+    if that is more. With `cap_weights`, no ray weighs far more than those in the views beside it.
     """
     rays = (0, 1, 2)
-    counts, lag = _counts_or_transmission(sinogram, counts), 2 if cells_per_pixel > 1.75 else 1
+    counts = _counts_or_transmission(sinogram, counts)
+    lag = 2 if cells_per_pixel > 1.75 else 1
     signal = np.sqrt(to_host((lazy(sinogram).astype(np.float64) ** 2).mean(axis=rays)))
     signal = np.where(signal > 0, signal, signal.max() or 1.0)
-    floor, unit_variance = (model_error * signal) ** 2, _unit_variance(sinogram, counts, lag)
+    floor = (model_error * signal) ** 2
+    unit_variance = _unit_variance(sinogram, counts, lag)
     pixel_error_share = 0.0
     if measure_pixel_error:
         pixel_error, pixel_error_share = _pixel_error(sinogram, counts, unit_variance, floor, cells_per_pixel)
         floor = np.maximum(floor, pixel_error)
 
-    counts = _not_above_neighbours(counts, unit_variance) if wary and len(counts) > 4 else counts
+    if cap_weights and len(counts) > 4:
+        counts = _not_above_neighbours(counts, unit_variance)
     # Weighting by a ray's own counts biases its logarithm down, and by its neighbours' up, equally.
     precision = computed(np.sqrt(lazy(counts)) * np.sqrt(smoothed(counts)))
     excess = hand_back(np.maximum(unit_variance / floor, 1e-20).astype(np.float32), sinogram, torch=False)

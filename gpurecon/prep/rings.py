@@ -26,7 +26,8 @@ def without_stripes(sinogram: Array, width: int) -> Array:
         excess = ranked - median_filter(ranked, (1, width), mode="mirror")
         if excess.any():
             # A response changes little and slowly with the signal; what changes more is the object.
-            steady, most = np.median(excess, axis=0), _MOST_DRIFT * np.median(np.abs(excess[excess != 0]))
+            steady = np.median(excess, axis=0)
+            most = _MOST_DRIFT * np.median(np.abs(excess[excess != 0]))
             drift = uniform_filter1d(np.clip(excess - steady, -most, most), len(plane) // 2 + 1, axis=0)
             np.put_along_axis(plane, order, ranked - steady - drift, axis=0)
     return sinogram

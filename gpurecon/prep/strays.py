@@ -9,7 +9,8 @@ import numpy as np
 from gpurecon.arrays import Array, hand_back, module_of, to_host
 
 _WIDEST = 8  # cells
-_LEAST_LEAP, _LEAST_DROP = 0.15, 3.0  # in line integrals: of a bright run, and of one with no photons
+_LEAST_LEAP = 0.15  # in line integrals, of a bright run
+_LEAST_DROP = 3.0  # the same, of one with no photons
 _CALM = 0.5  # of the leap: the largest step near it, in three of the four views beside
 _OVER_NOISE = 9  # times the median step, which is six standard deviations
 
@@ -37,10 +38,12 @@ def _leaps(sinogram: Array, signal: Array, seen: Array) -> tuple[np.ndarray, ...
 
 def _runs(around: np.ndarray, inside: np.ndarray, least: float) -> np.ndarray:
     """Which cells are low runs. `around` is (leaps, 5 views, cells); its cell 2 follows the leap."""
-    own, ahead = around[:, 2], np.arange(around.shape[2] - 2)
+    own = around[:, 2]
+    ahead = np.arange(around.shape[2] - 2)
     low = (own[:, 2:] < (own[:, 1] - (own[:, 1] - own[:, 2]) / 3)[:, None]) & inside[:, 2:]
     length = np.minimum(np.argmin(low, axis=1) + low.all(axis=1) * len(ahead), _WIDEST + 1)
-    run, leaps = ahead < length[:, None], np.arange(len(own))
+    run = ahead < length[:, None]
+    leaps = np.arange(len(own))
     beyond = own[leaps[:, None], length[:, None] + [2, 3]]
     flanks = np.stack([own[:, :2], np.where(inside[leaps, length + 2][:, None], beyond, own[:, :2])], axis=1)
     depth = np.minimum(flanks[:, 0, 1], flanks[:, 1, 0]) - np.where(run, own[:, 2:], -np.inf).max(axis=1)
@@ -58,7 +61,8 @@ def _runs(around: np.ndarray, inside: np.ndarray, least: float) -> np.ndarray:
 
 def find_strays(sinogram: Array, signal: Array, seen: Array) -> Array:
     """Each is (…, views, detectors). `signal` is positive, and `seen` says where it truly was."""
-    xp, (views, cells) = module_of(sinogram), sinogram.shape[-2:]
+    xp = module_of(sinogram)
+    views, cells = sinogram.shape[-2:]
     found = xp.zeros_like(seen).reshape(-1)
     if min(views, cells) < 5:
         return found.reshape(seen.shape)

@@ -5,8 +5,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gpurecon.align import Axis, find_axis
+from gpurecon.arrays import as_volume
 from gpurecon.errors import InputError
-from gpurecon.geometry import ConeBeam, Geometry, changed
+from gpurecon.geometry import Geometry, changed
 from gpurecon.readers.source import Source
 from gpurecon.scan import Scan
 
@@ -22,7 +23,7 @@ def _found(source: Source, axis: Axis, names: Collection[str]) -> str:
     geometry = source.preprocessing.recorded_geometry
     parts = [f"its axis at column {geometry.axis_cell:.2f}"] * ("offset" in names)
     parts += ["a turn against the stated angles"] * ("direction" in names and axis.is_reversed)
-    parts += [f"a roll of {axis.roll_deg:.2f}°"] * ("roll" in names and isinstance(geometry, ConeBeam))
+    parts += [f"a roll of {axis.roll_deg:.2f}°"] * ("roll" in names and geometry.crosses_slices)
     return ", ".join(parts)
 
 
@@ -37,7 +38,9 @@ def settled(source: Source, scan: Scan, names: Collection[str] | None = None) ->
 
     By default those are named that were given as "auto", or that a header gives with a doubtful sign.
     """
-    names, axis, failure = source.asked_for | source.doubted if names is None else names, None, ""
+    names = source.asked_for | source.doubted if names is None else names
+    axis = None
+    failure = ""
     try:
         axis = find_axis(
             scan, keep_offset="offset" not in source.untold, keep_roll="roll" not in source.untold
@@ -48,7 +51,8 @@ def settled(source: Source, scan: Scan, names: Collection[str] | None = None) ->
     except InputError as error:
         if source.asked_for:
             raise
-        axis, failure = None, str(error)
+        axis = None
+        failure = str(error)
         if source.doubted:
             note = f"the header's {' and '.join(sorted(source.doubted))} could not be checked, since {error}"
             source = replace(source.noting(note), notes=(*source.notes, note))
@@ -57,8 +61,7 @@ def settled(source: Source, scan: Scan, names: Collection[str] | None = None) ->
                 "the axis is taken to lie at the detector's middle, since the scan shows none"
             )
     steps = source.preprocessing
-    whole = scan.sinogram.shape[-2] == steps.geometry.views and scan.slices == getattr(
-        steps.geometry, "rows", scan.slices
-    )
+    rows = len(as_volume(scan.sinogram))
+    whole = scan.geometry.views == steps.geometry.views and rows == steps.geometry.rows_for(rows)
     geometry = steps.geometry if whole else _with_axis_of(steps.geometry, scan.geometry, axis, names)
     return Aligned(source, scan.replace(geometry=geometry, notes=steps.notes), axis, failure)

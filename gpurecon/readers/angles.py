@@ -18,7 +18,8 @@ _NAMES = {
     "height": re.compile("heights?|z|lift|table|vertical"),
 }
 _NOT_ANGLES = re.compile("speed|velocity|step|error|time")
-_LEAST_ARC, _FEW_ROWS = 90, 20  # an unnamed column of less than so many degrees is doubted, in a longer table
+_LEAST_ARC = 90  # degrees; an unnamed column that spans less is doubted, unless it has few rows
+_FEW_ROWS = 20
 
 
 class Angles(NamedTuple):
@@ -29,7 +30,8 @@ class Angles(NamedTuple):
 
     def degrees(self, unit: str | None) -> np.ndarray:
         """`unit`, from the user, overrules the source's."""
-        unit, which = unit or self.unit, f"the angles in {self.origin}" if self.origin else "the angles"
+        unit = unit or self.unit
+        which = f"the angles in {self.origin}" if self.origin else "the angles"
         if unit is None and look_like_radians(self.values):
             raise InputError(
                 f"{which} run from {self.values.min():.3g} to {self.values.max():.3g} and have no unit; "
@@ -101,7 +103,8 @@ def _given_column(path: Path, table: Table, column: str) -> int:
 
 def angles_in(path: Path, table: Table, what: str = "angle", column: str | None = None) -> Angles:
     """`what` may be "height", for the views' heights in mm, which are listed in the same ways."""
-    note, other = "", "height" if what == "angle" else "angle"
+    note = ""
+    other = "height" if what == "angle" else "angle"
     if column is None and not _named_columns(table.names, what):
         for at in _named_columns(table.text_names, what):
             raise InputError(f"{path}: the column {table.text_names[at]} holds text, and not plain numbers")
@@ -109,17 +112,20 @@ def angles_in(path: Path, table: Table, what: str = "angle", column: str | None 
         if table.values.shape[1] == 1 and any(map(_NAMES[other].fullmatch, words_of(name))):
             raise InputError(f"{path} has {other}s, but no column of {what}s")
     if column is None and 1 in table.values.shape:
-        values, name = table.values.ravel(), ""
+        values = table.values.ravel()
+        name = ""
     else:
         found = _named_columns(table.names, what) if column is None else [_given_column(path, table, column)]
-        guessed, found = not found, found or _beside_index(table, what)
+        guessed = not found
+        found = found or _beside_index(table, what)
         if len(found) != 1:
             raise InputError(
                 f"{path} has {table.values.shape[1]} columns, and it is not clear which holds the {what}s; "
                 + "give --angle-column with its name or its number from 0, or " * (what == "angle")
                 + f"name one of them '{what}' in a header line"
             )
-        values, name = table.values[:, found[0]], table.names[found[0]] if table.names else ""
+        values = table.values[:, found[0]]
+        name = table.names[found[0]] if table.names else ""
         if guessed and name:
             note = f"{path.name}: the column {name!r} is taken as the {what}s"
     others = " ".join(each for each in table.names if each != name and name)

@@ -79,17 +79,20 @@ def geometry_of(
         return value(name) if isinstance(value(name), float) else 0.0
 
     distances = {name: value(name) for name in _DISTANCES if value(name) is not None}
-    beam, pitch = _beam_name(description, stated, bool(distances)), value("pitch")
+    beam = _beam_name(description, stated, bool(distances))
+    pitch = value("pitch")
     if beam == "parallel":
         pitch = _parallel_pitch(description, stated, first) or 1.0
     elif missing := [name for name in ("pitch", *_DISTANCES) if value(name) is None]:
         flags = " and ".join("--" + name.replace("_", "-") for name in missing)
         raise InputError(f"a {'cone' if 'cone' in beam else 'fan'} beam needs {flags}, in mm")
     # What a file states in cells follows the pitch, which the user may have overruled.
-    rows, detectors = data.size("rows"), data.size("detectors")
+    rows = data.size("rows")
+    detectors = data.size("detectors")
     centre = description.centre if description.offset is not None else value("centre")
     offset = number("offset") if centre is None else ((detectors - 1) / 2 - centre) * pitch
-    row_pitch, row_offset = value("row_pitch"), number("row_offset")
+    row_pitch = value("row_pitch")
+    row_offset = number("row_offset")
     if description.pitch and description.row_pitch is None and row_pitch == stated.get("pitch"):
         row_pitch = None
     if "central_row" in stated and description.row_offset is None:
@@ -112,7 +115,8 @@ def cone_note(geometry: Geometry, rows: range, of: int, spacing: float, told: bo
         return []
     height = max(abs(row - (of - 1) / 2) for row in (rows[0], rows[-1])) * spacing
     drift = height / geometry.source_to_axis * geometry.field_of_view / 2 / spacing
-    note, advice = "each row is reconstructed as a fan of its own", "; --beam cone takes the rows as one cone"
+    note = "each row is reconstructed as a fan of its own"
+    advice = "; --beam cone takes the rows as one cone"
     if drift < 0.25:
         return [] if told or len(rows) == 1 else [note + advice]
     return [

@@ -43,7 +43,8 @@ def _same(name: str, a: Any, b: Any) -> bool:
 
 def agreed(recordings: list[Recording], description: Description) -> dict[str, Any]:
     """What the files state, once they are known to state the same."""
-    first, stated = recordings[0], dict(recordings[0].stated)
+    first = recordings[0]
+    stated = dict(recordings[0].stated)
     axis_settled = (
         "offset" in first.doubted or description.offset is not None or description.centre is not None
     )
@@ -67,10 +68,8 @@ def agreed(recordings: list[Recording], description: Description) -> dict[str, A
 def channel_names(recordings: list[Recording], blocks: list[Block]) -> tuple[str, ...] | None:
     if len(recordings) == 1 and "channel_names" in recordings[0].stated:
         return recordings[0].stated["channel_names"]
-    distinct, names = (
-        len({each.path.name for each in recordings}) == len({each.path for each in recordings}),
-        [],
-    )
+    distinct = len({each.path.name for each in recordings}) == len({each.path for each in recordings})
+    names = []
     for recording, block in zip(recordings, blocks, strict=True):
         name = recording.path.name if distinct else f"{recording.path.parent.name}/{recording.path.name}"
         name += f" ({recording.label})" if recording.label else ""

@@ -12,7 +12,8 @@ from gpurecon.readers.recording import MAX_SIZES, PROJECTIONS, Lazy, Recording, 
 DATA = "exchange/data"
 _AXES = {"theta": "views", "y": "rows", "x": "detectors", "energy": "channels"}
 _FIELDS = {"flat": "exchange/data_white", "dark": "exchange/data_dark"}
-_ACQUISITION, _INSTRUMENT = "process/acquisition/", "measurement/instrument/"
+_ACQUISITION = "process/acquisition/"
+_INSTRUMENT = "measurement/instrument/"
 # The detector's own pixel size is no use, since a lens usually stands before it.
 _RESOLUTIONS = ("detection_system/objective/resolution", "objective/resolution")
 

@@ -16,8 +16,9 @@ from gpurecon.readers.text import words_of
 from gpurecon.storage.reading import reading
 
 _FIELDS = {
-    "flat": re.compile("(flat|white|openbeam)(s|fields?)?"), "dark": re.compile("dark(s|fields?)?"),
-}  # fmt: skip
+    "flat": re.compile("(flat|white|openbeam)(s|fields?)?"),
+    "dark": re.compile("dark(s|fields?)?"),
+}
 _PLAIN = frozenset(
     [
         "field",
@@ -120,11 +121,9 @@ def _main(series: list[_Series]) -> _Series:
 
 def _field(series: _Series, views: _Series, inside: bool) -> str | None:
     """A specimen may be called white or dark too, so a name with other words in it takes more evidence."""
-    part, count, total = (
-        series._replace(words=series.words - views.words).part,
-        len(series.files),
-        len(views.files),
-    )
+    part = series._replace(words=series.words - views.words).part
+    count = len(series.files)
+    total = len(views.files)
     like_a_scan = total > 1 and abs(count - total) <= total / 10
     if not series.other_words:
         return None if like_a_scan and series.folder and series.words & {"white", "dark"} else part
@@ -209,10 +208,8 @@ def _folder_series(folder: Path, suffixes: Sequence[str], left_out: Collection[P
 
 def _home(folder: Path, suffixes: Sequence[str], left_out: Collection[Path]) -> _Series:
     """The folder that holds the views: this one, or the only one within."""
-    own, holders = (
-        _series_of(pictures_in(folder, suffixes, left_out)),
-        _folder_series(folder, suffixes, left_out),
-    )
+    own = _series_of(pictures_in(folder, suffixes, left_out))
+    holders = _folder_series(folder, suffixes, left_out)
     loose = [path for each in own if not each.part or each.other_words for path in each.files]
     if holders:
         main = _main(holders)
@@ -229,8 +226,9 @@ def _home(folder: Path, suffixes: Sequence[str], left_out: Collection[Path]) -> 
         names = ", ".join(f"{each.name} ({len(each.files)})" for each in holders)
         raise InputError(
             f"{folder} has pictures in several places: {names}; name the folder, or one for each channel"
-            if holders else f"{folder} holds no TIFF or PNG projections"
-        )  # fmt: skip
+            if holders
+            else f"{folder} holds no TIFF or PNG projections"
+        )
     return holders[0]
 
 

@@ -23,9 +23,16 @@ from gpurecon.storage import hdf5, nifti
 from gpurecon.storage.reading import check_readable, reading
 
 _SIGNATURES = {
-    b"MATLAB 7.3": "MATLAB v7.3", b"MATLAB 5": "MATLAB v5", b"\x93NUMPY": "npy", b"PK": "npz",
-    b"II*\0": "TIFF", b"MM\0*": "TIFF", b"II+\0": "TIFF", b"MM\0+": "TIFF", b"\x89PNG": "PNG",
-}  # fmt: skip
+    b"MATLAB 7.3": "MATLAB v7.3",
+    b"MATLAB 5": "MATLAB v5",
+    b"\x93NUMPY": "npy",
+    b"PK": "npz",
+    b"II*\0": "TIFF",
+    b"MM\0*": "TIFF",
+    b"II+\0": "TIFF",
+    b"MM\0+": "TIFF",
+    b"\x89PNG": "PNG",
+}
 
 
 def format_of(path: Path) -> str:

@@ -47,10 +47,15 @@ def _attributes(node: Any, names: tuple[str, ...]) -> dict[str, str]:
 def _lazy(path: Path, name: str, dataset: Any, inherited: dict[str, str]) -> Lazy:
     exact = name.encode(errors="surrogateescape")
     return Lazy(
-        path, dataset.shape, dataset.dtype, functools.partial(_fetch, path, exact),
-        inherited | _attributes(dataset, _ATTRIBUTES), hdf_storage.files_behind(dataset),
-        hdf_storage.piece_of(dataset), functools.partial(hdf_storage.holes_in, path, exact),
-    )  # fmt: skip
+        path,
+        dataset.shape,
+        dataset.dtype,
+        functools.partial(_fetch, path, exact),
+        inherited | _attributes(dataset, _ATTRIBUTES),
+        hdf_storage.files_behind(dataset),
+        hdf_storage.piece_of(dataset),
+        functools.partial(hdf_storage.holes_in, path, exact),
+    )
 
 
 def open_tree(path: Path) -> tuple[Tree, dict[str, str]]:
@@ -61,13 +66,15 @@ def open_tree(path: Path) -> tuple[Tree, dict[str, str]]:
     seen: dict[Any, Lazy] = {}
     broken = {}
     with reading(path, "an HDF5 file"), hdf_storage.opened(path) as file:
-        waiting, visited = deque([("", file, [file.id], _attributes(file, _OF_GROUPS))]), 0
+        waiting = deque([("", file, [file.id], _attributes(file, _OF_GROUPS))])
+        visited = 0
         while waiting:
             prefix, group, above, inherited = waiting.popleft()
             for key in group:
                 if (visited := visited + 1) > _MOST_OBJECTS:
                     raise InputError(f"{path} is over the limit of {_MOST_OBJECTS:,} groups and datasets")
-                name, node = prefix + os.fsdecode(key), _followed(group, key)
+                name = prefix + os.fsdecode(key)
+                node = _followed(group, key)
                 if node is None:
                     link = group.get(key, getlink=True)
                     target = getattr(link, "filename", None) or getattr(link, "path", "an object")

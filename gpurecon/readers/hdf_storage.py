@@ -47,7 +47,8 @@ def values_of(dataset: Any, key: Key) -> np.ndarray:
 
 def _places(dataset: Any, name: str) -> list[Path]:
     """Where HDF5 looks for a virtual source's file, in its order."""
-    home, path = Path(dataset.file.filename), Path(name)
+    home = Path(dataset.file.filename)
+    path = Path(name)
     if name == ".":
         return [home]
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(home.parent)).split(os.pathsep)
@@ -95,7 +96,8 @@ def piece_of(dataset: Any) -> tuple[int, ...] | None:
 
 def _unwritten(dataset: Any) -> np.ndarray:
     """For each index along the first axis, whether some of it was never written."""
-    count, chunk = dataset.shape[0], dataset.chunks
+    count = dataset.shape[0]
+    chunk = dataset.chunks
     if chunk is None:
         return np.full(count, not dataset.external and dataset.id.get_storage_size() == 0)
     along, *across = (-(-size // step) for size, step in zip(dataset.shape, chunk, strict=True))
@@ -122,7 +124,8 @@ def _frames(space: Any, count: int) -> np.ndarray:
 
 
 def _absent(dataset: Any, depth: int = 0) -> tuple[np.ndarray, str]:
-    count, cause = dataset.shape[0], "was not written in full; the file may be truncated, or its scan aborted"
+    count = dataset.shape[0]
+    cause = "was not written in full; the file may be truncated, or its scan aborted"
     if not dataset.is_virtual:
         return _unwritten(dataset), cause
     absent, mapped = np.zeros((2, count), bool)
@@ -132,7 +135,8 @@ def _absent(dataset: Any, depth: int = 0) -> tuple[np.ndarray, str]:
         with _source(dataset, mapping) as source:
             if source is None or depth > _DEEPEST:
                 where = mapping.dset_name if mapping.file_name == "." else mapping.file_name
-                absent[frames], cause = True, f"takes its values from {where}, which is missing or lacks them"
+                absent[frames] = True
+                cause = f"takes its values from {where}, which is missing or lacks them"
             elif source.ndim == dataset.ndim and source.size:
                 lacking = np.append(_absent(source, depth + 1)[0], True)  # the last stands for beyond its end
                 own = np.minimum(_frames(mapping.src_space, len(frames)), len(source))[: len(frames)]

@@ -46,14 +46,19 @@ def load_image(path: str | os.PathLike[str], dataset: str | None = None) -> Imag
     array = formats.open_array(path, dataset, ("image", "truth", "reference"))
     values = _slices_first(as_host_float32(str(path), array.whole()), array.attributes.get("axes", ""))
     count = values.shape[-3] if values.ndim > 2 else 0
-    names, scale = [f"channel {channel}" for channel in range(count)], array.attributes.get("scale_mm", {})
+    names = [f"channel {channel}" for channel in range(count)]
+    scale = array.attributes.get("scale_mm", {})
     stated: dict[str, Any] = {}
     if kind == "TIFF":
         with tiff.open_file(path) as file:
             stated = file.imagej_metadata or {}
-    labels, properties = np.ravel(stated.get("Labels", names))[:count].tolist(), stated.get("Properties", {})
+    labels = np.ravel(stated.get("Labels", names))[:count].tolist()
+    properties = stated.get("Properties", {})
     return Image(
-        values, tuple(labels if len(labels) == count else names), properties.get("value_unit", "1/mm"),
-        scale.get("x"), scale.get("z") if values.ndim == 4 else None,
+        values,
+        tuple(labels if len(labels) == count else names),
+        properties.get("value_unit", "1/mm"),
+        scale.get("x"),
+        scale.get("z") if values.ndim == 4 else None,
         tuple(stated.get("Info", "").splitlines()) if "value_unit" in properties else (),
-    )  # fmt: skip
+    )

@@ -35,7 +35,8 @@ def files_and_description(
     merged: dict[str, Any] = {}
     for path in described:
         listed, values = read_description(path)
-        files, merged = files or listed, merged | values
+        files = files or listed
+        merged = merged | values
     if given.keys() & {"offset", "centre"}:
         merged = {name: value for name, value in merged.items() if name not in ("offset", "centre")}
     if not files:

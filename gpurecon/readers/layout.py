@@ -12,7 +12,8 @@ from gpurecon.storage.reading import check_size
 
 _OWN = {2: AXES[2:], 3: AXES[1:], 4: AXES}
 _MOST_USUAL_CHANNELS = 64
-_FEW_ROWS, _VALUES_IN_GROUP = 16, 2**23
+_FEW_ROWS = 16
+_VALUES_IN_GROUP = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,8 @@ class Block:
     def in_groups(self, rows: range) -> Iterator[np.ndarray]:
         """What `read` gives, a few views at a time."""
         frames = np.arange(self.size("views")) if self.frames is None else self.frames
-        values, piece = len(rows) * self.size("channels") * self.size("detectors"), self._piece("views")
+        values = len(rows) * self.size("channels") * self.size("detectors")
+        piece = self._piece("views")
         count = max(1, _VALUES_IN_GROUP // (values * piece)) * piece
         for group in np.split(frames, np.flatnonzero(np.diff(frames // count)) + 1):
             yield replace(self, frames=group).read(rows)
@@ -90,15 +92,17 @@ def _fits(axes: tuple[str, ...], shape: tuple[int, ...], sizes: dict[str, int]) 
 
 
 def _inferred(recording: Recording, sizes: dict[str, int]) -> tuple[str, ...]:
-    shape, name = recording.data.shape, recording.path
+    shape = recording.data.shape
+    name = recording.path
     orders = [o for o in itertools.permutations(AXES, len(shape)) if {"views", "detectors"} <= set(o)]
     # Axes of size 1 can be called anything, and a scan has more than one detector.
     fitting = {
         tuple(axis for axis, size in zip(order, shape, strict=True) if size > 1): order
         for order in orders
-        if _fits(order, shape, sizes) and shape[order.index("detectors")] > 1
+        if _fits(order, shape, sizes)
+        and shape[order.index("detectors")] > 1
         and ("views" in sizes or shape[order.index("views")] > 1)
-    }  # fmt: skip
+    }
     if len(fitting) == 1:
         return next(iter(fitting.values()))
     own = _OWN[len(shape)]

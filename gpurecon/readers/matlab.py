@@ -78,7 +78,8 @@ def _text(array: Lazy | None) -> str:
 
 
 def _lengths(fields: Tree) -> dict[str, float]:
-    scale, lengths = millimetres_in(_text(fields.get("distanceUnit"))) or 1.0, {}
+    scale = millimetres_in(_text(fields.get("distanceUnit"))) or 1.0
+    lengths = {}
     for setting, options in _FIELDS.items():
         if found := next((option for option in options if hdf.first_number(fields.get(option))), None):
             binning = hdf.first_number(fields.get("binningPost")) if found == "pixelSize" else None
@@ -87,7 +88,8 @@ def _lengths(fields: Tree) -> dict[str, float]:
 
 
 def _read_struct(path: Path, kind: str, tree: Tree, name: str, fields: Tree) -> Recording:
-    data, stated = tree[name], _lengths(fields) | {"values": "line-integrals"}
+    data = tree[name]
+    stated = _lengths(fields) | {"values": "line-integrals"}
     recording = Recording(path, f"{kind}, CtData struct", data, stated=stated)
     for axis, options in _SIZES.items():
         size = next(filter(None, (hdf.first_number(fields.get(option)) for option in options)), None)
@@ -97,7 +99,8 @@ def _read_struct(path: Path, kind: str, tree: Tree, name: str, fields: Tree) -> 
     # HelTomo's own orders. The Society's older files, which lack its binning fields, have others.
     order: tuple[str, ...] = ("views", "detectors") if "numDetectorsPost" in fields else ()
     if _text(tree.get(name.removesuffix(leaf(name)) + "type")).upper() == "3D":
-        order, recording.sizes["channels"] = ("detectors", "views", "rows"), 1
+        order = ("detectors", "views", "rows")
+        recording.sizes["channels"] = 1
     sizes = recording.sizes | ({"views": fields["angles"].size} if "angles" in fields else {})
     if len(order) == len(data.shape) and all(
         sizes.get(a, n) == n for a, n in zip(order, data.shape, strict=True)

@@ -80,7 +80,8 @@ def _frames_name(path: Path, tree: Tree, dataset: str | None) -> str:
 def _read_keys(recording: Recording, entry: _Entry, count: int) -> None:
     if not (image_key := entry.nearest("image_key", (count,)) or entry.nearest("image_key")):
         return
-    keys, path = image_key.vector("image_key"), recording.path
+    keys = image_key.vector("image_key")
+    path = recording.path
     if len(keys) != count:
         raise InputError(f"{path}: image_key has {len(keys)} entries, but {entry.frames} has {count} frames")
     if control := entry.nearest("image_key_control", (count,)):
@@ -156,7 +157,8 @@ def _note_translations(recording: Recording, entry: _Entry, count: int) -> None:
 def read(path: Path, tree: Tree, dataset: str | None) -> Recording:
     entry = _Entry.of(tree, _frames_name(path, tree, dataset))
     data = tree[entry.frames]
-    count, axes = (*data.shape, 0)[0], {2: ("views", "detectors"), 3: PROJECTIONS}.get(len(data.shape))
+    count = (*data.shape, 0)[0]
+    axes = {2: ("views", "detectors"), 3: PROJECTIONS}.get(len(data.shape))
     recording = Recording(path, f"NXtomo, array {entry.frames}", data, axes, flipped=_flipped(entry))
     if recording.flipped:
         recording.remark(
@@ -165,7 +167,8 @@ def read(path: Path, tree: Tree, dataset: str | None) -> Recording:
     _read_keys(recording, entry, count)
     views = len(recording.frames.get("data", range(count)))
     if count <= MAX_SIZES["views"] and (rotation := entry.nearest("rotation_angle", (count, views))):
-        angles, frames = angles_of("rotation_angle", rotation), recording.frames.get("data", slice(None))
+        angles = angles_of("rotation_angle", rotation)
+        frames = recording.frames.get("data", slice(None))
         recording.stated["angles"] = (
             angles._replace(values=angles.values[frames]) if rotation.size == count else angles
         )

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.geometry import ConeBeam, Geometry
+from gpurecon.geometry import Geometry
 from gpurecon.preprocessing import Preprocessing
 from gpurecon.readers import beam, channels, inputs, listed
 from gpurecon.readers.alignment import settled
@@ -31,8 +31,8 @@ def _left_open(description: Description, stated: dict[str, Any], first: Recordin
     }
     in_files = {
         "offset": "offset" in stated or "centre" in stated,
-        "direction": "earlier_repairs" in stated,
-        "roll": stated.get("roll") is not None or "earlier_repairs" in stated,
+        "direction": first.saved_by_gpurecon,
+        "roll": stated.get("roll") is not None or first.saved_by_gpurecon,
     }
     doubted = frozenset(name for name in first.doubted if not given[name])
     return [
@@ -62,7 +62,8 @@ def _layout(
     recordings: list[Recording], description: Description, stated: dict[str, Any]
 ) -> tuple[list[Block], Geometry, range]:
     """Each recording's chosen views, their geometry, and the chosen rows."""
-    first, bins = recordings[0], description.bins or stated.get("bins")
+    first = recordings[0]
+    bins = description.bins or stated.get("bins")
     angles = listed.stated_angles(description, first, stated.get("angles"))
     _check_even(recordings, angles)
     sizes = {}
@@ -77,7 +78,7 @@ def _layout(
     degrees = beam.angles_deg(description, angles, blocks[0].size("views"))
     geometry = beam.geometry_of(description, stated, degrees, blocks[0], first).select_views(views)
     blocks = [replace(b, frames=views if b.frames is None else b.frames[views]) for b in blocks]
-    return blocks, geometry.select_rows(rows) if isinstance(geometry, ConeBeam) else geometry, rows
+    return blocks, geometry.select_rows(rows), rows
 
 
 def _stacking(
@@ -89,20 +90,16 @@ def _stacking(
     first: Recording,
 ) -> tuple[bool, float | None]:
     """Whether the scan has a leading axis, and a stack's slice spacing."""
-    if isinstance(geometry, ConeBeam):
+    if geometry.crosses_slices:
         return True, None
-    own, aspect = (
-        "earlier_repairs" in stated,
-        (stated.get("row_pitch") or 0) / (stated.get("pitch") or 1) or 1,
-    )
+    own = first.saved_by_gpurecon
+    aspect = (stated.get("row_pitch") or 0) / (stated.get("pitch") or 1) or 1
     spacing = stated.get("slice_spacing") or aspect * geometry.pitch / geometry.magnification
-    for note in (
-        [] if own else beam.cone_note(geometry, rows, data.size("rows"), spacing, bool(description.beam))
-    ):
-        first.note(note)
-    stacked = (data.size("rows") > 1 or (own and "rows" in data.axes)) and not isinstance(
-        description.rows, int
-    )
+    if not own:
+        for note in beam.cone_note(geometry, rows, data.size("rows"), spacing, bool(description.beam)):
+            first.note(note)
+    has_rows = data.size("rows") > 1 or (own and "rows" in data.axes)
+    stacked = has_rows and not isinstance(description.rows, int)
     if own and rows.step == 1:
         return stacked, stated.get("slice_spacing")
     return stacked, spacing * rows.step if stacked else None
@@ -134,17 +131,22 @@ def open_as_stated(paths: Sequence[Any], settings: dict[str, Any]) -> Source:
     remarks = (note for each in recordings for note in (*each.stated.get("notes", ()), *each.remarks))
     bins = description.bins or stated.get("bins")
     preprocessing = Preprocessing(
-        geometry, bool(description.thresholds), description.repair is not False, bool(description.rings),
-        description.binning or 1, bins and check_bin_edges(bins, sum(b.size("channels") for b in blocks)),
-        channels.channel_names(recordings, blocks), spacing, stated.get("earlier_repairs"),
-        tuple(dict.fromkeys((*remarks, *notes))), beam.length_unit(description, stated),
-    )  # fmt: skip
+        geometry,
+        bool(description.thresholds),
+        description.repair is not False,
+        bool(description.rings),
+        description.binning or 1,
+        bins and check_bin_edges(bins, sum(b.size("channels") for b in blocks)),
+        channels.channel_names(recordings, blocks),
+        spacing,
+        stated.get("earlier_repairs"),
+        tuple(dict.fromkeys((*remarks, *notes))),
+        beam.length_unit(description, stated),
+    )
     read = {*files, *described, *(file for recording in recordings for file in recording.linked_files)}
     read |= {file for part in parts for block in part.blocks.values() for file in block.array.files}
-    kinds, (untold, asked_for, doubted) = (
-        tuple(r.kind for r in recordings),
-        _left_open(description, stated, recordings[0]),
-    )
+    kinds = tuple(r.kind for r in recordings)
+    untold, asked_for, doubted = _left_open(description, stated, recordings[0])
     return Source(
         parts, rows, stacked, preprocessing, kinds, notes, untold, asked_for, doubted, frozenset(read)
     )

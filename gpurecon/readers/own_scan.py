@@ -14,7 +14,8 @@ _CURVED = {"fan": "curved", "cone": "curved-cone"}
 
 def read(path: Path, tree: Tree) -> Recording:
     geometry, labels, repairs = read_header(path)
-    stated, data = geometry_as_json(geometry) | labels, tree["sinogram"]
+    stated = geometry_as_json(geometry) | labels
+    data = tree["sinogram"]
     stated |= {
         "angles": Angles(geometry.angles_deg, "deg"),
         "beam": _CURVED[stated["beam"]] if stated.get("curved") else stated["beam"],
@@ -26,5 +27,11 @@ def read(path: Path, tree: Tree) -> Recording:
         "earlier_repairs": repairs,
     }
     return Recording(
-        path, "gpurecon scan", data, AXES[-len(data.shape) :], weights=tree.get("weights"), stated=stated
+        path=path,
+        kind="gpurecon scan",
+        data=data,
+        axes=AXES[-len(data.shape) :],
+        weights=tree.get("weights"),
+        stated=stated,
+        saved_by_gpurecon=True,
     )

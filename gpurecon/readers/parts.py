@@ -32,7 +32,8 @@ def _from_file(name: str, path: Path) -> Lazy:
 
 def _given_field(name: str, given: Any, recordings: list[Recording], index: int) -> list[Lazy]:
     """The user's flat or dark for one recording: numbers, files, or a dataset in that file."""
-    path, each = recordings[index].path, len(recordings) > 1
+    path = recordings[index].path
+    each = len(recordings) > 1
     if isinstance(given, np.ndarray):
         return [Lazy.of(path, given[index] if each and given.shape[:1] == (len(recordings),) else given)]
     names = [given[index]] if each and len(given) == len(recordings) else given
@@ -56,18 +57,18 @@ def _given_field(name: str, given: Any, recordings: list[Recording], index: int)
 def _fields(
     recordings: list[Recording], index: int, data: Block, description: Description
 ) -> dict[str, Block]:
-    recording, fields = recordings[index], {}
+    recording = recordings[index]
+    fields = {}
     for name in ("flat", "dark"):
-        given, frames = getattr(description, name), None
+        given = getattr(description, name)
+        frames = None
         if isinstance(given, tuple) and (name, given) == ("flat", ("air",)):
             continue
         if given is not None:
             arrays = _given_field(name, given, recordings, index)
         elif description.values in (None, "counts"):
-            arrays, frames = (
-                [each for each in recording.fields.get(name, ()) if each.size],
-                recording.frames.get(name),
-            )
+            arrays = [each for each in recording.fields.get(name, ()) if each.size]
+            frames = recording.frames.get(name)
         else:
             continue
         if arrays:
@@ -120,7 +121,8 @@ def _flat_times(recording: Recording, frames: int, recorded: np.ndarray) -> np.n
 def part_of(
     recordings: list[Recording], index: int, data: Block, description: Description, rows: range
 ) -> Part:
-    recording, fields = recordings[index], _fields(recordings, index, data, description)
+    recording = recordings[index]
+    fields = _fields(recordings, index, data, description)
     data.check_present()
     counted = "flat" in fields or description.flat is not None
     values = description.values or ("counts" if counted else recording.stated.get("values"))

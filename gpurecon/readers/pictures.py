@@ -39,11 +39,14 @@ def open_stack(ordered: Sequence[Path]) -> Lazy:
         return first
     alone = open_one(ordered[0], alone=True)
     return Lazy(
-        ordered[0].parent, (len(ordered), *alone.shape), first.dtype,
+        ordered[0].parent,
+        (len(ordered), *alone.shape),
+        first.dtype,
         functools.partial(_fetch, ordered, alone.shape),
         {**first.attributes, "axes": "T" + first.attributes.get("axes", "")[-len(alone.shape) :]},
-        tuple(ordered), alone.piece and (1, *alone.piece),
-    )  # fmt: skip
+        tuple(ordered),
+        alone.piece and (1, *alone.piece),
+    )
 
 
 def _with_stated_axes(recording: Recording, letters: str) -> None:
@@ -62,10 +65,8 @@ def read_views(paths: Sequence[Path]) -> Recording:
     data = open_stack(natural_order(paths))
     kind = "PNG" if paths[0].suffix.lower() in png.SUFFIXES else "TIFF"
     kind = kind if len(paths) == 1 else f"{len(paths)} {kind} files"
-    recording, letters = (
-        Recording(data.path, kind, data, usual_axes=PROJECTIONS),
-        data.attributes.get("axes", ""),
-    )
+    recording = Recording(data.path, kind, data, usual_axes=PROJECTIONS)
+    letters = data.attributes.get("axes", "")
     if letters.endswith("S") and data.dtype == np.uint8:
         raise InputError(f"{data.path} is a colour picture, not a detector's readings")
     _with_stated_axes(recording, letters)

@@ -26,5 +26,6 @@ def open_array(path: Path) -> Lazy:
     with reading(check_readable(path), "a PNG file"), Image.open(path, formats=["PNG"]) as picture:
         if picture.mode not in _TYPES:
             raise InputError(f"{path} is a colour picture, not a detector's readings")
-        shape, dtype = picture.size[::-1], np.dtype(_TYPES[picture.mode])
+        shape = picture.size[::-1]
+        dtype = np.dtype(_TYPES[picture.mode])
     return Lazy(path, shape, dtype, functools.partial(_fetch, path), piece=shape)

@@ -116,10 +116,13 @@ def joined(arrays: Sequence[Lazy], axes: int) -> Lazy:
         raise InputError(f"{array.path} has shape {array.shape}, but {first.path} has {first.shape}")
     count = sum(array.shape[0] if len(array.shape) > axes else 1 for array in arrays)
     return Lazy(
-        first.path.parent, (count, *shape), first.dtype, functools.partial(_fetch_joined, arrays, axes),
+        first.path.parent,
+        (count, *shape),
+        first.dtype,
+        functools.partial(_fetch_joined, arrays, axes),
         other_files=tuple(file for array in arrays for file in array.files),
         piece=first.piece and (1, *first.piece[max(0, len(first.shape) - axes) :]),
-    )  # fmt: skip
+    )
 
 
 Tree = dict[str, Lazy]
@@ -148,6 +151,7 @@ class Recording:
     uneven: str = ""  # why the views cannot be taken as evenly spaced
     notes: list[str] = field(default_factory=list)  # assumptions that may well be wrong
     remarks: list[str] = field(default_factory=list)  # ordinary ones, which are stored but draw no warning
+    saved_by_gpurecon: bool = False
     linked_files: set[Path] = field(default_factory=set)  # headers and tables, and where HDF5 links lead
 
     def note(self, text: str) -> None:

@@ -23,7 +23,9 @@ from gpurecon.scan import Scan, sample_slices
 from gpurecon.storage.reading import check_size
 
 BYTES_TO_PREPARE = 40  # for each value
-_SAMPLED_VALUES, _SAMPLED_ROWS, _SAMPLED_TURNS = 2**24, 16, 3
+_SAMPLED_VALUES = 2**24
+_SAMPLED_ROWS = 16
+_SAMPLED_TURNS = 3
 
 
 class Part(NamedTuple):
@@ -52,7 +54,8 @@ class Part(NamedTuple):
     def flats(self, rows: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The mean flat; and the flat in each view, or in one if it does not change."""
         assert self.flat is not None
-        frames, times = self.flat.pick(rows), self.flat_times
+        frames = self.flat.pick(rows)
+        times = self.flat_times
         # Row by row, so that a slice does not depend on those that are read with it.
         each = [
             flat_over_views(
@@ -89,10 +92,8 @@ class Source:
     @property
     def shape(self) -> tuple[int, int, int, int]:
         """As recorded: (slices, channels, views, detectors)."""
-        geometry, channels = (
-            self.preprocessing.recorded_geometry,
-            sum(p.data.size("channels") for p in self.parts),
-        )
+        geometry = self.preprocessing.recorded_geometry
+        channels = sum(p.data.size("channels") for p in self.parts)
         return len(self.rows), channels, geometry.views, geometry.detectors
 
     def read(self, slices: slice | list[int] = slice(None)) -> Readings:
@@ -110,7 +111,8 @@ class Source:
             flats = [(part, *part.flats(rows)) for part in self.parts]
             flat = joined([shaped(part, mean) for part, mean, _ in flats])
             darks = (np.zeros(1) if p.dark is None else mean_of_frames(p.dark.pick(rows)) for p in self.parts)
-            dark, changing = joined(list(map(shaped, self.parts, darks))), None
+            dark = joined(list(map(shaped, self.parts, darks)))
+            changing = None
             if any(each.shape[2] > 1 for *_, each in flats):
                 changing = joined([shaped(part, each, self.shape[2]) for part, _, each in flats])
             return Readings(values, flat, dark, None, changing, np.array(rows))
@@ -125,7 +127,7 @@ class Source:
         spacing = self.preprocessing.slice_spacing
         steps = replace(
             self.preprocessing,
-            recorded_geometry=geometry.select_rows(rows) if isinstance(geometry, ConeBeam) else geometry,
+            recorded_geometry=geometry.select_rows(rows),
             slice_spacing=spacing and spacing * rows.step,
         )
         parts = tuple(part.of_views(views) for part in self.parts)
@@ -169,7 +171,8 @@ class Source:
 
     def _thinned(self, cone: ConeBeam) -> "Source":
         """Evenly spread rows, and of a helix the middle turns."""
-        views, (rows, channels, _, cells) = np.arange(cone.views), self.shape
+        views = np.arange(cone.views)
+        rows, channels, _, cells = self.shape
         if cone.is_helical:
             distances = np.abs(cone.view_heights - np.median(cone.view_heights))
             views = np.sort(
@@ -185,7 +188,10 @@ class Source:
         """Slices that cannot be used are left out. A cone's rows belong together, so a small one is all."""
         if isinstance(cone := self.preprocessing.recorded_geometry, ConeBeam):
             return Sample(self._thinned(cone).scan(), list(range(len(self.rows))))
-        scans, slices, faults, indices = [], [], [], sample_slices(len(self.rows))
+        scans = []
+        slices = []
+        faults = []
+        indices = sample_slices(len(self.rows))
         together = self.read(indices) if self.decodes_many_rows else None
         for place, index in enumerate(indices):
             try:
@@ -207,13 +213,14 @@ class Source:
 
     def with_axis(self, axis: Axis, names: Collection[str]) -> "Source":
         """With the named ones of offset, direction and roll as found in a scan of these files."""
-        recorded, found = self.preprocessing.recorded_geometry, axis.require_offset()
+        recorded = self.preprocessing.recorded_geometry
+        found = axis.require_offset()
         values: dict[str, Any] = {}
         if "offset" in names:  # binning may have moved the detector's middle
             values["offset"] = recorded.offset + (found - self.preprocessing.geometry.offset)
         if "direction" in names and axis.is_reversed:
             values["angles_deg"] = -recorded.angles_deg
-        if "roll" in names and isinstance(recorded, ConeBeam):
+        if "roll" in names and recorded.crosses_slices:
             values["roll_deg"] = axis.roll_deg
         preprocessing = replace(self.preprocessing, recorded_geometry=changed(recorded, **values))
         return replace(
@@ -228,7 +235,8 @@ class Source:
 def _check_fits(shape: tuple[int, ...]) -> None:
     advice = "; pick rows with --rows, look at it with --preview, or stream it with -o OUT.zarr"
     check_size("the scan", shape, advice)
-    memory, needed = host_memory(), BYTES_TO_PREPARE * math.prod(shape)
+    memory = host_memory()
+    needed = BYTES_TO_PREPARE * math.prod(shape)
     if needed > memory:
         raise InputError(
             f"the scan of shape {shape} needs {needed:,} bytes, over this machine's {memory:,}{advice}"

@@ -125,7 +125,8 @@ def parse_table(path: Path, text: str) -> Table:
     body = [(number, line) for number, line in lines[start:] if line]
     separator = _separator(path, [line for _, line in body], header[-1] if header else "")
     # A first row with a bad value must not pass for a header.
-    above, width = lines[start - 1] if start else (0, ""), len(_fields(body[0][1], separator))
+    above = lines[start - 1] if start else (0, "")
+    width = len(_fields(body[0][1], separator))
     if (
         len(_fields(above[1], separator)) == width
         and (words[start - 1] is not None if width > 1 else _LIKE_A_VALUE.fullmatch(above[1]))
@@ -174,7 +175,8 @@ def read_columns(path: Path) -> dict[str, np.ndarray]:
     numeric = [(at, rows[at][1]) for at in data]
     width = statistics.mode(sum(map(bool, cells)) for _, cells in reversed(numeric))
     first = next(at for at, (_, cells) in enumerate(rows) if sum(map(bool, cells)) >= width)
-    body, columns = [rows[at] for at, _ in numeric if at > first], {}
+    body = [rows[at] for at, _ in numeric if at > first]
+    columns = {}
     for index, name in enumerate(name.strip("#% ") for name in rows[first][1]):
         cells = [own[index] if index < len(own) else "" for _, own in body]
         values = [parse_number(cell) for cell in cells]

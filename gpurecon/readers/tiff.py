@@ -35,7 +35,8 @@ def open_file(path: Path, alone: bool = False) -> Iterator[Any]:
     """`alone` leaves out the other files that an OME-TIFF file names."""
     import tifffile
 
-    log, complaints = logging.getLogger("tifffile"), _Complaints()
+    log = logging.getLogger("tifffile")
+    complaints = _Complaints()
     log.addFilter(complaints)
     try:
         with (
@@ -110,7 +111,8 @@ def _scale_mm(file: Any) -> dict[str, float]:
 def open_array(path: Path, alone: bool = False) -> Lazy:
     """Its attributes are `axes`, as tifffile's letters, and `scale_mm`."""
     with open_file(path, alone) as file:
-        shape, first = _shape(file), _series(file)[0]
+        shape = _shape(file)
+        first = _series(file)[0]
         attributes = {"axes": "I" * (len(shape) - len(first.shape)) + first.axes, "scale_mm": _scale_mm(file)}
         pages = list(first) if file.is_ome else []
         if any(page is None for page in pages):  # which tifffile would fill with zeros

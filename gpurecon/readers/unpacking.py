@@ -18,7 +18,8 @@ def _fetch(path: Path, dtype: np.dtype, shape: tuple[int, ...], first_row: int, 
 
 def unpacked(block: Block, rows: range, path: Path) -> Block:
     """A block that gives the same values for these rows, from a raw file that is written at `path`."""
-    span, dtype = range(rows[0], rows[-1] + 1), block.array.dtype
+    span = range(rows[0], rows[-1] + 1)
+    dtype = block.array.dtype
     dtype = dtype if dtype.itemsize < 4 else np.dtype(np.float32)
     with path.open("wb") as file:
         for group in block.in_groups(span):

@@ -11,7 +11,8 @@ _BONE: Mix = {"bone": 1.0}
 def _ribs(phantom: Phantom, rng: np.random.Generator) -> np.ndarray:
     """Hoops that sag towards the front."""
     axis = (np.arange(phantom.size) + 0.5) * 2 / phantom.size - 1
-    x, y = axis, -axis[:, None]
+    x = axis
+    y = -axis[:, None]
     off_hoop = (np.hypot(x / 0.6, y / 0.5) - 1) * 0.55
     along = (phantom.heights[:, None, None] + 0.25 * y + 0.05 * x + rng.uniform(0, 0.22)) % 0.22 - 0.11
     return ((off_hoop / 0.025) ** 2 + (along / 0.035) ** 2 <= 1) & (y < 0.38)
@@ -23,9 +24,12 @@ def mouse(size: int, slices: int, seed: int = 0, agent: str = "iodine", mg_per_m
     It has lungs with vessels, a heart, a textured liver, ribs, vertebrae, and `mg_per_ml` of `agent` in its
     blood. `seed` places the fine structure.
     """
-    rng, phantom = np.random.default_rng(seed), Phantom(size, slices=slices)
-    full, mottle = dissolved(agent, mg_per_ml), phantom.texture(rng, 0.06)
-    blood, top = {**_SOFT, agent: full}, phantom.heights[-1]
+    rng = np.random.default_rng(seed)
+    phantom = Phantom(size, slices=slices)
+    full = dissolved(agent, mg_per_ml)
+    mottle = phantom.texture(rng, 0.06)
+    blood = {**_SOFT, agent: full}
+    top = phantom.heights[-1]
     phantom.paint(phantom.ellipsoid((0, 0, 0.2), (0.76, 0.66, 3 + 2 * top), 4), {"soft tissue": 0.72})
     trunk = phantom.ellipsoid((0, -0.01, 0.2), (0.71, 0.61, 3 + 2 * top), 4)
     phantom.paint(trunk, {"soft tissue": 1 + 0.02 * mottle}, "soft tissue")

@@ -41,8 +41,11 @@ class Phantom:
         self, centre: Sequence[float], half_axes: Sequence[float] | float, tilt_deg: float = 0
     ) -> np.ndarray:
         """A mask round (x, y, z), with half-axes along x, y and z before it is turned about z."""
-        axis, radii = (np.arange(self.size) + 0.5) * 2 / self.size - 1, np.broadcast_to(half_axes, 3)
-        z, y, x = self.heights - centre[2], -axis - centre[1], axis - centre[0]
+        axis = (np.arange(self.size) + 0.5) * 2 / self.size - 1
+        radii = np.broadcast_to(half_axes, 3)
+        z = self.heights - centre[2]
+        y = -axis - centre[1]
+        x = axis - centre[0]
         near = np.abs(z) <= radii[2], np.abs(y) <= radii[:2].max(), np.abs(x) <= radii[:2].max()
         plane = (x[near[2]] + 1j * y[near[1], None]) * np.exp(-1j * np.radians(tilt_deg))
         room = 1 - (plane.real / radii[0]) ** 2 - (plane.imag / radii[1]) ** 2
@@ -57,7 +60,8 @@ class Phantom:
         b = a if b is None else b
         axis = (np.arange(self.size) + 0.5) * 2 / self.size - 1
         extent = max(a, b) * (1 + 2 * ripple)
-        rows, columns = np.abs(-axis - y) <= extent, np.abs(axis - x) <= extent
+        rows = np.abs(-axis - y) <= extent
+        columns = np.abs(axis - x) <= extent
         z = (axis[columns] - x + 1j * (-axis[rows, None] - y)) * np.exp(-1j * np.radians(tilt_deg))
         z = z.real / a + 1j * z.imag / b
         outline = 1 + ripple * (np.sin(3 * np.angle(z) + 1) + 0.6 * np.sin(5 * np.angle(z) + 2.5))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurecon.errors import InputError, check_count, check_number, check_type
-from gpurecon.geometry import ConeBeam, Geometry, Grid, fitted_grid
+from gpurecon.geometry import Geometry, Grid, fitted_grid
 from gpurecon.materials import Basis, ScannerModel, Spectrum, material
 from gpurecon.progress import progress_over
 from gpurecon.projector import Projector
@@ -66,13 +66,15 @@ def measure(
     Returns a `Simulation`, whose truth lies on `grid`.
     """
     check_photons_and_seed(photons, seed)
-    model, grid = _model(spectrum, bin_edges_kev, model), fitted_grid(grid, geometry)
+    model = _model(spectrum, bin_edges_kev, model)
+    grid = fitted_grid(grid, geometry)
     size, columns = grid.shape
     if size != columns or phantom.size % size:
         raise InputError(
             f"grid must be square and divide the phantom's {phantom.size} pixels, got {grid.shape}"
         )
-    fine, cone = phantom.size // size, isinstance(geometry, ConeBeam)
+    fine = phantom.size // size
+    cone = geometry.crosses_slices
     if cone != (phantom.slices is not None):
         raise InputError("a cone beam needs a phantom with slices, and a fan or parallel beam one without")
     spare = (phantom.slices or 0) - fine * (grid.slices or 0) * cone

@@ -20,7 +20,8 @@ def _bone(phantom: Phantom, x: float, y: float, a: float, b: float, tilt_deg: fl
 def _vessels(phantom: Phantom, rng: np.random.Generator, within: np.ndarray, count: int, mix: Mix) -> None:
     rows, columns = np.nonzero(within)
     for index in rng.choice(len(rows), count):
-        x, y = 2 * columns[index] / phantom.size - 1, 1 - 2 * rows[index] / phantom.size
+        x = 2 * columns[index] / phantom.size - 1
+        y = 1 - 2 * rows[index] / phantom.size
         radius = 0.006 + 0.016 * rng.random() ** 2
         vessel = phantom.ellipse(x, y, radius * rng.uniform(1, 3), radius, rng.uniform(0, 180))
         phantom.paint(vessel & within, mix)
@@ -30,7 +31,8 @@ def thorax(
     size: int, seed: int = 0, agent: str = "iodine", mg_per_ml: float = IODINE_IN_BLOOD_MG_PER_ML
 ) -> Phantom:
     """A mouse's chest: lungs with fine vessels, a heart, ribs and spine, and an agent in the blood."""
-    rng, phantom = np.random.default_rng(seed), Phantom(size)
+    rng = np.random.default_rng(seed)
+    phantom = Phantom(size)
     blood = {"soft tissue": 1.0, agent: dissolved(agent, mg_per_ml)}
     phantom.paint(phantom.ellipse(0, 0, 0.75, 0.66, 4, ripple=0.02), _SOFT)
     phantom.paint(phantom.ellipse(0, 0, 0.72, 0.63, 4, ripple=0.02), _FAT)
@@ -63,8 +65,10 @@ def thorax(
 
 def abdomen(size: int, seed: int = 0, agent: str = "iodine", mg_per_ml: float = 8.0) -> Phantom:
     """Textured organs that take up an agent unevenly, gas pockets and a spongy vertebra."""
-    rng, phantom = np.random.default_rng(seed), Phantom(size)
-    full, mottle = dissolved(agent, mg_per_ml), phantom.texture(rng, 0.025)
+    rng = np.random.default_rng(seed)
+    phantom = Phantom(size)
+    full = dissolved(agent, mg_per_ml)
+    mottle = phantom.texture(rng, 0.025)
     phantom.paint(phantom.ellipse(0, 0, 0.88, 0.66, -3, ripple=0.015), _FAT)
     inside = phantom.ellipse(0, -0.02, 0.79, 0.57, -3, ripple=0.02)
     phantom.paint(inside, {"soft tissue": 1 + 0.03 * mottle}, "soft tissue")
@@ -92,7 +96,8 @@ def abdomen(size: int, seed: int = 0, agent: str = "iodine", mg_per_ml: float = 
 
 def limb(size: int, seed: int = 0, agent: str = "gadolinium", mg_per_ml: float = 10.0) -> Phantom:
     """A long bone with trabeculae, in marbled muscle."""
-    rng, phantom = np.random.default_rng(seed), Phantom(size)
+    rng = np.random.default_rng(seed)
+    phantom = Phantom(size)
     body = phantom.ellipse(0.03, 0, 0.8, 0.72, 30, ripple=0.04)
     phantom.paint(body, {"soft tissue": 0.97 + 0.04 * phantom.texture(rng, 0.03)}, "soft tissue")
     phantom.paint(body & (np.abs(phantom.texture(rng, 0.2)) < 0.12), _FAT)
@@ -106,8 +111,10 @@ def limb(size: int, seed: int = 0, agent: str = "gadolinium", mg_per_ml: float =
 
 def rock(size: int, seed: int = 0) -> Phantom:
     """A core of porous stone, with veins of calcite and some water-filled pores."""
-    rng, phantom = np.random.default_rng(seed), Phantom(size)
-    core, pores = phantom.ellipse(0, 0, 0.85, ripple=0.005), phantom.texture(rng, 0.06) > 0.9
+    rng = np.random.default_rng(seed)
+    phantom = Phantom(size)
+    core = phantom.ellipse(0, 0, 0.85, ripple=0.005)
+    pores = phantom.texture(rng, 0.06) > 0.9
     phantom.paint(core, {"SiO2@2.65": 0.9 + 0.04 * phantom.texture(rng, 0.02)})
     phantom.paint(core & (np.abs(phantom.texture(rng, 0.3)) < 0.15), {"CaCO3@2.71": 1.0})
     phantom.paint(core & pores, {"water": (phantom.texture(rng, 0.3) > 0).astype(np.float32)})

@@ -17,7 +17,8 @@ THORAX_BINS_KEV = (16, 22, 25, 28, 31, 34, 37, 41, 50)
 GOLD_BINS_KEV = (22, 28, 33, 38, 43, 48, 53, 58, 63, 70, 80.7, 88, 98, 120)
 CONE_BINS_KEV = (22, 28, 33.2, 40, 48, 58, 80)
 MAX_VIEWS = 10**6
-_BYTES_FOR_VOXEL, _BYTES_FOR_RAY = 500, 500  # over all materials and channels
+_BYTES_FOR_VOXEL = 500  # over all materials and channels
+_BYTES_FOR_RAY = 500
 
 
 def full_turn(views: int) -> np.ndarray:
@@ -33,7 +34,8 @@ def evenly(views: int, out_of: int) -> np.ndarray:
 def _check_protocol(size: int, views: int, photons: float, seed: int, *, sides: int) -> None:
     """Before the phantom is painted. `sides` is 2 for a slice and 3 for a volume."""
     check_photons_and_seed(photons, seed)
-    size, views = check_count("size", size, least=16), check_count("views", views, most=MAX_VIEWS)
+    size = check_count("size", size, least=16)
+    views = check_count("views", views, most=MAX_VIEWS)
     if (
         needed := _BYTES_FOR_VOXEL * size**sides + _BYTES_FOR_RAY * views * size ** (sides - 1)
     ) > host_memory():
@@ -53,13 +55,22 @@ def mouse_thorax(
     """
     _check_protocol(size, views, photons, seed, sides=2)
     geometry = FanBeam(
-        angles_deg=full_turn(views), detectors=2 * size, pitch=25.6 / size,
-        source_to_axis=132, source_to_detector=180,
-    )  # fmt: skip
+        angles_deg=full_turn(views),
+        detectors=2 * size,
+        pitch=25.6 / size,
+        source_to_axis=132,
+        source_to_detector=180,
+    )
     return measure(
-        phantoms.thorax(4 * size, seed), geometry, Grid(size, 38.4 / size),
-        spectrum=Spectrum.tube(50), bin_edges_kev=THORAX_BINS_KEV, photons=photons, noise=noise, seed=seed,
-    )  # fmt: skip
+        phantoms.thorax(4 * size, seed),
+        geometry,
+        Grid(size, 38.4 / size),
+        spectrum=Spectrum.tube(50),
+        bin_edges_kev=THORAX_BINS_KEV,
+        photons=photons,
+        noise=noise,
+        seed=seed,
+    )
 
 
 def gold_mouse(
@@ -72,14 +83,24 @@ def gold_mouse(
     """
     _check_protocol(size, views, photons, seed, sides=2)
     geometry = FanBeam(
-        angles_deg=full_turn(views), detectors=size, pitch=0.11 * 512 / size, offset=1.0,
-        source_to_axis=158, source_to_detector=255,
-    )  # fmt: skip
+        angles_deg=full_turn(views),
+        detectors=size,
+        pitch=0.11 * 512 / size,
+        offset=1.0,
+        source_to_axis=158,
+        source_to_detector=255,
+    )
     return measure(
-        phantoms.thorax(2 * size, seed, "gold", 15.0), geometry, Grid(size, 18.41 / size),
-        spectrum=Spectrum.tube(120, {"Al": 1.8}), bin_edges_kev=GOLD_BINS_KEV, photons=photons, noise=noise,
-        gain_spread=0.005 if noise else 0, seed=seed,
-    )  # fmt: skip
+        phantoms.thorax(2 * size, seed, "gold", 15.0),
+        geometry,
+        Grid(size, 18.41 / size),
+        spectrum=Spectrum.tube(120, {"Al": 1.8}),
+        bin_edges_kev=GOLD_BINS_KEV,
+        photons=photons,
+        noise=noise,
+        gain_spread=0.005 if noise else 0,
+        seed=seed,
+    )
 
 
 def _cone_scan(geometry: ConeBeam, slices: int, size: int, seed: int, **settings: Any) -> Simulation:
@@ -115,7 +136,8 @@ def mouse_helix(
 ) -> Simulation:
     """As `mouse_cone`, with a third of its rows, on three and a half turns of a helix of pitch 1."""
     _check_protocol(size, views, photons, seed, sides=3)
-    along, rows = np.arange(views) / views, round(0.8 * size / 3)
+    along = np.arange(views) / views
+    rows = round(0.8 * size / 3)
     heights = 3.5 * (along - along.mean()) * np.ptp(_cone(size, angles_deg=[0], rows=rows).beam_limits)
     geometry = _cone(size, angles_deg=3.5 * 360 * along, rows=rows, heights=heights)
     return _cone_scan(geometry, size // 2, size, seed, photons=photons, noise=noise)

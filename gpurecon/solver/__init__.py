@@ -1,1 +1,1 @@
-"""What the methods share: the loop, the data term, subsets, priors, the start, and choosing settings."""
+"""What every iterative method stands on: the problem, its data term, and the loop."""

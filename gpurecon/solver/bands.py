@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
+from gpurecon.backends.base import Backend
 from gpurecon.backends.lazy import computed, joined, lazy
 from gpurecon.errors import InputError
 from gpurecon.solver.problem import Problem
 
 BANDED = "bands: "
-_FEWEST_CHANNELS, _FEWEST_BANDS = 24, 8
+_FEWEST_CHANNELS = 24
+_FEWEST_BANDS = 8
 _RUN = 4  # cells
 _MOST_VALUES = 2**23
 _ABOVE_NOISE = 3.0  # noise alone reaches about 1.5
@@ -28,26 +30,28 @@ def _spectra(problem: Problem) -> _Spectra | None:
     _, cells, rows, channels = problem.sinogram.shape
     rows_apart = min(rows, math.ceil(problem.sinogram.size / _MOST_VALUES))
     views_apart = math.ceil(problem.sinogram.size / rows_apart / _MOST_VALUES)
+    end = cells // _RUN * _RUN
 
     def runs(values: Array) -> list[Array]:
-        return [
-            lazy(values[::views_apart, first : cells // _RUN * _RUN : _RUN, ::rows_apart])
-            for first in range(_RUN)
-        ]
+        return [lazy(values[::views_apart, first:end:_RUN, ::rows_apart]) for first in range(_RUN)]
 
     a, b, c, d = runs(problem.sinogram)
-    outer, inner, wiggle = to_host(a + d), to_host(b + c), to_host(a - d + 3 * (c - b))
+    outer = to_host(a + d)
+    inner = to_host(b + c)
+    third_difference = to_host(a - d + 3 * (c - b))
     good = np.ones(outer.shape[:3], bool)
     if problem.weights is not None:
         good = np.all([to_host(each.min(axis=3)) > 0 for each in runs(problem.weights)], axis=0)
     if good.sum() < 10 * channels:
         return None
-    noise = np.abs(wiggle[good]).mean(axis=0, dtype=float) * math.sqrt(math.pi / 20)  # of a sum of two cells
+    # Of a sum of two cells.
+    noise = np.abs(third_difference[good]).mean(axis=0, dtype=float) * math.sqrt(math.pi / 20)
     noise = np.maximum(noise, 1e-3 * noise.max() or 1.0)
     covariance = (outer[good] / noise).T @ (inner[good] / noise) / good.sum()
     values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
-    shared = np.clip(np.median(values), 0, 0.5)  # noise that neighbours have in common
-    return _Spectra(noise, vectors[:, values > shared + _ABOVE_NOISE * math.sqrt(channels / good.sum())])
+    shared_noise = np.clip(np.median(values), 0, 0.5)  # which neighbours have in common
+    is_signal = values > shared_noise + _ABOVE_NOISE * math.sqrt(channels / good.sum())
+    return _Spectra(noise=noise, vectors=vectors[:, is_signal])
 
 
 def _firsts(spectra: _Spectra) -> tuple[int, ...]:
@@ -65,46 +69,65 @@ def _firsts(spectra: _Spectra) -> tuple[int, ...]:
 
 
 class Bands(NamedTuple):
-    firsts: tuple[int, ...]
-    problem: Problem
-    to_channels: Array | None = None  # (bands, channels)
-    shares: Any = None  # (channels, bands): each band is this mean of its channels
+    firsts: tuple[int, ...]  # each band's first channel
+    shares: np.ndarray  # (channels, bands): each band is this mean of its channels
+    to_channels: Array  # (bands, channels)
 
-    def of_bands(self, noise: tuple[float, ...]) -> tuple[float, ...]:
+    def noise_of_bands(self, noise: tuple[float, ...]) -> tuple[float, ...]:
         return tuple((np.add.reduceat(np.power(noise, -2.0), self.firsts) ** -0.5).tolist())
 
-    def of_channels(self, noise: tuple[float, ...]) -> tuple[float, ...]:
+    def noise_of_channels(self, noise: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(((self.shares @ np.power(noise, -2.0)) ** -0.5).tolist())
 
+    @property
+    def note(self) -> str:
+        return f"{BANDED}the channels follow from {len(self.firsts)} bands; bands=() reconstructs each"
 
-def in_bands(problem: Problem, firsts: tuple[int, ...] | None) -> Bands:
-    """`firsts` of None are chosen from the data. With none, the problem stays as it is."""
-    backend, channels = problem.backend, problem.channels
+
+def _bands(backend: Backend, firsts: tuple[int, ...], spectra: _Spectra) -> Bands:
+    noise = spectra.noise
+    band_of_channel = np.searchsorted(firsts, np.arange(len(noise)), "right") - 1
+    members = np.eye(len(firsts))[band_of_channel]
+    precision = noise**-2 @ members
+    shares = members / noise[:, None] ** 2 / precision
+    signal = spectra.vectors * noise[:, None]
+    # A channel is its band, plus what sets it apart from its band in the signal that the bands show.
+    whitening = np.sqrt(precision)
+    to_signal = np.linalg.pinv(shares.T @ signal * whitening[:, None], rcond=0.1) * whitening
+    to_channels = members + (signal - members @ shares.T @ signal) @ to_signal
+    return Bands(firsts=firsts, shares=shares, to_channels=backend.asarray(to_channels.T))
+
+
+def find_bands(problem: Problem, firsts: tuple[int, ...] | None) -> Bands | None:
+    """`firsts` of None are chosen from the data. Returns None if each channel stays by itself."""
+    channels = problem.channels
+    if firsts == () or (firsts is None and channels < _FEWEST_CHANNELS):
+        return None
     if firsts and firsts[-1] >= channels:
         raise InputError(f"a band starts at channel {firsts[-1]}, but the scan has {channels} channels")
-    spectra = _spectra(problem) if firsts or (firsts is None and channels >= _FEWEST_CHANNELS) else None
-    if not (firsts := firsts or (_firsts(spectra) if spectra else ())):
-        return Bands((), problem)
-    noise, vectors = spectra or (np.ones(channels), np.zeros((channels, 0)))
-    members = np.eye(len(firsts))[np.searchsorted(firsts, np.arange(channels), "right") - 1]
-    precision = noise**-2 @ members
-    shares, signal = members / noise[:, None] ** 2 / precision, vectors * noise[:, None]
-    # A channel is its band, plus what sets it apart from its band in the signal that the bands show.
-    to_signal = np.linalg.pinv(shares.T @ signal * np.sqrt(precision)[:, None], rcond=0.1) * np.sqrt(
-        precision
-    )
-    to_channels = members + (signal - members @ shares.T @ signal) @ to_signal
+    spectra = _spectra(problem)
+    if firsts is None and spectra is not None:
+        firsts = _firsts(spectra)
+    if not firsts:
+        return None
+    unmeasured = _Spectra(noise=np.ones(channels), vectors=np.zeros((channels, 0)))
+    return _bands(problem.backend, firsts, spectra or unmeasured)
 
-    def mixed(lines: Array, matrix: np.ndarray) -> Array:
-        """`lines` are (rows, channels, views, detectors), as they lie in memory."""
-        rows = [(backend.asarray(matrix.T) @ row.reshape(channels, -1))[None] for row in lines]
-        return joined(rows).reshape(len(lines), -1, *lines.shape[2:]).transpose(2, 3, 0, 1)
 
+def _mixed(backend: Backend, lines: Array, matrix: np.ndarray) -> Array:
+    """`lines` are (rows, channels, views, detectors), as they lie in memory."""
+    rows = [(backend.asarray(matrix.T) @ row.reshape(len(matrix), -1))[None] for row in lines]
+    return joined(rows).reshape(len(lines), -1, *lines.shape[2:]).transpose(2, 3, 0, 1)
+
+
+def in_bands(problem: Problem, bands: Bands) -> Problem:
+    backend = problem.backend
     weights = None
     if problem.weights is not None:
-        weights = 1 / lazy(
-            mixed(computed(1 / (lazy(problem.weights.transpose(2, 3, 0, 1)) + 1e-20)), shares**2)
-        )
+        variances = computed(1 / (lazy(problem.weights.transpose(2, 3, 0, 1)) + 1e-20))
+        variances = _mixed(backend, variances, bands.shares**2)
+        weights = 1 / lazy(variances)
+        del variances
         weights = computed(np.where(weights > 1e-12, weights, 0))
-    banded = replace(problem, sinogram=mixed(problem.sinogram.transpose(2, 3, 0, 1), shares), weights=weights)
-    return Bands(firsts, banded, backend.asarray(to_channels.T), shares)
+    sinogram = _mixed(backend, problem.sinogram.transpose(2, 3, 0, 1), bands.shares)
+    return replace(problem, sinogram=sinogram, weights=weights)

@@ -15,10 +15,11 @@ from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
 from gpurecon.solver.problem import Polychromatic
 
-_RAYS_AT_ONCE = {False: 2**12, True: 2**19}  # for a CPU's cache, and to fill a GPU
+_RAYS_FOR_CACHE = 2**12
+_RAYS_FOR_GPU = 2**19
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Relinearised(Solver):
     solver: Solver
     data: DataTerm
@@ -42,11 +43,12 @@ class Relinearised(Solver):
 
     def _renew(self, maps: Array) -> None:
         backend = self.data.backend
-        count = _RAYS_AT_ONCE[backend.asynchronous]
+        count = _RAYS_FOR_GPU if backend.asynchronous else _RAYS_FOR_CACHE
         for subset, views in zip(self.data.subsets, self.views, strict=True):
             paths = backend.project(maps, subset.rays).reshape(-1, maps.shape[3])
             correction = paths @ self.basis
-            for rays in (slice(first, first + count) for first in range(0, len(paths), count)):
+            for first in range(0, len(paths), count):
+                rays = slice(first, first + count)
                 passed = computed(np.exp(np.clip(lazy(paths[rays] @ self.exponents), -60, 5))) @ self.spectra
                 update(correction[rays], np.add, np.log(lazy(passed)))
             lines = taken(self.data.problem.sinogram, views) + correction.reshape(subset.measured.shape)
@@ -55,20 +57,28 @@ class Relinearised(Solver):
 
 def values_to_harden(model: Polychromatic, rays: float, voxels: int) -> float:
     """What a renewal holds on a GPU, for subsets of so many rays."""
-    (channels, energies), materials = model.spectra.shape, len(model.attenuation)
+    channels, energies = model.spectra.shape
+    materials = len(model.attenuation)
     return (
         voxels * materials
         + rays * (materials + channels)
-        + min(rays, _RAYS_AT_ONCE[True]) * (2 * energies + channels)
+        + min(rays, _RAYS_FOR_GPU) * (2 * energies + channels)
     )
 
 
-def with_hardening(solver: Solver, data: object) -> Solver:
+def with_hardening(solver: Solver, data: DataTerm) -> Solver:
     """`solver`, which also renews the data term's values if the problem has a polychromatic model."""
-    if not isinstance(data, DataTerm) or (model := data.problem.polychromatic) is None:
+    model = data.problem.polychromatic
+    if model is None:
         return solver
-    to_maps = np.linalg.pinv(model.basis * data.gains[:, None], rcond=1e-6).T
-    arrays = to_maps, -model.attenuation, model.spectra.T, model.basis.T, data.gains
+    backend = data.backend
     return Relinearised(
-        solver, data, list(map(data.backend.xp.asarray, data.views)), *map(data.backend.asarray, arrays)
+        solver=solver,
+        data=data,
+        views=[backend.xp.asarray(views) for views in data.views],
+        to_maps=backend.asarray(np.linalg.pinv(model.basis * data.gains[:, None], rcond=1e-6).T),
+        exponents=backend.asarray(-model.attenuation),
+        spectra=backend.asarray(model.spectra.T),
+        basis=backend.asarray(model.basis.T),
+        gains=backend.asarray(data.gains),
     )

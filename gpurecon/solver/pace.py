@@ -8,6 +8,9 @@ from typing import NamedTuple
 
 from gpurecon.solver import tuning
 
+_EARLY_START_ITERATIONS = 12
+_LATE_PARTS_JOINED = 12
+
 
 class Pace(NamedTuple):
     iterations: int  # past the guide's renewals, and enough for the anchor to settle the run
@@ -22,21 +25,42 @@ class Pace(NamedTuple):
         return self.iterations if channels > 1 else self.lone_iterations
 
 
-THOROUGH = Pace(20, 20, (0, 5, 10), tuning.TV_STEPS, tuning.TV_STEPS, tuning.STRIDE, tuning.ATOMS)
-QUICK = Pace(12, 5, (0, 3, 6), 4, 12, 3, 128)
+THOROUGH = Pace(
+    iterations=20,
+    lone_iterations=20,
+    guide_renewals=(0, 5, 10),
+    start_steps=tuning.TV_STEPS,
+    weak_steps=tuning.TV_STEPS,
+    stride=tuning.STRIDE,
+    lone_atoms=tuning.ATOMS,
+)
+QUICK = Pace(
+    iterations=12,
+    lone_iterations=5,
+    guide_renewals=(0, 3, 6),
+    start_steps=4,
+    weak_steps=12,
+    stride=3,
+    lone_atoms=128,
+)
 
 
-def fewer(parts: int) -> int:
-    """A power of two near the root."""
-    return int(2 ** math.floor(math.log2(parts) / 2 + 0.5))
+def power_of_two_near_root(number: int) -> int:
+    return int(2 ** math.floor(math.log2(number) / 2 + 0.5))
 
 
 def start_parts(parts: int, iteration: int) -> int:
     """A sweep over one part of each subset is cheap and noisy, so the parts grow as the image settles."""
-    return parts if iteration < 12 else fewer(parts)
+    if iteration < _EARLY_START_ITERATIONS:
+        return parts
+    return power_of_two_near_root(parts)
 
 
 def principal_parts(parts: int, iteration: int, channels: int) -> int:
     """The last of the usual iterations takes all views, as do any after it."""
     last = QUICK.iterations_for(channels) - 1
-    return fewer(parts) if iteration <= last // 2 else math.ceil(parts / 12) if iteration < last else 1
+    if iteration <= last // 2:
+        return power_of_two_near_root(parts)
+    if iteration < last:
+        return math.ceil(parts / _LATE_PARTS_JOINED)
+    return 1

@@ -20,14 +20,14 @@ class Polychromatic(NamedTuple):
     basis: np.ndarray  # (channels, materials), 1/mm: the image is this times the maps
 
 
-class Start(NamedTuple):
+class GivenImage(NamedTuple):
     """A user's first image."""
 
     image: Array  # in 1/mm
     grid: Grid  # which may be a part of the problem's
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     backend: Backend
     geometry: Geometry
@@ -38,7 +38,7 @@ class Problem:
     volumetric: bool = False  # whether priors act along z too
     polychromatic: Polychromatic | None = None
     overhang: int = 0  # about how many cells the object's shadow reaches beyond the detector
-    start: Start | None = None
+    start: GivenImage | None = None
 
     @classmethod
     def of(cls, scan: Scan, grid: Grid, backend: Backend, progress: bool = True) -> "Problem":
@@ -46,15 +46,30 @@ class Problem:
             return as_volume(backend.asarray(values)).transpose(2, 3, 0, 1)
 
         weights = None if scan.weights is None else laid_out(scan.weights)
-        return cls(backend, scan.geometry, grid, laid_out(scan.filled_sinogram()), weights, progress)
+        return cls(
+            backend=backend,
+            geometry=scan.geometry,
+            grid=grid,
+            sinogram=laid_out(scan.filled_sinogram()),
+            weights=weights,
+            progress=progress,
+        )
+
+    @property
+    def cone(self) -> ConeBeam | None:
+        return self.geometry if isinstance(self.geometry, ConeBeam) else None
 
     @property
     def channels(self) -> int:
         return self.sinogram.shape[3]
 
     @property
+    def slices(self) -> int:
+        return self.grid.slices or 1
+
+    @property
     def image_shape(self) -> tuple[int, ...]:
-        return (*self.grid.shape, self.grid.slices or 1, self.channels)
+        return (*self.grid.shape, self.slices, self.channels)
 
     @property
     def aspect(self) -> float:
@@ -63,30 +78,33 @@ class Problem:
 
     @property
     def views_per_voxel(self) -> float:
-        geometry = self.geometry
-        if not (isinstance(geometry, ConeBeam) and geometry.is_helical):
-            return geometry.views
-        return float(
-            np.median(geometry.views_that_see(geometry.view_heights + np.mean(geometry.beam_limits)))
-        )
+        return self.geometry.views_per_voxel
 
     def rays(self) -> Rays:
         return self.backend.rays(self.geometry, self.grid)
 
     def in_pixels(self) -> "Problem":
         """With lengths in pixels, so that a scan ten times the size does the same arithmetic."""
-        return replace(
-            self, geometry=self.geometry.in_units_of(self.grid.spacing), grid=self.grid.in_pixels()
-        )
+        geometry = self.geometry.in_units_of(self.grid.spacing)
+        return replace(self, geometry=geometry, grid=self.grid.in_pixels())
 
     def select(self, views: np.ndarray, rows: range) -> "Problem":
-        """Of a cone, some rising views and some detector rows. Unbroken runs are not copied."""
-        assert isinstance(self.geometry, ConeBeam)
-        run = views[-1] - views[0] == len(views) - 1
-        index = slice(int(views[0]), int(views[-1]) + 1) if run else self.backend.xp.asarray(views)
-        sinogram, weights = (
-            None if values is None else values[:, :, rows.start : rows.stop][index]
-            for values in (self.sinogram, self.weights)
+        """Some rising views and some detector rows. Unbroken runs are not copied."""
+        unbroken = views[-1] - views[0] == len(views) - 1
+        index = slice(int(views[0]), int(views[-1]) + 1) if unbroken else self.backend.xp.asarray(views)
+
+        def selected(values: Array) -> Array:
+            return values[:, :, rows.start : rows.stop][index]
+
+        return replace(
+            self,
+            geometry=self.geometry.select_views(views).select_rows(rows),
+            sinogram=selected(self.sinogram),
+            weights=None if self.weights is None else selected(self.weights),
         )
-        geometry = self.geometry.select_views(views).select_rows(rows)
-        return replace(self, geometry=geometry, sinogram=sinogram, weights=weights)
+
+
+class WeightedProblem(NamedTuple):
+    problem: Problem
+    noise: np.ndarray  # each channel's standard deviation, in a ray whose weight is 1
+    weights: Array  # None for plain least squares

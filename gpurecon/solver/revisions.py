@@ -11,7 +11,7 @@ class Revision(NamedTuple):
     measures_pixel_error: bool
     spares_round_things: bool  # when the cells' gains are fitted
     outliers_need_cliff: bool
-    finishes: bool  # whether the image gets the last step of finish.py
+    finishes: bool  # whether the image gets the last step of priors/finish.py
 
 
 REVISIONS = {

@@ -10,12 +10,13 @@ from gpurecon.backends.base import Backend
 from gpurecon.backends.lazy import computed, taken
 from gpurecon.backends.operands import Rays, Subset
 from gpurecon.errors import InputError
+from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class OrderedSubsets:
     """Steps on Σ weight·(A·x − y)², one for each subset."""
 
@@ -27,7 +28,8 @@ class OrderedSubsets:
 
     def sweep(self, image: Array) -> tuple[Array, Array]:
         """Step through all subsets but the last. Returns the image then, and the last one's gradient."""
-        backend, (*others, (last, _)) = self.backend, self._steps_of(0, 1)
+        backend = self.backend
+        *others, (last, _) = self._steps_of(0, 1)
         if others:
             image = backend.sweep(image, others, self.curvature, self.floor)
         return image, backend.back_project(backend.residual(image, *last), last.rays)
@@ -40,6 +42,10 @@ class OrderedSubsets:
     def full_sweep(self, image: Array, parts: int = 1, turn: int = 0) -> Array:
         """With several `parts`, only the part of each subset whose turn it is."""
         return self.backend.sweep(image, self._steps_of(turn % parts, parts), self.curvature, self.floor)
+
+
+def usual_subsets(views_per_voxel: float) -> int:
+    return int(np.clip(views_per_voxel // tuning.VIEWS_IN_SUBSET, 1, tuning.SUBSETS))
 
 
 def far_apart(count: int, wanted: int) -> np.ndarray:
@@ -60,11 +66,12 @@ def subset_views(problem: Problem, count: int, parts: int = 1) -> list[np.ndarra
 
 
 def subset_rays(problem: Problem, views: list[np.ndarray]) -> list[Rays]:
-    rays, ends = problem.rays(), np.cumsum([0, *map(len, views)]).tolist()
+    rays = problem.rays()
     order = np.concatenate(views)
     cone = rays.cone and replace(rays.cone, floors=computed(taken(rays.cone.floors, order)))
     rays = replace(rays, directions=computed(taken(rays.directions, order)), cone=cone)
-    return [rays.of_views(slice(*run)) for run in itertools.pairwise(ends)]
+    ends = np.cumsum([0, *map(len, views)]).tolist()
+    return [rays.of_views(slice(first, end)) for first, end in itertools.pairwise(ends)]
 
 
 def ray_lengths(problem: Problem, rays: Rays) -> Array:

@@ -31,9 +31,7 @@ WEAK_MOMENTUM: Final = 0.8  # less takes longer to restore a small insert
 RELINEARISE_EVERY: Final = 4  # iterations between renewals of the polychromatic model; fewer cost time
 OUTLIER_SCORE: Final = 5.0  # standard deviations, beyond which a reading loses its weight; less rejects noise
 LEAST_HARM: Final = 0.02  # of the noise's variance; outliers that add less are not worth more iterations
-OUTLIER_ROUNDS: Final = (
-    3  # that are followed by many iterations; a strong outlier hides the weak ones near it for a round
-)
+OUTLIER_ROUNDS: Final = 3  # with many iterations after them; a strong outlier hides weak ones for a round
 OUTLIER_ITERATIONS: Final = 15  # after readings were rejected; fewer leave their streaks
 SCREENING_ROUNDS: Final = 10  # at most, with those that renew the cells' gains
 LEAST_GAIN_CHANGE: Final = 0.1  # of the variance of a cell's mean; less runs longer
@@ -76,9 +74,7 @@ TV_WEIGHT: Final = 0.7  # n; more is smoother
 LOW_RANK_TV_WEIGHT: Final = 0.45  # n; less than TV's, as the nuclear norm removes noise too
 RANK_WEIGHT: Final = 0.3  # n; more shrinks weak spectral components
 TDL_TV_WEIGHT: Final = 0.15  # n; more is smoother
-TOLERANCE: Final = (
-    0.85  # n·c^TOLERANCE_POWER; more codes with fewer atoms, and loses texture and faint lesions
-)
+TOLERANCE: Final = 0.85  # n·c^TOLERANCE_POWER; more takes fewer atoms, and loses texture and faint lesions
 TOLERANCE_POWER: Final = 0.15
 EDGE_HEIGHT: Final = 0.52  # n·c^EDGE_POWER, the root of λ*; more flattens weak edges
 EDGE_POWER: Final = 0.25

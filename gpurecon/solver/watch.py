@@ -1,16 +1,21 @@
-"""Noticing that an iteration diverges, from its fit to a few of the views."""
+"""The usual course of a run: it keeps a history, stops once it settles, and notices if it diverges."""
 
-from dataclasses import dataclass, field
+import math
+import time
+from collections.abc import Callable
 
 import numpy as np
 
 from gpurecon.arrays import Array
-from gpurecon.backends.lazy import lazy
+from gpurecon.backends.base import Backend
+from gpurecon.backends.lazy import lazy, squared_norm
+from gpurecon.errors import DivergenceError
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
+from gpurecon.solver.loop import Course, Record, Run, Solver, State, Stopping
 
-# Looks at a descent, before which its momentum may still be building up.
-_FOCUSED_LOOKS, _EVEN_LOOKS = 5, 12
+# A GPU is read this seldom. Every backend decides to stop at the same marks, so that all give the same image.
+_LOOK_EVERY = 5
 
 
 def probe_misfit(data: DataTerm, image: Array) -> float:
@@ -18,7 +23,7 @@ def probe_misfit(data: DataTerm, image: Array) -> float:
     whole = data.subsets[0]
     probe, _ = whole.part(0, data.parts)
     residual = lazy(probe.measured) - data.backend.project(image, probe.rays)
-    precision = data.backend.asarray(data.precision * whole.rays.views / data.problem.geometry.views)
+    precision = data.precision_in(whole)
     with np.errstate(all="ignore"):  # an overflow is a rise
         return float((residual * residual * probe.weights * precision).sum()) / probe.measured.size
 
@@ -28,39 +33,102 @@ def has_risen(misfit: float, least: float) -> bool:
     return not misfit <= tuning.DIVERGING_MISFIT * max(least, 1.0)
 
 
-def is_diverging(misfit: float, least: float, change: float, earlier_change: float) -> bool:
+def is_diverging(misfit: float, least: float, *, change: float, earlier_change: float) -> bool:
     """A strong prior worsens the fit too, but then the steps shrink."""
     return has_risen(misfit, least) and not change < tuning.SHRINKING_STEPS * earlier_change
 
 
-@dataclass
-class Course:
-    """What a descent has shown since it began, or since it last fell back."""
+class RecordedCourse(Course):
+    """With `data` to judge its fit by, a run that begins to diverge loses its momentum.
 
-    least_misfit: float
-    settled_below: float
-    focused: bool
-    speeds: list[float] = field(default_factory=list)
+    `asks_to_stop` is called after each iteration.
+    """
 
-    def diverges(self, misfit: float) -> bool:
-        if len(self.speeds) == 1:  # the prior has only just begun to act on the fit
-            return has_risen(misfit / tuning.FIRST_RISE, self.least_misfit)
-        return is_diverging(misfit, self.least_misfit, change=self.speeds[-1], earlier_change=self.speeds[-2])
+    def __init__(
+        self,
+        solver: Solver,
+        run: Run,
+        stopping: Stopping,
+        *,
+        backend: Backend,
+        data: DataTerm | None,
+        asks_to_stop: Callable[[Run], bool] | None = None,
+    ) -> None:
+        super().__init__(solver, run, stopping)
+        self._data = data
+        self._asks_to_stop = asks_to_stop
+        self._looks_each_time = asks_to_stop is not None or not backend.asynchronous
+        self._unread: list[tuple[Array, Array]] = []  # the squared norms of each change and image
+        self._began = time.perf_counter() - self._seconds_so_far()
+        if not run.history:
+            self._watch_fit()
 
-    def circles(self) -> bool:
-        """Steps that are a little too long neither settle nor grow. They leave streaks all the same."""
-        if self.focused:
-            return self._is_stuck(_FOCUSED_LOOKS, tuning.CIRCLING_SPEED, tuning.SHRINKING_STEPS)
-        return self._is_stuck(_EVEN_LOOKS, tuning.UNSETTLED_SPEED, 1.0)
+    def step(self, state: State) -> State:
+        previous = state["image"]
+        state = self.solver.step(state, self.done)
+        moved = squared_norm(lazy(state["image"]) - previous)
+        self._unread.append((moved, squared_norm(state["image"])))
+        return state
 
-    def _is_stuck(self, looks: int, least_speed: float, shrinking: float) -> bool:
-        if len(self.speeds) < looks:
+    def is_time_to_look(self) -> bool:
+        return self._looks_each_time or self.done % _LOOK_EVERY == 0
+
+    def look(self, state: State) -> None:
+        norms = [(float(moved), float(size)) for moved, size in self._unread]
+        self._unread = []
+        history = self._longer_history(norms)
+        movement = math.sqrt(norms[-1][0] / state["image"].size)
+        settled = self._has_settled(history, movement)
+        vars(self.run).update(state=state, history=history, settled=settled)  # at once, as Ctrl-C may save it
+        self._watch_fit()
+
+    def is_asked_to_stop(self) -> bool:
+        return self._asks_to_stop is not None and self._asks_to_stop(self.run)
+
+    def ended_unsettled(self) -> bool:
+        """Whether the run diverged, and its safe steps have not brought the fit back."""
+        if self._data is None or not self.run.cautious:
             return False
-        return self.speeds[-1] > max(least_speed * self.settled_below, shrinking * self.speeds[-3])
+        return has_risen(probe_misfit(self._data, self.run.state["image"]), self.run.least_misfit)
 
+    def _seconds_so_far(self) -> float:
+        return self.run.history[-1].seconds if self.run.history else 0.0
 
-def unsettled(name: str) -> dict[str, str]:
-    return {
-        "unsettled": f"{name} did not settle, so the image may have streaks; compare it "
-        "with FBP, and check the geometry and any settings that were given"
-    }
+    def _longer_history(self, norms: list[tuple[float, float]]) -> list[Record]:
+        """Reading waits for the device, so the time since the last look is shared among the iterations."""
+        history = list(self.run.history)
+        times = np.linspace(self._seconds_so_far(), time.perf_counter() - self._began, len(norms) + 1)
+        for (moved, size), seconds in zip(norms, times[1:].tolist(), strict=True):
+            iteration = len(history) + 1
+            if not math.isfinite(moved + size):
+                raise DivergenceError(
+                    f"{self.run.name} gave a non-finite image in iteration {iteration}; "
+                    "check the scale of the sinogram and any settings that were given"
+                )
+            change = math.sqrt(moved / size) if size else 0.0
+            history.append(Record(iteration=iteration, change=change, seconds=seconds))
+        return history
+
+    def _has_settled(self, history: list[Record], movement: float) -> bool:
+        if len(history) % _LOOK_EVERY:
+            return False
+        if movement <= self.stopping.settled_below:
+            return True
+        if len(history) == _LOOK_EVERY:
+            return False
+        return history[-1].change > self.stopping.stalled_above * history[-1 - _LOOK_EVERY].change
+
+    def _watch_fit(self) -> None:
+        """Only momentum can make the steps diverge."""
+        run = self.run
+        has_momentum = "ahead" in run.state and not run.cautious
+        if self._data is None or not has_momentum or len(run.history) % _LOOK_EVERY:
+            return
+        misfit = probe_misfit(self._data, run.state["image"])
+        if run.history:
+            earlier = run.history[max(0, len(run.history) - 1 - _LOOK_EVERY)]
+            run.cautious = is_diverging(
+                misfit, run.least_misfit, change=run.history[-1].change, earlier_change=earlier.change
+            )
+            run.settled &= not run.cautious
+        run.least_misfit = min(run.least_misfit, misfit)

@@ -34,9 +34,11 @@ def geometry_from_json(values: dict[str, Any]) -> Geometry:
 
 
 def write_method(file: Any, settings: dict[str, Any]) -> None:
-    values, group = dict(settings), file.create_group("method")
-    if factors := values.pop("dictionary", None):
-        write_factors(group.create_group("dictionary"), factors)
+    values = dict(settings)
+    group = file.create_group("method")
+    atoms = values.get("dictionary")
+    if isinstance(atoms, dict) and "spectral" in atoms:  # a user's method may mean something else by the name
+        write_factors(group.create_group("dictionary"), values.pop("dictionary"))
     group.attrs["settings"] = json.dumps(values)
 
 
@@ -47,7 +49,8 @@ def read_method(file: Any) -> dict[str, Any]:
 
 
 def write_geometry(file: Any, geometry: Geometry, length_unit: str) -> None:
-    values, group = geometry_as_json(geometry), file.create_group("geometry")
+    values = geometry_as_json(geometry)
+    group = file.create_group("geometry")
     for name in set(_FOR_EACH_VIEW) & set(values):
         group[name] = values.pop(name)
     group.attrs.update(values, length_unit=length_unit)

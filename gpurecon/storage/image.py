@@ -89,9 +89,10 @@ class Image(Shown):
         lengths = {"pixel_mm": self.pixel, "slice_spacing_mm": self.slice_spacing}
         file["image"].attrs.update(
             {name: value for name, value in lengths.items() if value},
-            units=self.unit, names=self.names,
+            units=self.unit,
+            names=self.names,
             axes=("slices", "channels", "rows", "columns")[-self.values.ndim :],
-        )  # fmt: skip
+        )
         if any(self.middle_mm):
             file["image"].attrs["middle_mm"] = self.middle_mm
         if self.notes:
@@ -100,7 +101,8 @@ class Image(Shown):
     @classmethod
     def read_from(cls, file: Any) -> "Image":
         """The image in an open HDF5 file."""
-        stated, notes = file["image"].attrs, tuple(file.attrs.get("notes", ()))
+        stated = file["image"].attrs
+        notes = tuple(file.attrs.get("notes", ()))
         pixel, spacing = (
             float(stated[name]) if name in stated else None for name in ("pixel_mm", "slice_spacing_mm")
         )

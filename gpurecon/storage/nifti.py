@@ -18,7 +18,8 @@ FORMAT_VERSION = 1
 def write(image: Image, path: Path, overwrite: bool) -> None:
     import nibabel
 
-    stack, pixel = image.values.reshape(-1, *image.values.shape[-3:]), image.pixel or 1.0
+    stack = image.values.reshape(-1, *image.values.shape[-3:])
+    pixel = image.pixel or 1.0
     voxels = stack[:, :, ::-1].transpose(3, 2, 0, 1)  # row 0 is at the top, and y points up
     affine = np.diag([pixel, pixel, image.slice_spacing or pixel, 1])
     affine[:3, 3] = image.middle_mm - affine.diagonal()[:3] * (np.array(voxels.shape[:3]) - 1) / 2
@@ -65,6 +66,11 @@ def read(path: Path) -> Image:
         middle = stored.affine[:3] @ [*((np.array(voxels.shape[:3]) - 1) / 2), 1]
         names = labels.get("names", [f"channel {channel}" for channel in range(values.shape[1])])
         return Image(
-            values if len(values) > 1 else values[0], names, labels.get("unit", "1/mm"), pixel, spacing,
-            labels.get("notes", ()), tuple(middle.round(6).tolist()),
-        )  # fmt: skip
+            values if len(values) > 1 else values[0],
+            names,
+            labels.get("unit", "1/mm"),
+            pixel,
+            spacing,
+            labels.get("notes", ()),
+            tuple(middle.round(6).tolist()),
+        )

@@ -41,6 +41,11 @@ def opened(path: str | os.PathLike[str]) -> Iterator[StoredResult]:
         plane = {"size": image.values.shape[-2:], "pixel": image.pixel}
         grid = Grid(**json.loads(file.attrs["grid"]) if "grid" in file.attrs else plane)
         yield StoredResult(
-            image, fields.read_method(file), fields.read_history(file), grid,
-            fields.read_geometry(file), file.attrs["backend"], fields.read_labels(file),
-        )  # fmt: skip
+            image,
+            fields.read_method(file),
+            fields.read_history(file),
+            grid,
+            fields.read_geometry(file),
+            file.attrs["backend"],
+            fields.read_labels(file),
+        )

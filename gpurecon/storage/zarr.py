@@ -25,7 +25,9 @@ from gpurecon.storage.writing import check_folder_writable, copy_permissions, fl
 from gpurecon.version import __version__
 
 FORMAT_VERSION = 3
-_LEAST_SIDE, _LARGEST_TOP, _LARGEST_CHUNK = 16, 64, 1024  # pixels
+_LEAST_SIDE = 16  # pixels
+_LARGEST_TOP = 64
+_LARGEST_CHUNK = 1024
 _FAILED = "f" * 64
 _COLOURS = ("FF0000", "00FF00", "0000FF", "FFFF00", "FF00FF", "00FFFF")
 
@@ -59,7 +61,8 @@ def _dataset(level: int, pixel: float, spacing: float) -> dict[str, Any]:
 
 
 def _ome_metadata(first: Image) -> dict[str, Any]:
-    unit, pixel = {"unit": "millimeter"} if first.pixel else {}, first.pixel or 1.0
+    unit = {"unit": "millimeter"} if first.pixel else {}
+    pixel = first.pixel or 1.0
     axes = [{"name": "c", "type": "channel"}] + [{"name": n, "type": "space"} | unit for n in "zyx"]
     title = "gpurecon, " + first.unit.replace("1/", "per ").replace("/", " per ")  # napari cuts at a slash
     channels = []
@@ -85,12 +88,14 @@ class Volume:
         self, path: str | os.PathLike[str], mode: str = "r", expected_plan: str | None = None
     ) -> None:
         self._expected_plan = expected_plan
-        zarr, self.path = cluster_module("zarr"), Path(path).absolute()
+        zarr = cluster_module("zarr")
+        self.path = Path(path).absolute()
         if not (check_readable(self.path) / "gpurecon").is_dir():
             raise InputError(f"{path} exists, and is not a volume that gpurecon made")
         with reading(self.path, "a gpurecon volume"):
             root = zarr.open_group(self.path, mode=mode, zarr_format=2)
-            self.array, self._records = root["0"], root["gpurecon/records"]
+            self.array = root["0"]
+            self._records = root["gpurecon/records"]
             self.plan = dict(root["gpurecon"].attrs)
             check_format_version(path, "volume", self.plan["format_version"], FORMAT_VERSION)
             self.names = tuple(channel["label"] for channel in root.attrs["omero"]["channels"])
@@ -98,15 +103,21 @@ class Volume:
             scale = scales["datasets"][0]["coordinateTransformations"][0]["scale"]
             self._coarser = [root[each["path"]] for each in scales["datasets"][1:]]
             in_mm = "unit" in scales["axes"][-1]
-            self.slice_spacing, self.pixel = scale[1] if in_mm else None, scale[2] if in_mm else None
-            self.unit, self.notes = self.plan["unit"], tuple(self.plan.get("notes", ()))
+            self.slice_spacing = scale[1] if in_mm else None
+            self.pixel = scale[2] if in_mm else None
+            self.unit = self.plan["unit"]
+            self.notes = tuple(self.plan.get("notes", ()))
 
     @classmethod
     def create(cls, path: Path, slices: int, first: Image, plan: dict[str, Any]) -> "Volume":
         """Appear whole or not at all, in place of any earlier volume. `first` is a typical slice."""
-        zarr, given, path = cluster_module("zarr"), path, path.resolve()
-        temporary, earlier = temporary_beside(path), temporary_beside(path)
-        (planes, *shape), added = first.middle.shape, foreign.foreign_files(path)
+        zarr = cluster_module("zarr")
+        given = path
+        path = path.resolve()
+        temporary = temporary_beside(path)
+        earlier = temporary_beside(path)
+        planes, *shape = first.middle.shape
+        added = foreign.foreign_files(path)
         try:
             temporary.mkdir()
             copy_permissions(path, temporary)
@@ -114,10 +125,13 @@ class Volume:
             root = zarr.create_group(temporary, zarr_format=2, attributes=attributes)
             for level, own in enumerate(_level_shapes(shape)):
                 root.create_array(
-                    str(level), shape=(planes, slices, *own), dtype="<f4", fill_value=np.nan,
+                    str(level),
+                    shape=(planes, slices, *own),
+                    dtype="<f4",
+                    fill_value=np.nan,
                     chunks=(1, 1, *(min(side, _LARGEST_CHUNK) for side in own)),
                     chunk_key_encoding={"name": "v2", "separator": "/"},
-                )  # fmt: skip
+                )
             envelope = {"format_version": FORMAT_VERSION, "gpurecon_version": __version__, "unit": first.unit}
             root.create_group(
                 "gpurecon", attributes=plan | envelope | {"notes": first.notes, "middle_mm": first.middle_mm}

@@ -3,8 +3,8 @@
 import os
 
 from gpurecon.storage.zarr import Volume
-from gpurecon.volume.decomposition import decompose_volume
-from gpurecon.volume.reconstruction import reconstruct_volume
+from gpurecon.volume.stream_maps import decompose_volume
+from gpurecon.volume.stream_scan import reconstruct_volume
 
 __all__ = ["Volume", "decompose_volume", "open_volume", "reconstruct_volume"]
 

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.errors import InputWarning
-from gpurecon.geometry import ConeBeam, Grid
+from gpurecon.geometry import Grid
 from gpurecon.materials import Basis, Material, ScannerModel
-from gpurecon.materials.reconstruction import hardened_basis, material_maps
+from gpurecon.materials.from_scan import hardened_basis, material_maps
 from gpurecon.methods import Method
-from gpurecon.methods.records import method_as_json, method_from_json
+from gpurecon.methods.records import method_as_json, resumed_method
 from gpurecon.reconstruct import reconstructed
 from gpurecon.result import Result
+from gpurecon.run.options import Options
 from gpurecon.scan import Scan
-from gpurecon.solving import Options
 from gpurecon.storage.fingerprint import digest
 from gpurecon.storage.image import Image
 
@@ -23,12 +23,17 @@ from gpurecon.storage.image import Image
 class Guide(NamedTuple):
     image: Image
     plan: dict[str, Any]
-    doubts: list[str]
+    warnings: list[str]
 
 
 def _plan_of(result: Result) -> dict[str, Any]:
-    known = {name: getattr(result, name) for name in ("bin_edges_kev", "backend", "history")}
-    return known | {"method": method_as_json(result.method), "pixel": result.grid.pixel}
+    return {
+        "bin_edges_kev": result.bin_edges_kev,
+        "backend": result.backend,
+        "history": result.history,
+        "method": method_as_json(result.method),
+        "pixel": result.grid.pixel,
+    }
 
 
 @dataclass(frozen=True)
@@ -43,23 +48,19 @@ class Channels:
         """Its warnings are handed back, since it may run on a worker."""
         with warnings.catch_warnings(record=True, action="always", category=InputWarning) as said:
             image, plan = self._guided(scan, grid, options)
-        return Guide(image, plan, [str(each.message) for each in said or () if each.category is InputWarning])
+        texts = [str(each.message) for each in said or () if each.category is InputWarning]
+        return Guide(image=image, plan=plan, warnings=texts)
 
     def _guided(self, scan: Scan, grid: Grid, options: Options) -> tuple[Image, dict[str, Any]]:
         result = reconstructed(scan, self.method, grid, options)
         return Image.of(result), _plan_of(result)
 
     def following(self, plan: dict[str, Any]) -> "Channels":
-        return replace(self, method=method_from_json(plan["method"]))
+        return replace(self, method=resumed_method(self.method, plan["method"]))
 
-    def _method_for(self, scan: Scan) -> Any:
+    def _method_for(self, scan: Scan) -> Method:
         """A whole volume's prior follows each slice's own noise, and so must a slab's."""
-        method: Any = self.method
-        return (
-            replace(method, noise=None)
-            if isinstance(scan.geometry, ConeBeam) and hasattr(method, "noise")
-            else method
-        )
+        return self.method.with_noise(None) if scan.geometry.crosses_slices else self.method
 
     def make(self, scan: Scan, grid: Grid, options: Options) -> np.ndarray:
         return reconstructed(scan, self._method_for(scan), grid, options).image
@@ -84,16 +85,15 @@ class Maps(Channels):
         }
 
     def _guided(self, scan: Scan, grid: Grid, options: Options) -> tuple[Image, dict[str, Any]]:
-        maps = material_maps(
-            scan, hardened_basis(scan, self.materials, self.model), self.model, self.method, grid, options
-        )
-        return maps.as_image(self.kev, self.unit), _plan_of(maps.channels) | {
-            "basis": maps.basis.matrix.tolist()
-        }
+        basis = hardened_basis(scan, self.materials, self.model)
+        maps = material_maps(scan, basis, self.model, self.method, grid, options)
+        plan = _plan_of(maps.channels) | {"basis": maps.basis.matrix.tolist()}
+        return maps.as_image(self.kev, self.unit), plan
 
     def following(self, plan: dict[str, Any]) -> "Maps":
-        basis = Basis(np.array(plan["basis"]), tuple(each.name for each in self.materials), self.materials)
-        return replace(self, method=method_from_json(plan["method"]), basis=basis)
+        names = tuple(each.name for each in self.materials)
+        basis = Basis(matrix=np.array(plan["basis"]), names=names, materials=self.materials)
+        return replace(self, method=resumed_method(self.method, plan["method"]), basis=basis)
 
     def make(self, scan: Scan, grid: Grid, options: Options) -> np.ndarray:
         assert self.basis is not None

@@ -18,7 +18,8 @@ from gpurecon.storage.zarr import Volume
 from gpurecon.volume import identity
 from gpurecon.volume.workers import Workers
 
-_BATCH_BYTES, _MOST_IN_BATCH = 2**26, 8
+_BATCH_BYTES = 2**26
+_MOST_IN_BATCH = 8
 
 Reader = Callable[[slice], Sequence[Sequence[Any]]]
 """Gives the arrays of each of some slices of a batch."""
@@ -76,7 +77,8 @@ def _inputs(task: _Task) -> Iterator[tuple[int, Any]]:
 
 def _survey(path: Path | None, task: _Task) -> dict[int, tuple[str | None, bool, bool]]:
     """For each slice: its input's fingerprint, whether it is done, and whether the volume expects another."""
-    volume, found = None if path is None else Volume(path), {}
+    volume = None if path is None else Volume(path)
+    found = {}
     for index, given in _fingerprints(dict(_inputs(task))).items():
         made_from = expected = None if volume is None else volume.made_from(index)
         if volume is not None and made_from is None and not volume.has_failed(index):  # which may be mended
@@ -103,11 +105,11 @@ def _attempt(make: Maker, batch: range, inputs: dict[int, Any], wanted: Sequence
 
 def _fill(path: Path, plan: str, make: Maker, together: bool, task: _Task) -> dict[int, str]:
     """Returns the slices that failed."""
-    volume, failed, inputs = Volume(path, "r+", expected_plan=plan), {}, dict(_inputs(task))
-    made, fingerprints = (
-        _attempt(make, task.batch, inputs, task.wanted) if together else {},
-        _fingerprints(inputs),
-    )
+    volume = Volume(path, "r+", expected_plan=plan)
+    failed = {}
+    inputs = dict(_inputs(task))
+    made = _attempt(make, task.batch, inputs, task.wanted) if together else {}
+    fingerprints = _fingerprints(inputs)
     for index in task.wanted:
         image = made.get(index)
         if image is None or (isinstance(image, Exception) and task.separable):
@@ -178,7 +180,8 @@ def _begin(
             bar.update(len(task.batch))
     fingerprints, done, changed = zip(*(found[index] for index in range(job.slices)), strict=True)
     if overwrite and (any(changed) or all(done)):
-        volume, done = None, (False,) * job.slices
+        volume = None
+        done = (False,) * job.slices
     elif any(changed):
         raise _refuse(path, f"another input: slice {changed.index(True)} differs")
     if volume is None:

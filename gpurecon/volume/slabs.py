@@ -10,15 +10,14 @@ import numpy as np
 
 from gpurecon.arrays import to_host
 from gpurecon.errors import InputError
-from gpurecon.geometry import Grid
-from gpurecon.methods import FBP
+from gpurecon.geometry import ConeBeam, Geometry, Grid
+from gpurecon.methods.memory import Shapes
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.source import BYTES_TO_PREPARE, Source
+from gpurecon.run.extent import rays_that_see
+from gpurecon.run.options import Options
+from gpurecon.run.stack import amount_in, typical_of
 from gpurecon.scan import Scan, sample_slices
-from gpurecon.solver.extent import rays_that_see
-from gpurecon.solver.memory import Shapes, host_bytes
-from gpurecon.solving import Options
-from gpurecon.stacks import amount_in, typical_of
 from gpurecon.storage.image import Image
 from gpurecon.volume.recipes import Channels, Guide
 from gpurecon.volume.run import Maker, Reader
@@ -27,10 +26,11 @@ from gpurecon.volume.workers import Workers
 
 _OVERLAP = 2  # slices on each side that are made and dropped, beyond those that every cone gets
 _GUIDE_SLICES = 12
-_USUAL_SLAB, _THINNEST_SLAB = 32, 4
+_USUAL_SLAB = 32
+_THINNEST_SLAB = 4
 
 
-class _Read(NamedTuple):
+class _SlabReadings(NamedTuple):
     """The first four are fingerprinted."""
 
     values: np.ndarray
@@ -44,9 +44,14 @@ class _Read(NamedTuple):
         return self.steps.prepare(Readings(*self[:5]))
 
 
-def _read(piece: Source | _Read, count: int, slices: slice) -> list[_Read]:
-    read = _Read(*piece.read()[:5], piece.preprocessing) if isinstance(piece, Source) else piece
+def _read(piece: Source | _SlabReadings, count: int, slices: slice) -> list[_SlabReadings]:
+    read = _SlabReadings(*piece.read()[:5], piece.preprocessing) if isinstance(piece, Source) else piece
     return [read] * len(range(count)[slices])
+
+
+def _cone(geometry: Geometry) -> ConeBeam:
+    assert isinstance(geometry, ConeBeam)
+    return geometry
 
 
 def _widened(grid: Grid, slab: range) -> Grid:
@@ -71,14 +76,17 @@ def _make(
     options: Options,
     planes: int,
     slab: range,
-    read: Sequence[_Read],
+    read: Sequence[_SlabReadings],
     _wanted: Sequence[int],
 ) -> dict[int, np.ndarray]:
-    scan, wide = read[0].scan(), _widened(grid, slab)
-    cone: Any = scan.geometry
-    if not len(rays_that_see(cone, wide, wide.enclosing()[0].radius_within(cone))[0]):
+    scan = read[0].scan()
+    wide = _widened(grid, slab)
+    enclosing, _ = wide.enclosing()
+    views, _ = rays_that_see(_cone(scan.geometry), wide, enclosing.radius_within(scan.geometry))
+    if not len(views):
         return dict.fromkeys(slab, np.zeros((planes, *grid.shape), np.float32))
-    return dict(zip(slab, recipe.make(scan, wide, options)[min(slab.start, _OVERLAP) :], strict=False))
+    images = recipe.make(scan, wide, options)
+    return dict(zip(slab, images[min(slab.start, _OVERLAP) :], strict=False))
 
 
 class Slabs(Streamed):
@@ -86,8 +94,9 @@ class Slabs(Streamed):
 
     def __init__(self, source: Source | Scan, recipe: Channels, grid: Grid, options: Options) -> None:
         super().__init__(source, recipe, grid, options)
-        cone: Any = self.steps.geometry
-        self._cone, self.slices, self.slab = cone, grid.slices or 1, 1
+        self._cone = _cone(self.steps.geometry)
+        self.slices = grid.slices or 1
+        self.slab = 1
         self.identity["grid"] |= {"slices": (grid.slices, grid.step, grid.height)}
 
     def _rays(self, slab: range) -> tuple[np.ndarray, range]:
@@ -96,12 +105,11 @@ class Slabs(Streamed):
 
     def solved_slices(self, slab: range) -> int:
         """An iterative method also needs every slice that the slab's rays cross."""
-        if isinstance(self.recipe.method, FBP):
+        if self.recipe.method.plan().filter is not None:
             return len(slab) + 2 * _OVERLAP
         views, rows = self._rays(slab)
-        low, high = (
-            self._cone.select_views(views).select_rows(rows).crossed_heights(self._cone.field_of_view / 2)
-        )
+        seeing = self._cone.select_views(views).select_rows(rows)
+        low, high = seeing.crossed_heights(self._cone.field_of_view / 2)
         return max(len(slab), math.ceil((high - low) / self.grid.step))
 
     def some_slabs(self, size: int) -> list[range]:
@@ -110,14 +118,14 @@ class Slabs(Streamed):
 
     def bytes_needed(self, size: int) -> int:
         """For the worst slab of so many slices."""
-        needs, binning = [], self.steps.binning
+        needs = []
+        binning = self.steps.binning
         for slab in self.some_slabs(size):
             views, rows = self._rays(slab)
             sinogram = len(rows), self.shape[1], len(views), self._cone.detectors
-            solving = host_bytes(
-                self.recipe.method,
-                Shapes((self.solved_slices(slab), *self.grid.enclosing()[0].shape), sinogram),
-            )
+            enclosing, _ = self.grid.enclosing()
+            shapes = Shapes(grid=(self.solved_slices(slab), *enclosing.shape), sinogram=sinogram)
+            solving = self.recipe.method.host_bytes(shapes)
             needs.append(max(solving, BYTES_TO_PREPARE * binning**2 * math.prod(sinogram)))
         return max(needs)
 
@@ -136,7 +144,8 @@ class Slabs(Streamed):
         return math.ceil(self.slices / math.ceil(self.slices / size))
 
     def reader(self, batch: range, middle_rows: int | None = None) -> Reader:
-        (views, rows), source = self._rays(batch), self.source
+        views, rows = self._rays(batch)
+        source = self.source
         rows = rows if middle_rows is None else rows[len(rows) // 2 :][:middle_rows]
         if isinstance(source, Source):
             joined = min(self.steps.binning, self.shape[0])
@@ -148,28 +157,27 @@ class Slabs(Streamed):
             for each in (source.sinogram, source.weights)
         )
         steps = replace(self.steps, recorded_geometry=self._cone.select_views(views).select_rows(rows))
-        return functools.partial(_read, _Read(values, None, None, weights, None, steps), len(batch))  # type: ignore[arg-type]
+        assert values is not None
+        piece = _SlabReadings(
+            values=values, flat=None, dark=None, weights=weights, changing_flat=None, steps=steps
+        )
+        return functools.partial(_read, piece, len(batch))
 
     def plan(self, workers: Workers) -> tuple[None, Image, dict[str, Any]]:
         amounts = {
             index: _amount(self.reader(range(index, index + 1), 2)) for index in sample_slices(self.slices)
         }
         first = max(0, min(typical_of(amounts) - _GUIDE_SLICES // 2, self.slices - _GUIDE_SLICES))
-        slab, options = (
-            range(first, min(first + _GUIDE_SLICES, self.slices)),
-            self.options._replace(threads=workers.threads, piece=True),
-        )
+        slab = range(first, min(first + _GUIDE_SLICES, self.slices))
+        options = self.options._replace(threads=workers.threads, piece=True)
         guide = workers.call(
             _guide, self.reader(slab), self.recipe, self.grid.select_slices(slab.start, slab.stop), options
         )
         image = replace(
             guide.image, values=guide.image.middle, middle_mm=(*self.grid.middle, self.grid.height)
         )
-        return (
-            None,
-            image,
-            self.planned(guide) | {"slab": self.slab, "grid": asdict(self.grid), "planes": len(image.names)},
-        )
+        layout = {"slab": self.slab, "grid": asdict(self.grid), "planes": len(image.names)}
+        return None, image, self.planned(guide) | layout
 
     def maker(self, plan: dict[str, Any], workers: Workers) -> Maker:
         options = self.options._replace(threads=workers.threads, checked=False, piece=True)

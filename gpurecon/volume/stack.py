@@ -12,13 +12,13 @@ import numpy as np
 from gpurecon.arrays import to_host
 from gpurecon.errors import InputWarning
 from gpurecon.geometry import Grid
-from gpurecon.methods.records import asked_revision, method_digest
+from gpurecon.methods.records import method_digest
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.source import Sample, Source
 from gpurecon.reconstruct import check_slices
+from gpurecon.run.options import Options
+from gpurecon.run.stack import guide_slice, slices_at_once
 from gpurecon.scan import Scan
-from gpurecon.solving import Options
-from gpurecon.stacks import guide_slice, slices_at_once
 from gpurecon.storage.fields import geometry_as_json
 from gpurecon.storage.image import Image
 from gpurecon.volume.recipes import Channels, Guide
@@ -39,7 +39,10 @@ class Streamed:
     """What the jobs that read a scan share."""
 
     def __init__(self, source: Source | Scan, recipe: Channels, grid: Grid, options: Options) -> None:
-        self.source, self.recipe, self.grid, self.options = source, recipe, grid, options
+        self.source = source
+        self.recipe = recipe
+        self.grid = grid
+        self.options = options
         self.steps = steps = preprocessing_of(source)
         self.shape = source.shape if isinstance(source, Source) else source.sinogram.shape
         self.bytes_per_slice = 4 * int(np.prod(self.shape[1:]))
@@ -52,7 +55,7 @@ class Streamed:
             "grid": {"size": grid.size, "pixel": grid.pixel}
             | ({"middle": grid.middle} if any(grid.middle) else {}),
             "method": (method_digest(recipe.method), options.projector),
-            "revision": asked_revision(recipe.method),
+            "revision": recipe.method.plan().revision,
             **recipe.identity,
         }
 
@@ -62,8 +65,8 @@ class Streamed:
             self.source = self.source.unpacked(folder)
 
     def planned(self, guide: Guide) -> dict[str, Any]:
-        for doubt in guide.doubts:
-            warnings.warn(doubt, InputWarning, stacklevel=1)
+        for text in guide.warnings:
+            warnings.warn(text, InputWarning, stacklevel=1)
         return guide.plan | {"geometry": self.identity["geometry"], "middle": self.grid.middle}
 
 
@@ -93,11 +96,18 @@ def _stacked(scans: list[Scan]) -> Scan:
 
 
 def _make(
-    steps: Preprocessing, recipe: Channels, grid: Grid, options: Options, guide: int | None,
-    batch: range, readings: Sequence[Readings], wanted: Sequence[int],
-) -> dict[int, np.ndarray]:  # fmt: skip
+    steps: Preprocessing,
+    recipe: Channels,
+    grid: Grid,
+    options: Options,
+    guide: int | None,
+    batch: range,
+    readings: Sequence[Readings],
+    wanted: Sequence[int],
+) -> dict[int, np.ndarray]:
     """The guide slice is always made by itself, as it first was."""
-    scans, images = [steps.prepare(each) for each in readings], {}
+    scans = [steps.prepare(each) for each in readings]
+    images = {}
     if set(wanted) != {guide}:
         images = dict(zip(batch, recipe.make(_stacked(scans), grid, options), strict=True))
     if guide is not None and guide in wanted:
@@ -112,12 +122,14 @@ class Stack(Streamed):
         self, source: Source | Scan, recipe: Channels, grid: Grid, options: Options, sample: Sample | None
     ) -> None:
         super().__init__(source, recipe, grid.in_plane(), options)
-        self.slices, self._sample = self.shape[0], sample
+        self.slices = self.shape[0]
+        self._sample = sample
         check_slices(grid, self.slices)
         self.slab = slices_at_once(recipe.method, self.slices, self.shape[1], grid)
 
     def reader(self, batch: range) -> Reader:
-        part, source = slice(batch.start, batch.stop), self.source
+        part = slice(batch.start, batch.stop)
+        source = self.source
         if isinstance(source, Source):
             return functools.partial(_each_slice, replace(source, rows=source.rows[part]).read)
         weights = None if source.weights is None else to_host(source.weights[part])
@@ -126,7 +138,8 @@ class Stack(Streamed):
         )
 
     def plan(self, workers: Workers) -> tuple[int, Image, dict[str, Any]]:
-        source, options = self.source, self.options._replace(threads=workers.threads)
+        source = self.source
+        options = self.options._replace(threads=workers.threads)
         sample = Sample(source, list(range(self.slices))) if isinstance(source, Scan) else self._sample
         index, guide = workers.call(
             _guide, _guide_of(sample) if sample else source, self.recipe, self.grid, options

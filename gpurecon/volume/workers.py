@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import logging
 import os
+import pickle
 import signal
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -27,6 +28,14 @@ def _on_own_gpu(work: Callable[..., Any], *arguments: Any) -> Any:
     return work(*arguments)
 
 
+def _fault_in_loading(pickled: bytes) -> str | None:
+    try:
+        pickle.loads(pickled)  # the client's own object, as Dask sends every task
+    except Exception as error:
+        return one_line(error)
+    return None
+
+
 @dataclass(frozen=True)
 class Workers:
     client: Any = None  # None for this process
@@ -44,19 +53,37 @@ class Workers:
     def call(self, work: Callable[..., Any], *arguments: Any) -> Any:
         return work(*arguments) if self.client is None else self._submit(work, *arguments).result()
 
+    def check_can_send(self, what: str, thing: object) -> None:
+        """Dask's own error would come later, and would not say what to do."""
+        if self.client is None:
+            return
+        try:
+            pickled = cluster_module("cloudpickle").dumps(thing)
+        except Exception as error:  # whatever a user's object raises
+            fault = one_line(error)
+        else:
+            fault = self.call(_fault_in_loading, pickled)
+        if fault:
+            raise InputError(
+                f"{what} cannot be sent to the workers ({fault}); define its function in a module that they "
+                "can import, or run without workers"
+            )
+
     def map(self, work: Callable[[Any], Any], tasks: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
         """Each task with its result, as they finish. A task that keeps killing workers gives None."""
         if self.client is None:
             yield from ((task, work(task)) for task in tasks)
             return
-        distributed, waiting = cluster_module("distributed"), iter(tasks)
+        distributed = cluster_module("distributed")
+        waiting = iter(tasks)
         running: dict[Any, Any] = {}
         finished = distributed.as_completed(loop=self.client.loop)
         try:
             while True:
                 # Only a few are sent ahead, since a task may carry its slices with it.
                 for task in itertools.islice(waiting, max(0, 2 * self.count + 1 - len(running))):
-                    finished.add(future := self._submit(work, task))
+                    future = self._submit(work, task)
+                    finished.add(future)
                     running[future] = task
                 if not running:
                     return
@@ -97,12 +124,20 @@ def start(workers: int | None, scheduler: Any, backend: str, threads: int | None
         with client:
             yield Workers(client, threads or 1)
     else:
-        gpus, count = _usable_gpus(backend), check_count("workers", workers, most=max(64, 4 * _cores()))
+        gpus = _usable_gpus(backend)
+        count = check_count("workers", workers, most=max(64, 4 * _cores()))
         count = min(count, gpus or count)
         cluster = distributed.LocalCluster(
-            n_workers=count, threads_per_worker=1, processes=True, host="127.0.0.1", scheduler_port=0,
-            dashboard_address="127.0.0.1:0", scheduler_kwargs={"dashboard": False}, memory_limit=0,
-            silence_logs=logging.CRITICAL, preload=[__name__],
-        )  # fmt: skip
+            n_workers=count,
+            threads_per_worker=1,
+            processes=True,
+            host="127.0.0.1",
+            scheduler_port=0,
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            preload=[__name__],
+        )
         with cluster, distributed.Client(cluster, set_as_default=False) as client:
-            yield Workers(client, threads or max(1, _cores() // count), gpus > 0)
+            yield Workers(client=client, threads=threads or max(1, _cores() // count), one_per_gpu=gpus > 0)

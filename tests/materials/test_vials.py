@@ -8,7 +8,7 @@ import tifffile
 
 import gpurecon as gr
 from gpurecon.cli import main
-from gpurecon.readers.calibration import read_slabs
+from gpurecon.readers.calibration_tables import read_slabs
 from tests import inserts
 
 MATRIX = np.array(

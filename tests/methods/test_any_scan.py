@@ -5,7 +5,8 @@ import pytest
 
 import gpurecon as gr
 from gpurecon.backends.operands import Momentum
-from gpurecon.solver import quick_start, tuning
+from gpurecon.solver import tuning
+from gpurecon.start import descent
 from tests import lesions, random_scans, scenes
 from tests.lesions import Protocol
 
@@ -67,14 +68,14 @@ def leg():
 
 
 def lengthen_steps(monkeypatch, factor):
-    focused = quick_start._focused
+    focused = descent._focused
 
     def longer(*arguments):
         data = focused(*arguments)
         object.__setattr__(data, "curvature", data.curvature / factor)
         return data
 
-    monkeypatch.setattr(quick_start, "_focused", longer)
+    monkeypatch.setattr(descent, "_focused", longer)
 
 
 @pytest.mark.parametrize("factor", [2.4, 3, 8])
@@ -98,7 +99,7 @@ def test_a_start_that_cannot_settle_says_so(leg, monkeypatch):
 def test_any_run_with_momentum_drops_it_once_it_diverges_and_resumes_so(leg, monkeypatch, tmp_path):
     method = gr.TV(iterations=60)
     sound = random_scans.errors(gr.reconstruct(leg.scan, method, grid=leg.grid).image, leg.truth)
-    monkeypatch.setattr("gpurecon.solver.total_variation.Momentum", too_much)
+    monkeypatch.setattr("gpurecon.priors.proximal.Momentum", too_much)
     whole = gr.reconstruct(leg.scan, method, grid=leg.grid).image
     assert random_scans.errors(whole, leg.truth)[0] < 1.5 * sound[0]
     options = {"grid": leg.grid, "checkpoint": tmp_path / "run.h5"}
@@ -107,5 +108,5 @@ def test_any_run_with_momentum_drops_it_once_it_diverges_and_resumes_so(leg, mon
     np.testing.assert_array_equal(gr.reconstruct(leg.scan, method, **options).image, whole)
 
 
-def too_much(previous, _size, share):
+def too_much(previous, size, share):
     return Momentum(previous, 1.6, share)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import gpurecon as gr
-from gpurecon.solver.filtering import WINDOWS
+from gpurecon.fbp.filter import WINDOWS
 from tests import scenes
 from tests.scenes import BEAMS
 

@@ -6,8 +6,8 @@ import pytest
 import gpurecon as gr
 from gpurecon.backends import get_backend
 from gpurecon.solver.data_term import data_term
-from gpurecon.solver.levels import Level, coarser, enlarged
-from gpurecon.solver.problem import Problem
+from gpurecon.solver.problem import Problem, WeightedProblem
+from gpurecon.start.levels import coarser, enlarged
 from tests import scenes, solids
 
 GEOMETRY, GRID = scenes.geometry(views=80, detectors=131, width=34, offset=0.2), gr.Grid((99, 104), 0.3)
@@ -48,7 +48,7 @@ def test_a_coarser_problem_keeps_the_object_in_place(cone):
     grid = gr.Grid(GRID.size, 0.2, 21, height=0.5).fitted_to(geometry) if cone else GRID
     scan = gr.Scan((solids if cone else scenes).line_integrals(geometry), geometry)
     problem = Problem.of(scan, grid, get_backend("numpy"))
-    coarse = coarser(Level(problem, np.ones(1), np.ones_like(problem.sinogram))).problem
+    coarse = coarser(WeightedProblem(problem, np.ones(1), np.ones_like(problem.sinogram))).problem
     exact = (solids if cone else scenes).line_integrals(coarse.geometry)
     assert scenes.relative_error(coarse.sinogram[..., 0].transpose(2, 0, 1), exact) < 0.01
     ramp = np.add.outer(*(np.arange(side) - (side - 1) / 2 for side in coarse.grid.shape)) * coarse.grid.pixel
@@ -62,7 +62,9 @@ def test_a_step_is_safe_for_the_heaviest_part_wherever_it_lies():
     problem = Problem.of(gr.Scan(scenes.line_integrals(geometry), geometry), grid, engine)
     weights = np.ones_like(problem.sinogram)
     weights[::37, 3:6] = 500  # rays that graze a thick object
-    data = data_term(problem, np.array([1e-4]), weights, 10, 0.0, grid)
+    data = data_term(
+        WeightedProblem(problem, np.array([1e-4]), weights), subsets=10, least=0.0, cropped_grid=grid
+    )
     assert data.parts == 5
     for part, gain in (subset.part(index, 5) for subset in data.subsets for index in range(5)):
         lengths = engine.project(np.ones(problem.image_shape, np.float32), part.rays)

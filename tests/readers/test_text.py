@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import gpurecon as gr
 from gpurecon.readers.angles import read_angles
-from gpurecon.readers.calibration import read_basis, read_slabs, read_vials
+from gpurecon.readers.calibration_tables import read_basis, read_slabs, read_vials
 from gpurecon.readers.description import Description
 from gpurecon.readers.toml import read_description
 

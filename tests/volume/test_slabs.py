@@ -6,7 +6,7 @@ import pytest
 
 import gpurecon as gr
 from gpurecon.readers.source import Source
-from gpurecon.volume import reconstruction
+from gpurecon.volume import stream_scan
 from tests import scenes, solids
 
 pytest.importorskip("zarr")
@@ -43,17 +43,17 @@ def test_a_slab_reads_only_what_sees_it(geometry, axis, tmp_path, monkeypatch):
 
 def test_a_run_resumes_with_its_own_slabs_whatever_the_memory(tmp_path, monkeypatch):
     path, volume, method = saved(CIRCLE, tmp_path / "scan.h5"), tmp_path / "a.zarr", gr.TV(iterations=2)
-    monkeypatch.setattr(reconstruction, "host_memory", lambda: 1e5)
+    monkeypatch.setattr(stream_scan, "host_memory", lambda: 1e5)
     with pytest.raises(gr.InputError, match=r"even a slab of 4 slices needs [\d,]+ bytes") as refused:
         gr.reconstruct_volume(path, volume, method, grid=GRID)
     needed = int(str(refused.value).split()[7].replace(",", ""))
-    monkeypatch.setattr(reconstruction, "host_memory", lambda: 1.5 * needed)
+    monkeypatch.setattr(stream_scan, "host_memory", lambda: 1.5 * needed)
     first = gr.reconstruct_volume(path, volume, method, grid=GRID)
     whole, slab = first[:], first.plan["slab"]
     assert slab < len(first)
     (volume / "1/0/9/0/0").unlink()  # of the pyramid
     assert first.missing() == [9]
-    monkeypatch.setattr(reconstruction, "host_memory", lambda: 1e12)
+    monkeypatch.setattr(stream_scan, "host_memory", lambda: 1e12)
     np.testing.assert_array_equal(gr.reconstruct_volume(path, volume, method, grid=GRID)[:], whole)
     with pytest.raises(gr.InputError, match="another slab"):
         gr.reconstruct_volume(path, volume, method, grid=GRID, slab=slab + 1)

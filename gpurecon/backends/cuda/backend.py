@@ -59,7 +59,8 @@ class CudaBackend(Backend):
             return free_bytes()
 
     def require_memory(self, needed: int, free: float | None = None) -> None:
-        planned, free = free is not None, self.free_memory() if free is None else int(free)
+        planned = free is not None
+        free = self.free_memory() if free is None else int(free)
         if needed > free:
             raise DeviceMemoryError(
                 f"this grid needs {needed:,} bytes on GPU {self.device}, and {free:,} are free; "
@@ -118,9 +119,16 @@ class CudaBackend(Backend):
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
         kernel("surrogate", "surrogate")(
-            (blocks(image.size, 256),), (256,),
-            image, curvature, *pulls[0], *pulls[-1], len(pulls), image.size, gradient,
-        )  # fmt: skip
+            (blocks(image.size, 256),),
+            (256,),
+            image,
+            curvature,
+            *pulls[0],
+            *pulls[-1],
+            len(pulls),
+            image.size,
+            gradient,
+        )
         return gradient
 
     def mix(self, image: Array, matrix: Array) -> Array:
@@ -179,8 +187,19 @@ class CudaBackend(Backend):
     ) -> Array:
         smooth = cupy.empty_like(image)
         kernel("tv", "tv_denoise").in_stages(
-            steps + 1, len(image) * blocks(image.size // len(image), 256), 256,
-            image, threshold, *image.shape, aspect if len(dual) == 3 else 0, tv_rate(image.shape, aspect),
-            guide is not None, image if guide is None else guide, steps, dual, cupy.empty_like(dual), smooth,
-        )  # fmt: skip
+            steps + 1,
+            len(image) * blocks(image.size // len(image), 256),
+            256,
+            image,
+            threshold,
+            *image.shape,
+            aspect if len(dual) == 3 else 0,
+            tv_rate(image.shape, aspect),
+            guide is not None,
+            image if guide is None else guide,
+            steps,
+            dual,
+            cupy.empty_like(dual),
+            smooth,
+        )
         return smooth

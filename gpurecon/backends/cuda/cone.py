@@ -20,9 +20,15 @@ def _geometry(rays: Rays, cone: Cone) -> tuple[Any, ...]:
         lengths = map(np.float32, (rays.pixel, rays.scale, rays.bend, rays.centre))
         along_z = map(np.float32, (cone.row_scale, cone.row_centre, cone.tilt))
         rays.kept["cone"] = (
-            rays.directions, *counts, *lengths, np.int32(rays.curved),
-            cone.floors, np.int32(cone.slices), np.int32(cone.detector_rows), *along_z,
-        )  # fmt: skip
+            rays.directions,
+            *counts,
+            *lengths,
+            np.int32(rays.curved),
+            cone.floors,
+            np.int32(cone.slices),
+            np.int32(cone.detector_rows),
+            *along_z,
+        )
     return rays.kept["cone"]
 
 
@@ -45,16 +51,27 @@ def _rolled(
     views, from_cells, rows, channels = values.shape
     out = cupy.empty((views, cells, rows, channels), np.float32)
     kernel("cone", "cone_roll", channels)(
-        (blocks(out.size, 256),), (256,),
-        values, from_cells, cells, rows, sign * cone.shift, sign * cone.shear,
-        cone.secants, weigh, *(data or (0, values, values)), out.size, out,
-    )  # fmt: skip
+        (blocks(out.size, 256),),
+        (256,),
+        values,
+        from_cells,
+        cells,
+        rows,
+        sign * cone.shift,
+        sign * cone.shear,
+        cone.secants,
+        weigh,
+        *(data or (0, values, values)),
+        out.size,
+        out,
+    )
     return out
 
 
 def project(image: Array, rays: Rays, cone: Cone, data: tuple[float, Array, Array] | None = None) -> Array:
     """A·x or, with `data` = (gain, measured, weights), the weighted residual."""
-    channels, direct = image.shape[3], _is_upright(cone)
+    channels = image.shape[3]
+    direct = _is_upright(cone)
     upright = cupy.empty((rays.views, rays.detectors, cone.detector_rows, channels), np.float32)
     kernel("cone", "cone_project", channels)(
         _grid(rays.views * rays.detectors, cone.detector_rows, channels),
@@ -74,7 +91,8 @@ def back_project(
     sinogram: Array, rays: Rays, cone: Cone, fbp: bool, descent: tuple[Array, Array, float] | None = None
 ) -> Array:
     """Aᵀ·y or, with `descent` = (start, curvature, floor), max(floor, start − Aᵀ·y / curvature)."""
-    channels, direct = sinogram.shape[3], _is_upright(cone)
+    channels = sinogram.shape[3]
+    direct = _is_upright(cone)
     if not direct:
         sinogram = _rolled(sinogram, rays.detectors, cone, -1, _UNWEIGHTED if fbp else _WEIGH_READ)
     image = cupy.empty((rays.rows, rays.columns, cone.slices, channels), np.float32)

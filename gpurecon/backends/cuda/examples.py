@@ -26,25 +26,45 @@ class DeviceExamples:
         norm: float,
         budget: int,
     ) -> None:
-        self._patches, self._shape = (image, *layout(lattice), means), (*lattice.block, image.shape[3])
-        self._numbers, self._scale = np.ravel_multi_index(at, lattice.shape).astype(np.int64), 1 / float(norm)
-        self._chosen, self._budget, self._defines = cupy.asarray(self._numbers), budget, block(lattice)
+        self._patches = (image, *layout(lattice), means)
+        self._shape = (*lattice.block, image.shape[3])
+        self._numbers = np.ravel_multi_index(at, lattice.shape).astype(np.int64)
+        self._scale = 1 / float(norm)
+        self._chosen = cupy.asarray(self._numbers)
+        self._budget = budget
+        self._defines = block(lattice)
         unused = cupy.empty(1, np.int32)
-        self._codes, self._fitted = (unused, unused, means, 0), means
+        self._codes = (unused, unused, means, 0)
+        self._fitted = means
 
     def refit(self, factors: Factors, codes: Codes) -> np.ndarray:
-        size, (_, _, depth, channels) = len(factors[0]), self._shape
+        size = len(factors[0])
+        _, _, depth, channels = self._shape
         table = cupy.asarray(np.hstack([*factors, np.ones((size, 4 - len(factors)))], dtype=np.float32))
-        self._codes, self._fitted = (*codes[:3], codes.atoms.shape[3]), cupy.empty_like(table)
-        together, uses = min(size, ATOMS_AT_ONCE), cupy.empty(size, np.int32)
+        self._codes = (*codes[:3], codes.atoms.shape[3])
+        self._fitted = cupy.empty_like(table)
+        together = min(size, ATOMS_AT_ONCE)
+        uses = cupy.empty(size, np.int32)
         scratch = cupy.empty(
             (together, math.prod(self._shape) + depth * channels + table.shape[1]), np.float32
         )
         kernel("refit", "refit_atoms", channels, **self._defines).in_stages(
-            blocks(size, together), together, _THREADS,
-            *self._patches, *self._codes, self._chosen, len(self._chosen), self._scale,
-            table, size, together, REFIT_ROUNDS, scratch, uses, self._fitted,
-        )  # fmt: skip
+            blocks(size, together),
+            together,
+            _THREADS,
+            *self._patches,
+            *self._codes,
+            self._chosen,
+            len(self._chosen),
+            self._scale,
+            table,
+            size,
+            together,
+            REFIT_ROUNDS,
+            scratch,
+            uses,
+            self._fitted,
+        )
         ends = np.cumsum([factor.shape[1] for factor in factors])
         for factor, values in zip(factors, np.hsplit(self._fitted.get(), ends), strict=False):
             factor[...] = values
@@ -56,8 +76,14 @@ class DeviceExamples:
         for run in (slice(start, start + at_once) for start in range(0, len(sample), at_once)):
             out = cupy.empty(found[run].shape, np.float32)
             kernel("refit", "example_residuals", self._shape[3], **self._defines).over(
-                out.size, *self._patches, *self._codes, cupy.asarray(self._numbers[sample[run]]), len(out),
-                self._scale, self._fitted, out,
-            )  # fmt: skip
+                out.size,
+                *self._patches,
+                *self._codes,
+                cupy.asarray(self._numbers[sample[run]]),
+                len(out),
+                self._scale,
+                self._fitted,
+                out,
+            )
             found[run] = out.get()
         return found

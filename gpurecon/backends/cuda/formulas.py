@@ -12,8 +12,10 @@ from gpurecon.arrays import Array
 from gpurecon.backends.cuda.programs import CODES, CONSTANT, RANK, fits, load, run
 
 _BYTES = {name: bytes([code]) for name, code in CODES.items()}
-_LOAD, _CONSTANT = _BYTES["load"], _BYTES["constant"]
-_FLOATS, _NUMBERS = {np.dtype(kind): kind for kind in (np.float32, np.float64)}, (int, float, np.number)
+_LOAD = _BYTES["load"]
+_CONSTANT = _BYTES["constant"]
+_FLOATS = {np.dtype(kind): kind for kind in (np.float32, np.float64)}
+_NUMBERS = (int, float, np.number)
 _broadcast = functools.lru_cache(256)(np.broadcast_shapes)
 _TRUTHS = {"invert", "less", "less_equal", "greater", "greater_equal", "equal", "bitwise_and", "bitwise_or"}
 
@@ -28,17 +30,22 @@ class Formula:
     __slots__ = "_arrays", "_codes", "_constants", "_depth", "_loads", "_plain", "dtype", "shape"
 
     def __init__(
-        self, shape: tuple[int, ...], dtype: Any, codes: bytes, loads: bytes = b"", constants: bytes = b"",
-        arrays: tuple[Array, ...] = (), depth: int = 1,
-    ) -> None:  # fmt: skip
-        self.shape, self.dtype, self._codes, self._loads, self._constants = (
-            shape,
-            dtype,
-            codes,
-            loads,
-            constants,
-        )
-        self._arrays, self._depth = arrays, depth  # which the loads point into; and of the stack
+        self,
+        shape: tuple[int, ...],
+        dtype: Any,
+        codes: bytes,
+        loads: bytes = b"",
+        constants: bytes = b"",
+        arrays: tuple[Array, ...] = (),
+        depth: int = 1,
+    ) -> None:
+        self.shape = shape
+        self.dtype = dtype
+        self._codes = codes
+        self._loads = loads
+        self._constants = constants
+        self._arrays = arrays  # which the loads point into
+        self._depth = depth  # of the stack
         self._plain: Array | None = None  # the array, if it is no more than that
 
     @classmethod
@@ -62,10 +69,14 @@ class Formula:
         codes = loads = constants = b""
         arrays: tuple[Array, ...] = ()
         dtype: type = np.float32
-        shape, depth = parts[0].shape, 0
+        shape = parts[0].shape
+        depth = 0
         for below, part in enumerate(parts):
-            codes, loads, constants = codes + part._codes, loads + part._loads, constants + part._constants
-            arrays, depth = arrays + part._arrays, max(depth, below + part._depth)
+            codes = codes + part._codes
+            loads = loads + part._loads
+            constants = constants + part._constants
+            arrays = arrays + part._arrays
+            depth = max(depth, below + part._depth)
             if part.shape and part.shape != shape:
                 shape = _broadcast(shape, part.shape)
             if part.dtype is np.float64:
@@ -77,7 +88,8 @@ class Formula:
 
     def moved(self, axis: int, lag: int = 0, places: Array | None = None) -> "Formula":
         """Read `lag` further on along `axis`, with the ends repeated; or at the `places`."""
-        values, shape = self.array(), list(self.shape)
+        values = self.array()
+        shape = list(self.shape)
         shape[axis] = shape[axis] if places is None else len(places)
         return Formula(
             tuple(shape),
@@ -102,13 +114,11 @@ class Formula:
         """The result, which from then on takes the formula's place."""
         if self._plain is None:
             self._plain = values = self.copy()
-            self._codes, self._loads, self._constants, self._arrays, self._depth = (
-                _LOAD,
-                load(values),
-                b"",
-                (values,),
-                1,
-            )
+            self._codes = _LOAD
+            self._loads = load(values)
+            self._constants = b""
+            self._arrays = (values,)
+            self._depth = 1
         return self._plain
 
     def astype(self, dtype: type) -> "Formula":
@@ -189,11 +199,20 @@ class Formula:
         """Other than a square, only of what is not negative."""
         return self * self if power == 2 else Formula.applying("power", self, power)
 
-    __add__, __radd__ = _operator("add"), _operator("add", True)
-    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
-    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
-    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
-    __lt__, __le__ = _operator("less"), _operator("less_equal")
-    __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
-    __and__, __or__, __invert__ = _operator("bitwise_and"), _operator("bitwise_or"), _operator("invert")
-    __neg__, __abs__ = _operator("negative"), _operator("absolute")
+    __add__ = _operator("add")
+    __radd__ = _operator("add", True)
+    __sub__ = _operator("subtract")
+    __rsub__ = _operator("subtract", True)
+    __mul__ = _operator("multiply")
+    __rmul__ = _operator("multiply", True)
+    __truediv__ = _operator("divide")
+    __rtruediv__ = _operator("divide", True)
+    __lt__ = _operator("less")
+    __le__ = _operator("less_equal")
+    __gt__ = _operator("greater")
+    __ge__ = _operator("greater_equal")
+    __and__ = _operator("bitwise_and")
+    __or__ = _operator("bitwise_or")
+    __invert__ = _operator("invert")
+    __neg__ = _operator("negative")
+    __abs__ = _operator("absolute")

@@ -24,8 +24,10 @@ class CufftSmoother:
     def __init__(self, shape: tuple[int, ...], aspect: float, schedule: Sequence[float]) -> None:
         rows, columns, slices, channels = shape
         sides = (slices, rows, columns)[-gradient_axes(shape) :]
-        axes, half = tuple(range(1, len(sides) + 1)), columns // 2 + 1
-        self._aspect, self._schedule = aspect, schedule
+        axes = tuple(range(1, len(sides) + 1))
+        half = columns // 2 + 1
+        self._aspect = aspect
+        self._schedule = schedule
         self._planes = cupy.empty((channels, *sides), np.float32)
         self._change = cupy.empty((channels, *sides[:-1], half), np.complex64)
         self._forward = get_fft_plan(self._planes, axes=axes, value_type="R2C")
@@ -37,7 +39,8 @@ class CufftSmoother:
         right_side, solve = (
             kernel("l0", name, AXES=gradient_axes(image.shape)) for name in ("l0_right_side", "l0_solve")
         )
-        frequencies, spectrum = self._eigenvalues.size, cupy.empty_like(self._change)
+        frequencies = self._eigenvalues.size
+        spectrum = cupy.empty_like(self._change)
 
         def add_to_spectrum(planes: Array, tau: float) -> None:
             self._forward.fft(planes, self._change, cufft.CUFFT_FORWARD)
@@ -57,9 +60,17 @@ class CufftSmoother:
         add_to_spectrum(smooth, 0)
         for tau in self._schedule:
             right_side(
-                pixel_grid(rows, columns, slices), ROW_BLOCK,
-                smooth, target, *image.shape, self._aspect, penalty / tau, tau, joint, self._planes,
-            )  # fmt: skip
+                pixel_grid(rows, columns, slices),
+                ROW_BLOCK,
+                smooth,
+                target,
+                *image.shape,
+                self._aspect,
+                penalty / tau,
+                tau,
+                joint,
+                self._planes,
+            )
             add_to_spectrum(self._planes, tau)
             self._inverse.fft(self._change, smooth, cufft.CUFFT_INVERSE)
         return Formula.of(smooth.reshape(channels, slices, rows, columns).transpose(2, 3, 1, 0)).copy()
@@ -78,14 +89,29 @@ class PlaneSmoother:
         self._turns = _on_device(np.exp(-2j * np.pi * angles), np.complex64)
 
     def __call__(self, image: Array, penalty: float, joint: bool) -> Array:
-        (rows, columns, _, channels), half = image.shape, len(self._eigenvalues)
+        rows, columns, _, channels = image.shape
+        half = len(self._eigenvalues)
         target, smooth, out = (cupy.empty_like(image) for _ in range(3))
         spectra = (cupy.empty((channels, half, rows), np.complex64) for _ in range(2))
         kernel("l0_planes", "l0_planes", AXES=2).in_stages(
-            3 * len(self._taus), channels * max(rows, half), 32 * min(4, blocks(max(rows, columns), 64)),
-            image, rows, columns, channels, self._taus, len(self._taus) - 1, penalty, joint and channels > 1,
-            self._eigenvalues, self._turns, target, smooth, *spectra, out,
-        )  # fmt: skip
+            3 * len(self._taus),
+            channels * max(rows, half),
+            32 * min(4, blocks(max(rows, columns), 64)),
+            image,
+            rows,
+            columns,
+            channels,
+            self._taus,
+            len(self._taus) - 1,
+            penalty,
+            joint and channels > 1,
+            self._eigenvalues,
+            self._turns,
+            target,
+            smooth,
+            *spectra,
+            out,
+        )
         return out
 
 

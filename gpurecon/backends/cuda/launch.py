@@ -14,7 +14,8 @@ import numpy as np
 OPTIONS = ("--std=c++17",)
 ROW_BLOCK = (32, 8)  # for kernels with a thread to each pixel
 _GROUP = 16  # channels to a thread, as in common.cuh
-_WIDEST_STAGE, _FIRST_FLAG = 4096, 32  # blocks; as in stages.cuh
+_WIDEST_STAGE = 4096  # blocks
+_FIRST_FLAG = 32  # as in stages.cuh
 _HEADERS = dict.fromkeys(("projector", "cone"), ("footprint.cuh",)) | dict.fromkeys(
     ("l0", "l0_planes"), ("l0.cuh",)
 )

@@ -34,14 +34,16 @@ def tile(patch: int, depth: int) -> dict[str, int]:
 
 def atoms(factors: Sequence[Array]) -> Atoms:
     """Here each factor is (atoms, length), so that a thread finds its atom's values together."""
-    size, (patch, _, channels, depth) = len(factors[0]), (factor.shape[1] for factor in factors)
+    size = len(factors[0])
+    patch, _, channels, depth = (factor.shape[1] for factor in factors)
     gram = cupy.empty((size, size), np.float32)
     kernel("pursue", "atom_gram", SLOTS=16).over(gram.size, *factors, patch, channels, depth, size, gram)
     return Atoms._make([*factors, gram])
 
 
 def patch_moments(image: Array, lattice: Lattice) -> Moments:
-    shape, channels = lattice.shape, image.shape[3]
+    shape = lattice.shape
+    channels = image.shape[3]
     moments = Moments(cupy.empty((*shape, channels), np.float32), cupy.empty(shape, np.float32))
     kernel("patches", "patch_moments", channels, **block(lattice))(
         (blocks(math.prod(shape), _THREADS),), (_THREADS,), image, *layout(lattice), *moments
@@ -53,19 +55,25 @@ def code_patches(
     image: Array, lattice: Lattice, moments: Moments, atoms: Atoms, sparsity: int, limit: float, budget: int
 ) -> Codes:
     """Whole layers, or else rows of one, are coded as many at a time as `budget` bytes allow."""
-    (layers, height, width), tops, size = lattice.shape, lattice.tops, len(atoms.gram)
+    layers, height, width = lattice.shape
+    tops = lattice.tops
+    size = len(atoms.gram)
     codes = Codes(
-        cupy.empty(lattice.shape, np.int32), cupy.empty((*lattice.shape, sparsity), np.int32),
-        cupy.empty((*lattice.shape, sparsity), np.float32), cupy.empty(lattice.shape, np.float32),
-    )  # fmt: skip
+        cupy.empty(lattice.shape, np.int32),
+        cupy.empty((*lattice.shape, sparsity), np.int32),
+        cupy.empty((*lattice.shape, sparsity), np.float32),
+        cupy.empty(lattice.shape, np.float32),
+    )
     fitting = max(1, budget // (4 * width * size))
-    rows_at_once, layers_at_once = min(height, fitting), min(layers, max(1, fitting // height), _MOST_LAYERS)
+    rows_at_once = min(height, fitting)
+    layers_at_once = min(layers, max(1, fitting // height), _MOST_LAYERS)
     correlations = cupy.empty((layers_at_once, rows_at_once, width, size), np.float32)
     shape = tile(lattice.patch, lattice.depth)
     correlate = kernel("correlate", "correlate", image.shape[3], **shape)
     pursue = kernel("pursue", "pursue", SLOTS=16 if sparsity <= 16 else 32)
     for layer, begin in itertools.product(range(0, layers, layers_at_once), range(0, height, rows_at_once)):
-        end, count = min(begin + rows_at_once, height), min(layers_at_once, layers - layer)
+        end = min(begin + rows_at_once, height)
+        count = min(layers_at_once, layers - layer)
         patches = count * (end - begin) * width
         grid = (
             blocks(lattice.columns - lattice.patch + 1, shape["TILE_COLUMNS"]),
@@ -73,13 +81,34 @@ def code_patches(
             blocks(size, _THREADS) * count,
         )
         correlate(
-            grid, (_THREADS,),
-            image, *layout(lattice), layer, begin, end, *moments, limit, *atoms[:4], size, correlations,
-        )  # fmt: skip
+            grid,
+            (_THREADS,),
+            image,
+            *layout(lattice),
+            layer,
+            begin,
+            end,
+            *moments,
+            limit,
+            *atoms[:4],
+            size,
+            correlations,
+        )
         pursue(
-            (blocks(patches, _WARPS),), (32 * _WARPS,), correlations, (layer * height + begin) * width,
-            patches, moments.energy, atoms.gram, size, sparsity, limit, RESIDUAL_FLOOR, PIVOT_FLOOR, *codes,
-        )  # fmt: skip
+            (blocks(patches, _WARPS),),
+            (32 * _WARPS,),
+            correlations,
+            (layer * height + begin) * width,
+            patches,
+            moments.energy,
+            atoms.gram,
+            size,
+            sparsity,
+            limit,
+            RESIDUAL_FLOOR,
+            PIVOT_FLOOR,
+            *codes,
+        )
     return codes
 
 
@@ -88,7 +117,14 @@ def rebuild_patches(lattice: Lattice, means: Array, codes: Codes, atoms: Atoms, 
     shape = lattice.rows, lattice.columns, lattice.slices, channels
     out = Pull(cupy.empty(shape, np.float32), cupy.empty(shape, np.float32))
     kernel("patches", "rebuild_patches", channels, **block(lattice))(
-        pixel_grid(lattice.rows, lattice.columns, groups(channels) * lattice.slices), ROW_BLOCK,
-        *layout(lattice), means, *codes[:3], codes.atoms.shape[3], trust, *atoms[:4], *out[:2],
-    )  # fmt: skip
+        pixel_grid(lattice.rows, lattice.columns, groups(channels) * lattice.slices),
+        ROW_BLOCK,
+        *layout(lattice),
+        means,
+        *codes[:3],
+        codes.atoms.shape[3],
+        trust,
+        *atoms[:4],
+        *out[:2],
+    )
     return out

@@ -11,8 +11,11 @@ from gpurecon.arrays import Array
 from gpurecon.backends.cuda.launch import ROW_BLOCK, address, blocks, by_value, groups, kernel
 from gpurecon.backends.operands import Rays, Subset
 
-_CELLS, _THREADS, _MOST_STEPS = 16, 256, 32
-_FAN, _STEP = struct.Struct("4i5f"), struct.Struct("3Pif")
+_CELLS = 16
+_THREADS = 256
+_MOST_STEPS = 32
+_FAN = struct.Struct("4i5f")
+_STEP = struct.Struct("3Pif")
 
 
 def slack(rays: Rays) -> float:
@@ -43,22 +46,23 @@ def _pixel_tiles(rays: Rays, channels: int) -> int:
 
 def project(image: Array, rays: Rays, data: tuple[float, Array, Array] | None = None) -> Array:
     """A·x or, with `data` = (gain, measured, weights), the weighted residual."""
-    channels, sinogram = (
-        _channels(image),
-        cupy.empty((rays.views, rays.detectors, *image.shape[2:]), np.float32),
-    )
+    channels = _channels(image)
+    sinogram = cupy.empty((rays.views, rays.detectors, *image.shape[2:]), np.float32)
     kernel("projector", "project", channels)(
-        (_ray_tiles(rays, channels),), (_THREADS,),
-        _fan(rays), image, rays.directions, *(data or (0, image, image)), sinogram,
-    )  # fmt: skip
+        (_ray_tiles(rays, channels),),
+        (_THREADS,),
+        _fan(rays),
+        image,
+        rays.directions,
+        *(data or (0, image, image)),
+        sinogram,
+    )
     return sinogram
 
 
 def back_project(sinogram: Array, rays: Rays, fbp: bool) -> Array:
-    channels, image = (
-        _channels(sinogram),
-        cupy.empty((rays.rows, rays.columns, *sinogram.shape[2:]), np.float32),
-    )
+    channels = _channels(sinogram)
+    image = cupy.empty((rays.rows, rays.columns, *sinogram.shape[2:]), np.float32)
     kernel("projector", "back_project", channels)(
         (_pixel_tiles(rays, channels),),
         (_THREADS,),
@@ -79,10 +83,8 @@ def _launch_steps(
     all_views: int,
     *out: Array,
 ) -> None:
-    longest, channels = (
-        max((subset for subset, _ in steps), key=lambda each: each.rays.views),
-        _channels(start),
-    )
+    longest = max((subset for subset, _ in steps), key=lambda each: each.rays.views)
+    channels = _channels(start)
     table = b"".join(
         _STEP.pack(address(rays.directions), address(measured), address(weights), rays.views, gain)
         for (rays, measured, weights), gain in steps
@@ -104,14 +106,16 @@ def _launch_steps(
 def sweep(image: Array, steps: Sequence[tuple[Subset, float]], curvature: Array, floor: float) -> Array:
     unused = cupy.empty(1, np.float32)
     for first in range(0, len(steps), _MOST_STEPS):
-        start, image = image, cupy.empty_like(image)
+        start = image
+        image = cupy.empty_like(image)
         _launch_steps(steps[first : first + _MOST_STEPS], start, (curvature, floor), 0, unused, image)
     return image
 
 
 def curvatures(need: Array, steps: Sequence[tuple[Subset, float]]) -> tuple[Array, Array]:
     """`need` has all channels."""
-    mean, largest = cupy.zeros(need.shape, np.float32), cupy.zeros(need.shape, np.float32)
+    mean = cupy.zeros(need.shape, np.float32)
+    largest = cupy.zeros(need.shape, np.float32)
     views = sum(subset.rays.views for subset, _ in steps)
     for first in range(0, len(steps), _MOST_STEPS):
         _launch_steps(steps[first : first + _MOST_STEPS], need, (need, 0), views, largest, mean)

@@ -2,7 +2,9 @@
 
 _LONGEST_LINE = 1024  # as in l0_planes.cu
 # Beyond these, cuFFT should be worth its launches.
-_MOST_VALUES, _MOST_CHANNELS, _LARGEST_FACTOR = 2**20, 16, 67
+_MOST_VALUES = 2**20
+_MOST_CHANNELS = 16
+_LARGEST_FACTOR = 67
 
 
 def _is_quick(side: int) -> bool:

@@ -21,8 +21,10 @@ def mix(image: Array, matrix: Array) -> Array:
 def recombine(
     principal: Array | None, weak: Array, basis: Array, least: float, momentum: Momentum
 ) -> tuple[Array, Array]:
-    (previous, size, share), voxels = momentum, math.prod(weak.shape[:3])
-    image, ahead = cupy.empty_like(previous), cupy.empty_like(previous)
+    previous, size, share = momentum
+    voxels = math.prod(weak.shape[:3])
+    image = cupy.empty_like(previous)
+    ahead = cupy.empty_like(previous)
     kernel("spectral", "recombine").over(
         voxels,
         principal is not None,
@@ -51,7 +53,8 @@ def pulled(values: Array, pulls: Sequence[Pull]) -> Array:
 def _blurred(values: Array, width: float, aspect: float, spared: int) -> Array:
     for axis, own in enumerate((width, width, width * aspect)):
         if (radius := len(gaussian(own)) - 1) and values.shape[axis] > 1:
-            out, stride = cupy.empty_like(values), math.prod(values.shape[axis + 1 :])
+            out = cupy.empty_like(values)
+            stride = math.prod(values.shape[axis + 1 :])
             kernel("spectral", "blur").over(
                 out.size, values, values.shape[axis], stride, own, radius, spared, out.size, out
             )
@@ -66,7 +69,8 @@ def _structure_tensor(parts: Array, aspect: float) -> Array:
 
 
 def edge_guide(image: Array, mixing: Array, aspect: float, shape: GuideShape) -> Array:
-    sides, count = image.shape[:3], mixing.shape[1]
+    sides = image.shape[:3]
+    count = mixing.shape[1]
     # In one expression, so that each array is freed once the next is made.
     tensor = _blurred(
         _structure_tensor(_blurred(mix(image, mixing), shape.weak_blur, aspect, count), aspect),
@@ -81,10 +85,17 @@ def edge_guide(image: Array, mixing: Array, aspect: float, shape: GuideShape) ->
 
 def decompose(image: Array, to_evidence: np.ndarray, solvers: np.ndarray, lengths: np.ndarray) -> Array:
     """From (slices, channels, pixels) to (slices, materials, pixels)."""
-    (slices, channels, pixels), tables = image.shape, (to_evidence, solvers, lengths)
+    slices, channels, pixels = image.shape
+    tables = (to_evidence, solvers, lengths)
     maps = cupy.empty((slices, len(lengths), pixels), np.float32)
     kernel("spectral", "decompose").over(
-        slices * pixels, image, *(cupy.asarray(np.ascontiguousarray(each, np.float64)) for each in tables),
-        channels, len(lengths), pixels, slices * pixels, maps,
-    )  # fmt: skip
+        slices * pixels,
+        image,
+        *(cupy.asarray(np.ascontiguousarray(each, np.float64)) for each in tables),
+        channels,
+        len(lengths),
+        pixels,
+        slices * pixels,
+        maps,
+    )
     return maps

@@ -10,7 +10,7 @@ from gpurecon.backends.base import Backend
 from gpurecon.backends.cuda.backend import CudaBackend
 from gpurecon.backends.operands import Rays
 from gpurecon.errors import BackendError, InputError
-from gpurecon.geometry import ConeBeam, FanBeam, Geometry, Grid
+from gpurecon.geometry import Geometry, Grid
 
 _MOST_VIEWS = 4096
 
@@ -32,9 +32,9 @@ class TorchRadonBackend(CudaBackend):
 
     def rays(self, geometry: Geometry, grid: Grid) -> Rays:
         refusals = {
-            "parallel beams": not isinstance(geometry, FanBeam),
-            "a cone beam": isinstance(geometry, ConeBeam),
-            "a curved detector": getattr(geometry, "curved", False),
+            "parallel beams": not geometry.diverges,
+            "a cone beam": geometry.crosses_slices,
+            "a curved detector": geometry.is_curved,
             "a detector offset": geometry.offset != 0,
             f"more than {_MOST_VIEWS} views": geometry.views > _MOST_VIEWS,
         }
@@ -51,9 +51,13 @@ class TorchRadonBackend(CudaBackend):
         volume.set_size(rays.rows, rays.columns)
         angles = self._torch.from_dlpack(cupy.arctan2(rays.directions[:, 1], rays.directions[:, 0]))
         return self._library.FanBeam(
-            rays.detectors, angles, src_dist=1 / rays.bend, det_dist=1 / rays.bend,
-            det_spacing=2 / rays.scale, volume=volume,
-        )  # fmt: skip
+            rays.detectors,
+            angles,
+            src_dist=1 / rays.bend,
+            det_dist=1 / rays.bend,
+            det_spacing=2 / rays.scale,
+            volume=volume,
+        )
 
     def _apply(self, direction: str, values: Array, rays: Rays) -> Array:
         if "torch-radon" not in rays.kept:  # each one owns textures on the device

@@ -36,7 +36,8 @@ def _roll_matrix(rays: Rays, cone: Cone, fbp: bool) -> scipy.sparse.csr_array:
 
 
 def project(image: np.ndarray, rays: Rays, cone: Cone) -> np.ndarray:
-    columns, roll = image.reshape(-1, *image.shape[2:]), _roll_matrix(rays, cone, False)
+    columns = image.reshape(-1, *image.shape[2:])
+    roll = _roll_matrix(rays, cone, False)
     sinogram = np.empty((rays.views, *cone.secants.shape, image.shape[3]), np.float32)
     for view in range(rays.views):
         start, height = _shadows(rays, cone, view)
@@ -49,7 +50,8 @@ def project(image: np.ndarray, rays: Rays, cone: Cone) -> np.ndarray:
 
 
 def back_project(sinogram: np.ndarray, rays: Rays, cone: Cone, fbp: bool) -> np.ndarray:
-    channels, roll = sinogram.shape[3], _roll_matrix(rays, cone, fbp)
+    channels = sinogram.shape[3]
+    roll = _roll_matrix(rays, cone, fbp)
     columns = np.zeros((rays.rows * rays.columns, cone.slices, channels), np.float32)
     for view in range(rays.views):
         start, height = _shadows(rays, cone, view)

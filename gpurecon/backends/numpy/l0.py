@@ -12,7 +12,8 @@ def l0_smooth(
     image: np.ndarray, penalty: float, schedule: Sequence[float], *, joint: bool, aspect: float = 1.0
 ) -> np.ndarray:
     target = image.transpose(3, 2, 0, 1).copy()
-    shape, axes = target.shape[1:], (1, 2, 3)
+    shape = target.shape[1:]
+    axes = (1, 2, 3)
     eigenvalues = laplacian_eigenvalues(shape, aspect)[..., : shape[2] // 2 + 1]
     scales = {3: 1.0, 2: 1.0} | ({1: aspect} if shape[0] > 1 else {})
     smooth = target.copy()

@@ -41,16 +41,20 @@ def _pursue(
     weights = np.zeros((len(energy), sparsity), np.float32)
     codes = Codes(counts, chosen, weights, energy.copy())
     limits = np.maximum(limit, RESIDUAL_FLOOR * energy)
-    live, remaining = np.arange(len(energy)), correlations
+    live = np.arange(len(energy))
+    remaining = correlations
     for size in range(1, sparsity + 1):
         chosen[live, size - 1] = np.abs(remaining).argmax(axis=1)
         support = chosen[live, :size]
         normal = gram[support[:, :, None], support[:, None, :]].astype(np.float64)
         independent = np.linalg.det(normal) > PIVOT_FLOOR * np.linalg.det(normal[:, :-1, :-1])
-        live, support, normal = live[independent], support[independent], normal[independent]
+        live = live[independent]
+        support = support[independent]
+        normal = normal[independent]
         right = correlations[live[:, None], support]
         solved = np.linalg.solve(normal, right[..., None])[..., 0]
-        weights[live, :size], counts[live] = solved, size
+        weights[live, :size] = solved
+        counts[live] = size
         codes.misfit[live] = energy[live] - (solved * right).sum(axis=1)
         live = live[codes.misfit[live] > limits[live]]
         if not len(live) or size == sparsity:
@@ -77,7 +81,8 @@ def code_patches(
 def rebuild_patches(
     lattice: Lattice, means: np.ndarray, codes: Codes, atoms: Atoms, trust: np.ndarray
 ) -> Pull:
-    dense, lefts = _dense(atoms), lattice.lefts
+    dense = _dense(atoms)
+    lefts = lattice.lefts
     total = np.zeros((lattice.rows, lattice.columns, lattice.slices, means.shape[3]), np.float32)
     trusted = np.zeros_like(total)
     for (layer, floor), (row, top) in itertools.product(enumerate(lattice.floors), enumerate(lattice.tops)):

@@ -23,13 +23,16 @@ def pixel_centres(rays: Rays, view: int) -> tuple[np.ndarray, np.ndarray, np.nda
 
 def view_matrix(rays: Rays, view: int, fbp: bool) -> scipy.sparse.csc_array:
     """(detectors, pixels). A pixel's shadow is a box of its width convolved with a box of its height."""
-    (cos, sin), (depth, tangent, centre) = rays.directions[view], pixel_centres(rays, view)
+    cos, sin = rays.directions[view]
+    depth, tangent, centre = pixel_centres(rays, view)
     arc = 1 + tangent**2 if rays.curved else 1
     across = rays.scale * np.abs(cos + tangent * sin) / (depth * arc)
     down = rays.scale * np.abs(sin - tangent * cos) / (depth * arc)
-    wide, narrow = np.maximum(across, down), np.maximum(np.minimum(across, down), 1e-6)
+    wide = np.maximum(across, down)
+    narrow = np.maximum(np.minimum(across, down), 1e-6)
     if fbp:
-        wide, mass = np.maximum(wide, 1), 1 / (depth**2 * arc)
+        wide = np.maximum(wide, 1)
+        mass = 1 / (depth**2 * arc)
     else:
         mass = rays.pixel * np.hypot(across, down)
 

@@ -3,9 +3,10 @@
 from pathlib import Path
 
 from gpurecon.readers.recording import Recording
-from gpurecon.readers.vendors.header import Header, Numbered, Reading, numbered
+from gpurecon.readers.vendors.header import Header, HeaderReader, Numbered, numbered
 
-_TO_AXIS, _TO_DETECTOR = "Object to Source (mm)", "Camera to Source (mm)"
+_TO_AXIS = "Object to Source (mm)"
+_TO_DETECTOR = "Camera to Source (mm)"
 
 
 def header_of(path: Path) -> Header | None:
@@ -25,7 +26,7 @@ def read(header: Header) -> Recording:
         pixel = header.positive("Image Pixel Size (um)") / 1000
         return pixel * header.positive(_TO_DETECTOR) / header.positive(_TO_AXIS)
 
-    reading = Reading(header, "Bruker", views_of(header), 0, lambda: header.level("Number Of Files"))
+    reading = HeaderReader(header, "Bruker", views_of(header), 0, lambda: header.level("Number Of Files"))
     sign = 1 if header.text("Rotation Direction").upper() == "CW" else -1
     reading.state(
         source_to_axis=lambda: header.positive(_TO_AXIS),

@@ -32,7 +32,8 @@ class Header:
 
     @classmethod
     def read(cls, path: Path, mark: str = "=") -> "Header":
-        values, section = defaultdict(list), ""
+        values = defaultdict(list)
+        section = ""
         for line in map(str.strip, read_text(path).split("\n")):
             key, found, value = line.partition(mark)
             if line.startswith("[") and not found:
@@ -49,7 +50,8 @@ class Header:
         return self.values.get(_key(key), [""])[0]
 
     def number(self, key: str, default: float | None = None) -> float:
-        name, texts = key.rpartition("/")[2], list(filter(None, self.values.get(_key(key), [])))
+        name = key.rpartition("/")[2]
+        texts = list(filter(None, self.values.get(_key(key), [])))
         if not texts and default is not None:
             return default
         if not texts:
@@ -93,7 +95,7 @@ def numbered(folder: Path, prefixes: Sequence[str], digits: int = 0) -> Numbered
     return {}
 
 
-class Reading:
+class HeaderReader:
     """A cone-beam recording that is filled in from a header. What the header fails to state is `lost`."""
 
     def __init__(
@@ -110,17 +112,22 @@ class Reading:
             self.count = len(views)
         first = 0 if 0 in views else 1 if min(views) == 1 and len(views) >= self.count else first
         numbers = [number for number in sorted(views) if number - first <= self.count] or sorted(views)
-        self.header, self.indices = header, np.array(numbers) - first
+        self.header = header
+        self.indices = np.array(numbers) - first
         data = pictures.open_stack([views[number] for number in numbers])
         if len(data.shape) != 3:
             raise InputError(
                 f"the views beside {header.path} have shape {data.shape}, not that of grey pictures"
             )
         self.recording = Recording(
-            header.path, f"{vendor}, {len(numbers)} TIFF files", data, PROJECTIONS,
-            stated={"beam": "cone", "values": "counts"}, doubted=frozenset({"offset", "direction", "roll"}),
+            header.path,
+            f"{vendor}, {len(numbers)} TIFF files",
+            data,
+            PROJECTIONS,
+            stated={"beam": "cone", "values": "counts"},
+            doubted=frozenset({"offset", "direction", "roll"}),
             linked_files={header.path},
-        )  # fmt: skip
+        )
         if len(numbers) < self.count:
             self.recording.note(
                 f"only {len(numbers)} of its {self.count} views are there; each keeps its own angle"

@@ -5,7 +5,7 @@ from pathlib import Path
 from gpurecon.errors import InputError
 from gpurecon.readers.recording import Recording
 from gpurecon.readers.units import millimetres_in
-from gpurecon.readers.vendors.header import Header, Numbered, Reading, numbered
+from gpurecon.readers.vendors.header import Header, HeaderReader, Numbered, numbered
 
 _MOST_TILT_DEG = 0.2
 
@@ -25,7 +25,7 @@ def read(header: Header) -> Recording:
             raise InputError(f"{header.path}: its Units are not a known length")
         return header.positive(key) * scale
 
-    reading = Reading(header, "Nikon", views_of(header), 1, lambda: header.level("Projections"))
+    reading = HeaderReader(header, "Nikon", views_of(header), 1, lambda: header.level("Projections"))
     reading.state(
         source_to_axis=lambda: length("SrcToObject"),
         source_to_detector=lambda: length("SrcToDetector"),

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from gpurecon.readers import pictures
 from gpurecon.readers.recording import Recording
-from gpurecon.readers.vendors.header import Header, Numbered, Reading, numbered
+from gpurecon.readers.vendors.header import Header, HeaderReader, Numbered, numbered
 
 _MARKS = {"acquisition settings xre.txt": "=", "scan settings.txt": ":"}
 _FIELDS = {"flat": "io", "dark": "di"}
@@ -34,17 +34,17 @@ def read(header: Header) -> Recording:
         return header.positive("Voxel size") / scale * header.positive("SDD") / header.positive("SOD")
 
     def angles() -> object:
-        start, stop = (
-            header.number(first("CT start angle", "Start angle")),
-            header.number(first("CT stop angle", "Last angle")),
-        )
+        start = header.number(first("CT start angle", "Start angle"))
+        stop = header.number(first("CT stop angle", "Last angle"))
         return reading.angles(start, (stop - start) / count(), 1)
 
-    reading = Reading(header, "TESCAN", views_of(header), 0, count)
+    reading = HeaderReader(header, "TESCAN", views_of(header), 0, count)
     reading.state(
-        source_to_axis=lambda: header.positive("SOD"), source_to_detector=lambda: header.positive("SDD"),
-        pitch=pitch, angles=angles,
-    )  # fmt: skip
+        source_to_axis=lambda: header.positive("SOD"),
+        source_to_detector=lambda: header.positive("SDD"),
+        pitch=pitch,
+        angles=angles,
+    )
     reading.check_size("Camera settings/Rows", "Camera settings/Columns")
     reading.voltage(first("kV set value", "Tube voltage"))
     reading.axis_at(header.hint("COR", reading.cells / 2) - reading.cells / 2)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from gpurecon.readers.recording import Recording
-from gpurecon.readers.vendors.header import Header, Numbered, Reading, numbered
+from gpurecon.readers.vendors.header import Header, HeaderReader, Numbered, numbered
 
 _COUNT = "CT/NumberImages"  # another section has this key too
 
@@ -20,7 +20,7 @@ def read(header: Header) -> Recording:
     def pitch(voxel: str) -> float:
         return header.positive(voxel) * header.positive("FDD") / header.positive("FOD")
 
-    reading = Reading(header, "Waygate", views_of(header), 1, lambda: header.level(_COUNT))
+    reading = HeaderReader(header, "Waygate", views_of(header), 1, lambda: header.level(_COUNT))
     reading.state(
         source_to_axis=lambda: header.positive("FOD"),
         source_to_detector=lambda: header.positive("FDD"),

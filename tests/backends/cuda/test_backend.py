@@ -10,7 +10,7 @@ import gpurecon as gr
 from gpurecon.backends import get_backend
 from gpurecon.backends.operands import Lattice
 from gpurecon.methods import METHODS
-from gpurecon.solver.choose import choose_settings
+from gpurecon.run.setup import set_up
 from gpurecon.solver.problem import Problem
 from tests import scenes
 
@@ -104,9 +104,8 @@ def test_a_tensor_on_the_second_device_is_reconstructed_there(machine, tensor, m
 def test_an_iteration_neither_transfers_nor_waits(machine, kind):
     engine = get_backend("cuda")
     with engine.active():
-        method, data, start, *_ = choose_settings(brief(kind), Problem.of(SCAN, GRID, engine))
-        solver = method.solver(data)
-        state = solver.start(start)
+        setup = set_up(brief(kind), Problem.of(SCAN, GRID, engine))
+        solver, state = setup.solver, setup.run.state
         assert machine.events["to device"] > 0
         machine.events.clear()
         machine.launches.clear()

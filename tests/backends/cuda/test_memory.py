@@ -10,9 +10,9 @@ import pytest
 import gpurecon as gr
 from gpurecon.backends import get_backend
 from gpurecon.methods import METHODS
+from gpurecon.run.options import Options
+from gpurecon.run.stack import separate_slices
 from gpurecon.solver import tuning
-from gpurecon.solving import Options
-from gpurecon.stacks import separate_slices
 from tests import faults, scenes, solids
 from tests.materials.test_concentrations import NAMES, REAL, scanned
 from tests.methods.test_shortcuts import many_channels

@@ -1,0 +1,1 @@
+"""Filtered back-projection: a method of its own, and the first image of the others."""

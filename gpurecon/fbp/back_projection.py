@@ -1,0 +1,124 @@
+"""Filtered back-projection of a problem."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpurecon.arrays import Array
+from gpurecon.backends.lazy import assign, lazy, taken, update
+from gpurecon.fbp.filter import RAMP, Filter, padding
+from gpurecon.fbp.roll import unrolled
+from gpurecon.fbp.truncation import extended
+from gpurecon.geometry import ConeBeam, Grid
+from gpurecon.geometry.redundancy import helical_weights, ray_weights
+from gpurecon.solver.problem import Problem
+
+_MOST_VIEWS_AT_ONCE = 128
+_VALUES_AT_ONCE = 2**23
+_SLABS_IN_BEAM = 10
+
+
+def views_at_once(values_in_view: int) -> int:
+    return int(np.clip(_VALUES_AT_ONCE // values_in_view, 1, _MOST_VIEWS_AT_ONCE))
+
+
+def rows_under(cone: ConeBeam, grid: Grid) -> range:
+    """The rows that the grid falls on, also beyond the detector."""
+    first, end = cone.shadow_rows(*grid.z_limits, grid.radius_within(cone))
+    start = int(np.clip(first.min(), -cone.rows, 2 * cone.rows - 1))
+    return range(start, int(np.clip(end.max(), start + 1, 2 * cone.rows)))
+
+
+class _ViewFilter:
+    """Weights and filters views, onto a detector that holds the whole grid's shadow.
+
+    Beyond a cone's top and bottom the last row is repeated, which keeps the end slices from going dark.
+    """
+
+    def __init__(self, problem: Problem, ramp: Filter) -> None:
+        larger = problem.geometry
+        self._nearest_rows = None  # for each row of the larger detector, among the real ones
+        if cone := problem.cone:
+            wanted = rows_under(cone, problem.grid)
+            nearest = np.clip(wanted, 0, cone.rows - 1)
+            problem = problem.select(np.arange(cone.views), range(nearest[0], nearest[-1] + 1))
+            larger = cone.select_rows(wanted)
+            self._nearest_rows = nearest - nearest[0]
+        real = problem.geometry
+        self._backend = problem.backend
+        self._padding = padding(real, problem.grid)
+        longest_lag = real.detectors + self._padding.cells
+        response = ramp.response(self._padding.period, longest_lag, self._padding.cell_angle)
+        self._convolved = self._backend.convolution(response)
+        self._cell_weights = (real.ray_cosines() * real.magnification / real.pitch).astype(np.float32)
+        self.sinogram = problem.sinogram
+        self.rays = self._backend.rays(larger.widened(self._padding.cells), problem.grid)
+
+    def filtered(self, views: slice, redundancy: np.ndarray) -> Array:
+        backend = self._backend
+        lines = self.sinogram[views]
+        count, cells, rows, channels = lines.shape
+        if self._nearest_rows is not None:
+            rows = len(self._nearest_rows)
+        pad = self._padding.cells
+        filtered = backend.xp.empty((count, cells + 2 * pad, rows, channels), np.float32)
+
+        def work(run: slice) -> None:
+            shares = redundancy[views][run].astype(np.float32)
+            weights = backend.asarray(shares[..., None] * self._cell_weights)
+            wrapped = self._convolved(lazy(lines[run]) * weights[..., None])
+            assign(filtered[run, :pad], self._on_all_rows(wrapped[:, self._padding.period - pad :]))
+            assign(filtered[run, pad:], self._on_all_rows(wrapped[:, : cells + pad]))
+
+        backend.share(work, count, lines[0].size)
+        return filtered
+
+    def _on_all_rows(self, lines: Array) -> Array:
+        return lines if self._nearest_rows is None else taken(lines, self._nearest_rows, 2)
+
+
+def _weighted_fbp(problem: Problem, redundancy: np.ndarray, ramp: Filter) -> Array:
+    view_filter = _ViewFilter(problem, ramp)
+    count = views_at_once(view_filter.sinogram[0].size)
+
+    def back_projected(first: int) -> Array:
+        views = slice(first, first + count)
+        filtered = view_filter.filtered(views, redundancy)
+        return problem.backend.back_project(filtered, view_filter.rays.of_views(views), fbp=True)
+
+    image = back_projected(0)
+    for first in range(count, problem.geometry.views, count):
+        update(image, np.add, back_projected(first))
+    return image
+
+
+def slabs_apart(helix: ConeBeam, grid: Grid) -> int:
+    return max(1, round(np.ptp(helix.beam_limits) / _SLABS_IN_BEAM / grid.step))
+
+
+def _helical_fbp(problem: Problem, helix: ConeBeam, ramp: Filter) -> Array:
+    """Thin slabs that overlap by half, each by FDK from the part of the helix that sees it, and blended."""
+    backend = problem.backend
+    grid = problem.grid
+    apart = slabs_apart(helix, grid)
+    image = backend.xp.zeros(problem.image_shape, np.float32)
+    for middle in range(0, problem.slices + apart - 1, apart):
+        first = max(0, middle - apart + 1)
+        end = min(problem.slices, middle + apart)
+        z = grid.slice_heights[0] + middle * grid.step
+        views, redundancy = helical_weights(helix, z, grid.radius_within(helix))
+        slab = replace(problem.select(views, range(helix.rows)), grid=grid.select_slices(first, end))
+        shares = backend.asarray(1 - np.abs(np.arange(first, end) - middle)[:, None] / apart)
+        update(image[:, :, first:end], np.add, lazy(_weighted_fbp(slab, redundancy, ramp)) * shares)
+    return image
+
+
+def filtered_back_projection(problem: Problem, ramp: Filter = RAMP) -> Array:
+    """For a cone on a circle this is FDK."""
+    if problem.cone and problem.cone.roll_deg:
+        problem = unrolled(problem, problem.cone)
+    if problem.overhang:
+        problem = extended(problem)
+    if problem.cone and problem.cone.is_helical:
+        return _helical_fbp(problem, problem.cone, ramp)
+    return _weighted_fbp(problem, ray_weights(problem.geometry), ramp)

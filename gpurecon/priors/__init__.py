@@ -1,0 +1,1 @@
+"""What is believed of an image before its data are seen, as steps that methods are built from."""

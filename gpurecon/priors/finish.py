@@ -1,0 +1,122 @@
+"""The last step: putting back what the prior took and the data still show.
+
+A prior flattens whatever is near the noise, and a faint lesion with it. The lesion is then in the residual.
+Its filtered back-projection, at a lesion's scale, is added to the image, with the noise of that scale.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurecon.arrays import Array
+from gpurecon.backends.edges import blurred
+from gpurecon.backends.lazy import computed, lazy, shifted, update
+from gpurecon.fbp.filter import RAMP
+from gpurecon.solver import tuning
+from gpurecon.solver.data_term import DataTerm
+from gpurecon.solver.loop import Solver, State
+
+_PIXEL_VARIANCE = 1 / 12  # of a square pixel's width
+
+
+def _blurred_ramp(data: DataTerm, width: float) -> np.ndarray:
+    from scipy.fft import next_fast_len
+
+    cells = data.problem.geometry.detectors
+    cells_per_pixel = data.subsets[0].rays.scale
+    size = 2 * next_fast_len(cells, real=True)
+    cycles_per_pixel = np.fft.rfftfreq(size) * cells_per_pixel
+    ramp = np.pi * cells_per_pixel * RAMP.response(size, cells)
+    return ramp * np.exp(-2 * (np.pi * width * cycles_per_pixel) ** 2)
+
+
+def residual_image(data: DataTerm, image: Array, width: float) -> Array:
+    """The residual's FBP, blurred by `width` pixels within each slice.
+
+    Each voxel takes the mean of its rays by their weights. That serves any orbit, and leaves out masked rays.
+    """
+    backend = data.backend
+    convolved = backend.convolution(_blurred_ramp(data, width))
+    total = backend.full(image.shape, 0)
+    weight = backend.full(image.shape, 1e-20)
+    for subset in data.subsets:
+        excess = backend.residual(image, *subset)
+        excess = backend.contiguous(convolved(excess)[:, : excess.shape[1]])
+        update(total, np.subtract, backend.back_project(excess, subset.rays))
+        update(weight, np.add, backend.back_project(subset.weights, subset.rays))
+    update(total, np.divide, weight)
+    return total
+
+
+def _blurred(image: Array, in_plane: float, along_z: float) -> Array:
+    """One axis at a time, or a GPU would read each neighbour many times."""
+    for widths in ((in_plane,), (0, in_plane), (0, 0, along_z)):
+        image = computed(blurred(image, widths))
+    return image
+
+
+def _as_pixel_means(image: Array, share: float, axes: int) -> Array:
+    """Square pixels that fit a sharp edge overshoot it. The mean over a pixel's width undoes that."""
+    side = _PIXEL_VARIANCE * share / 2
+    for axis in range(axes):
+        before, own, after = shifted(image, axis, (-1, 0, 1))
+        image = computed((before + after) * side + own * (1 - 2 * side))
+    return image
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finished(Solver):
+    """`solver`, whose images are finished as they leave it. Its state stays that of the iteration."""
+
+    solver: Solver
+    data: DataTerm
+    restoration: float
+    strength: float
+    pixel_error_share: float
+
+    def start(self, image: Array) -> State:
+        return self.solver.start(image)
+
+    def step(self, state: State, iteration: int) -> State:
+        return self.solver.step(state, iteration)
+
+    def attenuation(self, image: Array) -> Array:
+        lost = self._lost(image) if self.restoration else 0
+        image = _as_pixel_means(image, self.pixel_error_share, 3 if self.data.problem.volumetric else 2)
+        image = self.data.clipped(lazy(image) + lost)
+        del lost
+        return self.solver.attenuation(image)
+
+    def _lost(self, image: Array) -> Array:
+        """A change of density is restored in full, and one of the spectrum more broadly and in part."""
+        data = self.data
+        aspect = self.data.problem.aspect
+        widening = max(self.strength, 1.0) ** 0.5
+        residual = residual_image(data, image, widening * tuning.RESTORED_BLUR)
+        residual = _blurred(residual, 0, widening * tuning.RESTORED_BLUR_ALONG_Z * aspect)
+        energy = self._dot(image, image)
+        # Both parts are multiplied by the energy here, and divided by it below.
+        denser = min(self.restoration, 1.0) * lazy(self._dot(image, residual))
+        if data.problem.channels == 1:
+            lost = denser * image
+        else:
+            share = min(self.restoration * self._spectral_share(), 1.0)
+            residual = _blurred(residual, tuning.SPECTRAL_BLUR, tuning.SPECTRAL_BLUR_ALONG_Z * aspect)
+            denser = denser - share * lazy(self._dot(image, residual))
+            lost = denser * image
+            lost += share * lazy(energy) * residual
+        # The noise term fades it out in air, where it would be clipped at zero and so raise the level.
+        lost /= lazy(energy) + data.noise**2 / data.problem.channels
+        seen = data.seen_share()
+        if seen is not None:
+            lost *= seen
+        return computed(lost)
+
+    def _dot(self, first: Array, second: Array) -> Array:
+        """For each voxel, the mean product of the two spectra."""
+        return self.data.backend.channel_mean(computed(lazy(first) * second))
+
+    def _spectral_share(self) -> float:
+        problem = self.data.problem
+        share = tuning.SPECTRAL_SHARE if problem.polychromatic is None else tuning.MATERIALS_SPECTRAL_SHARE
+        return share * (tuning.VOLUME_SPECTRAL_GAIN if problem.volumetric else 1)

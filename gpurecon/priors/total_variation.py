@@ -1,0 +1,84 @@
+"""The total-variation prior, of each channel or of the principal spectral components."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurecon.arrays import Array, to_host
+from gpurecon.backends.lazy import channel_products, computed, joined, lazy
+from gpurecon.backends.operands import gradient_axes
+from gpurecon.prep.noise import smoothed
+from gpurecon.priors.proximal import Denoiser
+from gpurecon.solver import tuning
+from gpurecon.solver.data_term import DataTerm
+from gpurecon.solver.loop import State
+
+_EDGE_LAG = 5  # cells
+_VALUES_AT_ONCE = 2**17
+
+
+def spectral_components(data: DataTerm) -> np.ndarray:
+    """Orthonormal columns, by how much of the sinogram's edges each explains."""
+    if data.problem.channels == 1:
+        return np.ones((1, 1))
+    lag = min(_EDGE_LAG, data.problem.geometry.detectors - 1)
+    count = max(1, _VALUES_AT_ONCE // data.subsets[0].measured.size)
+    scatter = np.zeros((1, 1))
+    for first in range(0, len(data.subsets), count):
+        smooth = smoothed(joined([each.measured for each in data.subsets[first : first + count]]))
+        scatter = scatter + to_host(channel_products(smooth[:, lag:] - smooth[:, : smooth.shape[1] - lag]))
+    return np.linalg.eigh(scatter).eigenvectors[:, ::-1]
+
+
+def principal_weight(channels: int, weights: dict[int, float] = tuning.PRINCIPAL_TV_WEIGHT) -> float:
+    """The more channels share the principal component, the further its edges stand above the noise."""
+    return float(np.interp(channels, list(weights), list(weights.values())))
+
+
+def zero_dual(data: DataTerm) -> Array:
+    shape = data.problem.image_shape
+    return data.backend.xp.zeros((gradient_axes(shape), *shape), np.float32)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TotalVariation(Denoiser):
+    threshold: Array
+    steps: int
+    to_components: Array | None = None  # from the channels to those whose variation counts
+    from_components: Array | None = None
+
+    def start(self) -> State:
+        return {"tv_dual": zero_dual(self.data)}
+
+    def denoise(self, image: Array, state: State) -> Array:
+        backend = self.data.backend
+        if self.to_components is not None:
+            image = backend.mix(image, self.to_components)
+        return backend.tv_denoise(
+            image, self.threshold, state["tv_dual"], self.steps, self.data.problem.aspect
+        )
+
+    def to_channels(self) -> Array:
+        return super().to_channels() if self.from_components is None else self.from_components
+
+
+def total_variation(
+    data: DataTerm, weight: float, *, principal: bool, steps: int = tuning.TV_STEPS
+) -> TotalVariation:
+    """Of each channel, or of the `principal` spectral components. `weight` is in multiples of the noise."""
+    backend = data.backend
+    step = lazy(data.stiffness) / data.curvature
+    if not principal or data.problem.channels == 1:
+        threshold = computed(step * backend.asarray(weight * data.sweep_noise))
+        return TotalVariation(data=data, threshold=threshold, steps=steps)
+    vectors = spectral_components(data)
+    step = lazy(backend.channel_mean(computed(step)))
+    noise = np.sqrt(data.sweep_noise**2 @ vectors**2)
+    noise[1:] *= tuning.MINOR_COMPONENT_WEIGHT
+    return TotalVariation(
+        data=data,
+        threshold=computed(step * backend.asarray(weight * noise)),
+        steps=steps,
+        to_components=backend.asarray(vectors),
+        from_components=backend.asarray(vectors.T),
+    )

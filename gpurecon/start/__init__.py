@@ -1,0 +1,1 @@
+"""The first image of an iteration, and what is learned from it."""
