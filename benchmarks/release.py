@@ -27,7 +27,7 @@ CASES = [  # the scan, the method, and the turns that each side takes
     ("thorax", "Table 1", 2),
 ]
 _SERVER = """
-import json, sys, time
+import json, resource, sys, time
 import numpy as np, gpurecon as gr
 from tests import datasets
 for line in sys.stdin:
@@ -48,7 +48,8 @@ for line in sys.stdin:
     gr.save(result, stem + ".h5", overwrite=True)
     np.save(stem, result.image)
     error = 10 * gr.metrics.rmse(result.image[judged], truth[judged], whole=True).mean()
-    print(json.dumps([seconds, error]), flush=True)
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    print(json.dumps([seconds, error, megabytes]), flush=True)
 """
 
 
@@ -63,30 +64,45 @@ def _ask(server: subprocess.Popen, *request: str) -> list[float]:
     return json.loads(server.stdout.readline())
 
 
+def _difference(first: str, second: str) -> str:
+    found = np.load(f"{first}.npy")
+    stored = np.load(f"{second}.npy")
+    return f"{np.linalg.norm(found - stored) / np.linalg.norm(stored):.0e}"
+
+
+def _row(folder: str, name: str, method: str, rounds: int) -> list[str]:
+    """In new processes, so that the peak of memory is this case's."""
+    theirs = f"{folder}/theirs"
+    ours = f"{folder}/ours"
+    with _server(Path(folder)) as old, _server(ROOT) as new:
+        turns = [[_ask(old, name, method, theirs), _ask(new, name, method, ours)] for _ in range(rounds)]
+        afresh = _difference(ours, theirs)
+        _ask(new, name, f"{theirs}.h5", ours)
+    (seconds_before, error_before, memory_before), (seconds, error, memory) = np.min(turns, axis=0)
+    return [
+        f"{name}, {method}",
+        f"{seconds_before:.2f}",
+        f"{error_before:.4f}",
+        f"{seconds:.2f}",
+        f"{error:.4f}",
+        f"{seconds / seconds_before:.2f}",
+        f"{memory / memory_before:.2f}",
+        afresh,
+        _difference(ours, theirs),
+    ]
+
+
 def main(commit: str) -> None:
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
-    rows = []
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        theirs, ours = f"{folder}/theirs", f"{folder}/ours"
-        with _server(Path(folder)) as old, _server(ROOT) as new:
-            for name, method, rounds in CASES:
-                turns = [
-                    [_ask(old, name, method, theirs), _ask(new, name, method, ours)] for _ in range(rounds)
-                ]
-                (before, error_before), (now, error_now) = np.min(turns, axis=0)
-                _ask(new, name, f"{theirs}.h5", ours)
-                replayed, stored = np.load(f"{ours}.npy"), np.load(f"{theirs}.npy")
-                difference = np.linalg.norm(replayed - stored) / np.linalg.norm(stored)
-                rows.append([
-                    f"{name}, {method}", f"{before:.2f}", f"{error_before:.4f}", f"{now:.2f}",
-                    f"{error_now:.4f}", f"{now / before:.2f}", f"{difference:.0e}",
-                ])  # fmt: skip
-    table(
-        f"Beside {commit}",
-        ["", "Release, s", "RMSE", "Now, s", "RMSE", "Now, over it", "Replayed, difference"],
-        rows,
-    )
+        for checkout in (Path(folder), ROOT):  # compiling would count as memory
+            with _server(checkout) as server:
+                for name, method, _ in CASES[:4]:
+                    _ask(server, name, method, f"{folder}/warm")
+        rows = [_row(folder, *case) for case in CASES]
+    header = ["", "Release, s", "RMSE", "Now, s", "RMSE", "Time, over it", "Memory, over it"]
+    table(f"Beside {commit}", [*header, "Difference", "Replayed, difference"], rows)
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def test_released_names_and_arguments_are_kept():
     for line in (line for line in LINES if line.startswith("gr.")):
         path, called, arguments = line.removesuffix(")").partition("(")
         found = functools.reduce(getattr, path.split(".")[1:], gr)
-        faults[path] = called and breaks(found, arguments)
+        faults[line] = called and breaks(found, arguments)
     assert len(faults) > 150
     assert {path: causes for path, causes in faults.items() if causes} == {}
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gpurecon.align import Axis, find_axis
 from gpurecon.arrays import as_volume
 from gpurecon.errors import InputError
-from gpurecon.geometry import Geometry, changed
+from gpurecon.geometry import ConeBeam, Geometry, changed
 from gpurecon.readers.source import Source
 from gpurecon.scan import Scan
 
@@ -21,14 +21,19 @@ class Aligned(NamedTuple):
 
 def _found(source: Source, axis: Axis, names: Collection[str]) -> str:
     geometry = source.preprocessing.recorded_geometry
-    parts = [f"its axis at column {geometry.axis_cell:.2f}"] * ("offset" in names)
-    parts += ["a turn against the stated angles"] * ("direction" in names and axis.is_reversed)
-    parts += [f"a roll of {axis.roll_deg:.2f}°"] * ("roll" in names and geometry.crosses_slices)
+    parts = []
+    if "offset" in names:
+        parts.append(f"its axis at column {geometry.axis_cell:.2f}")
+    if "direction" in names and axis.is_reversed:
+        parts.append("a turn against the stated angles")
+    if "roll" in names and geometry.crosses_slices:
+        parts.append(f"a roll of {axis.roll_deg:.2f}°")
     return ", ".join(parts)
 
 
-def _with_axis_of(cone: Any, sampled: Geometry, axis: Axis | None, names: Collection[str]) -> Geometry:
+def _with_axis_of(cone: Geometry, sampled: Geometry, axis: Axis | None, names: Collection[str]) -> Geometry:
     """For a sample of a cone's rows or views."""
+    assert isinstance(cone, ConeBeam)
     sign = -1 if axis and axis.is_reversed and "direction" in names else 1
     return changed(sampled, offset=cone.offset, roll_deg=cone.roll_deg, angles_deg=sign * sampled.angles_deg)
 

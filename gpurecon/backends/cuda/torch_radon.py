@@ -23,7 +23,8 @@ class TorchRadonBackend(CudaBackend):
     def __init__(self, device: int) -> None:
         super().__init__(device)
         try:
-            self._torch, self._library = map(importlib.import_module, ("torch", "torch_radon"))
+            self._torch = importlib.import_module("torch")
+            self._library = importlib.import_module("torch_radon")
         except ImportError as error:
             raise BackendError(
                 f'projector="torch-radon" needs that package ({error}); '
