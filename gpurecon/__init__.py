@@ -5,6 +5,7 @@ from typing import Any
 
 from gpurecon import jobs, materials, metrics, simulate
 from gpurecon.align import align, direction_is_reversed, estimate_offset
+from gpurecon.beam_hardening import correct_beam_hardening
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import (
     BackendError,
@@ -78,6 +79,7 @@ __all__ = [
     "__version__",
     "align",
     "bin_detectors",
+    "correct_beam_hardening",
     "counters_to_bins",
     "decompose",
     "decompose_volume",

@@ -7,6 +7,7 @@ import re
 import reprlib
 import warnings
 from collections.abc import Collection, Iterator
+from types import UnionType
 from typing import Any
 
 _LARGEST = 1e30  # near the end of float32's range
@@ -126,6 +127,6 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def check_type(name: str, value: Any, kind: type, expected: str) -> None:
+def check_type(name: str, value: Any, kind: type | UnionType, expected: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be {expected}, got {type(value).__name__}")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurecon.align.upright import shifted
-from gpurecon.arrays import on_device_of
+from gpurecon.arrays import hand_back, module_of, on_device_of
 from gpurecon.errors import check_count, check_type
 from gpurecon.geometry import ConeBeam, Geometry, changed
 from gpurecon.prep.binning import binned, counters_to_bins
@@ -55,6 +55,31 @@ def suppress_rings(scan: Scan, width: int = 9) -> Scan:
         return scan.replace(sinogram=without_stripes(scan.sinogram, check_count("width", width, least=3) | 1))
 
 
+Polynomials = tuple[tuple[float, float], ...]
+"""For each channel, the a and b that turn its line integrals y into y + a·y² + b·y³."""
+
+
+def hardening_note(polynomials: Polynomials) -> str:
+    terms = "; ".join(f"y {a:+.4g} y^2 {b:+.4g} y^3" for a, b in polynomials)
+    return f"beam hardening: the line integrals y became {terms}"
+
+
+def with_polynomials(scan: Scan, polynomials: Polynomials) -> Scan:
+    """The noise grows with the slope, so the weights fall with its square."""
+    with on_device_of(scan.sinogram):
+        a, b = (
+            hand_back(each[:, None, None], scan.sinogram, torch=False) for each in np.array(polynomials, np.float32).T
+        )
+        lines = scan.sinogram
+        weights = module_of(lines).exp(-lines.clip(-12, 12)) if scan.weights is None else scan.weights
+        slopes = (1 + lines * (2 * a + 3 * b * lines)).clip(0.5, None)
+        return scan.replace(
+            sinogram=lines * (1 + lines * (a + b * lines)),
+            weights=weights / (slopes * slopes),
+            notes=(*scan.notes, hardening_note(polynomials)),
+        )
+
+
 class Readings(NamedTuple):
     """Each is (slices, channels, views, detectors), or one slice of that. `flat` and `dark` have one view."""
 
@@ -90,6 +115,7 @@ class Preprocessing:
     notes: tuple[str, ...] = ()
     length_unit: str = "mm"
     tilt: Tilt | None = None
+    hardening: Polynomials | None = None
 
     @property
     def geometry(self) -> Geometry:
@@ -104,13 +130,14 @@ class Preprocessing:
             scan = shifted(scan, self.tilt.slope * (readings.rows - self.tilt.row))
         if self.binning > 1:
             scan = bin_detectors(scan, self.binning)
-        return scan.replace(
+        scan = scan.replace(
             bin_edges_kev=self.bin_edges_kev,
             channel_names=self.channel_names,
             slice_spacing=self.slice_spacing,
             notes=self.notes,
             length_unit=self.length_unit,
         )
+        return with_polynomials(scan, self.hardening) if self.hardening else scan
 
     def _from_counts(self, readings: Readings) -> Scan:
         counts = readings.values

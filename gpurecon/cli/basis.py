@@ -14,7 +14,7 @@ def basis(
     output: Annotated[Path, typer.Option("--output", "-o", help="BASIS.h5, for `decompose --basis`.")],
     vials: Annotated[Path, typer.Option(help="A table: x, y and radius, or label; and each agent's mg/mL.")],
     labels: options.Labels = None,
-    solvent: Annotated[str, typer.Option(help="What the agents are dissolved in.")] = "water",
+    solvent: options.Solvent = "water",
     dataset: options.Dataset = None,
     overwrite: options.Overwrite = False,
 ) -> None:

@@ -26,6 +26,9 @@ def materials(
     strength: options.Strength = None,
     kev: options.Kev = None,
     unit: Annotated[str, typer.Option(help="With --kev, 1/mm or HU.")] = "1/mm",
+    repeats: Annotated[
+        int, typer.Option(help="More runs with fresh noise, such as 20, for the error bars of `regions`.")
+    ] = 0,
     overwrite: options.Overwrite = False,
     backend: options.BackendName = "auto",
     threads: options.Threads = None,
@@ -43,6 +46,7 @@ def materials(
         grid=options.grid_of(size, pixel, slices, slice_spacing, height, middle=middle),
         kev=kev,
         unit=unit,
+        repeats=repeats,
         overwrite=overwrite,
         backend=backend,
         threads=threads,

@@ -48,9 +48,12 @@ Slab = Annotated[
     int | None, typer.Option(help="Of a streamed cone, the slices made together; by default from memory.")
 ]
 Strength = Annotated[float | None, typer.Option(help="Above 1 is smoother; below keeps more detail.")]
-Filters = Annotated[list[str] | None, typer.Option("--filter", help="Such as Cu=0.1; by default Al=1.")]
+Filters = Annotated[
+    list[str] | None, typer.Option("--filter", help="Such as Cu=0.1; by default Al=1. May be repeated.")
+]
 Dataset = Annotated[str | None, typer.Option(help="The array to read, if the file has several.")]
 Labels = Annotated[Path | None, typer.Option(help="A label image, as from Fiji or napari; 0 is no region.")]
+Solvent = Annotated[str, typer.Option(help="What the agents are dissolved in.")]
 Kev = Annotated[float | None, typer.Option(help="Write a monoenergetic image at this energy instead.")]
 ScanFiles = Annotated[
     list[Path],
@@ -123,11 +126,27 @@ def with_scan_flags(command: Callable[..., None]) -> Callable[..., None]:
     return flagged
 
 
-def filters_mm(filters: list[str] | None) -> dict[str, Any] | None:
-    thickness = {name: parse_number(mm) for name, _, mm in (each.partition("=") for each in filters or ())}
-    if None in thickness.values():
-        raise InputError(f"--filter must be MATERIAL=MM, such as Al=1.5; got {', '.join(filters or ())}")
+def filters_mm(filters: list[str] | None, kvp: float | None = None) -> dict[str, float] | None:
+    """Those in the beam at this voltage. Two of one material add up."""
+    thickness: dict[str, float] = {}
+    for text in filters or ():
+        voltage, name, mm = parsed_filter(text)
+        if voltage is not None and kvp is None:
+            raise InputError(f"--filter {text} is for one of several voltages, which only `model` has")
+        if voltage in (None, kvp):
+            thickness[name] = thickness.get(name, 0) + mm
     return thickness or None
+
+
+def parsed_filter(text: str) -> tuple[float | None, str, float]:
+    """[KV:]MATERIAL=MM"""
+    where, _, amount = text.partition("=")
+    kv, colon, name = where.rpartition(":")
+    voltage = parse_number(kv)
+    mm = parse_number(amount)
+    if mm is None or mm < 0 or (colon and voltage is None):
+        raise InputError(f"--filter must be MATERIAL=MM, such as Al=1.5, or KV:MATERIAL=MM; got {text}")
+    return voltage, name.strip(), mm
 
 
 def value_of(text: str) -> Any:

@@ -42,6 +42,10 @@ def reconstruct(
     preview: Annotated[
         bool, typer.Option("--preview", help="Reconstruct only a small, binned version, for a first look.")
     ] = False,
+    beam_hardening: Annotated[
+        bool,
+        typer.Option("--beam-hardening", help="Take out the cupping of an object of mostly one material."),
+    ] = False,
     start: Annotated[Path | None, typer.Option(help="An image on the same grid to start from.")] = None,
     strength: options.Strength = None,
     iterations: Annotated[int | None, typer.Option(help="By default, until the image settles.")] = None,
@@ -77,6 +81,7 @@ def reconstruct(
         slab=slab,
         start=start,
         preview=preview,
+        beam_hardening=beam_hardening,
         say=options.say,
         **scan_settings,
     )

@@ -1,5 +1,6 @@
 """gpurecon regions"""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,12 +17,15 @@ def _circles(texts: list[str]) -> dict[str, Circle]:
     circles = {}
     for text in texts:
         name, _, place = text.rpartition("=")
-        numbers: list[Any] = [parse_number(part) for part in place.split(",")]
+        run = re.fullmatch(r"(.*),\s*(\d{1,9}):(\d{1,9})", place)
+        numbers: list[Any] = [parse_number(part) for part in (run[1] if run else place).split(",")]
         if not name or name in circles or len(numbers) != 3 or None in numbers:
             raise InputError(
-                f"each --circle must be NAME=X,Y,RADIUS in pixels, with its own name; got {text!r}"
+                f"each --circle must be NAME=X,Y,RADIUS in pixels, with its own name and perhaps ,START:STOP for "
+                f"its slices; got {text!r}"
             )
-        circles[name] = Circle(column=numbers[0], row=numbers[1], radius=numbers[2])
+        slices = (int(run[2]), int(run[3])) if run else None
+        circles[name] = Circle(column=numbers[0], row=numbers[1], radius=numbers[2], slices=slices)
     return circles
 
 
@@ -29,13 +33,14 @@ def regions(
     image: Annotated[Path, typer.Argument(help="Material maps, or any image.")],
     output: Annotated[Path | None, typer.Option("--output", "-o", help="TABLE.csv")] = None,
     circle: Annotated[
-        list[str] | None, typer.Option(help="NAME=X,Y,RADIUS in pixels. May be repeated.")
+        list[str] | None,
+        typer.Option(help="NAME=X,Y,RADIUS[,START:STOP] in pixels and slices. May be repeated."),
     ] = None,
     labels: options.Labels = None,
     dataset: options.Dataset = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Tabulate each region's mean and standard deviation."""
+    """Tabulate each region's mean and standard deviation, and any error bars."""
     jobs.regions(
         image,
         output,

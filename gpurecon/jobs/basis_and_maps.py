@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, dispensable
 from gpurecon.io import load_result
 from gpurecon.jobs.files import (
     Name,
@@ -19,9 +19,9 @@ from gpurecon.jobs.files import (
     write_outputs,
 )
 from gpurecon.jobs.report import Say, silently
-from gpurecon.materials import Basis, Spectrum
+from gpurecon.materials import Basis, Spectrum, suitability
 from gpurecon.materials.maps import MapSettings
-from gpurecon.materials.suitability import check_scale_known
+from gpurecon.materials.misfit import misfit_doubts
 from gpurecon.readers import formats
 from gpurecon.readers.calibration_tables import read_basis
 from gpurecon.readers.description import Description
@@ -109,11 +109,15 @@ def decompose(
         found = _from_materials(materials, edges, kvp, filters_mm, say)
     else:
         found = read_basis(Path(basis)) if basis else _from_regions(regions or {}, opened.middle)
-    if regions is None:
-        check_scale_known(opened.unit.removeprefix("1/"))
     scaled = isinstance(found, Basis) and (found.materials or found.mg_per_ml)
     unit = unit or ("1/mm" if kev is not None else "mg/mL" if scaled else "fraction")
     settings = MapSettings.of(found, noise if weighted else None, unit, kev)
+    suitability.repeat_doubts(opened.notes)
+    doubts = suitability.scale_doubts(opened.unit.removeprefix("1/")) if regions is None else []
+    if len(settings.basis.matrix) == len(opened.names):  # or else it is refused below
+        with dispensable("the check of the maps against the channels"):
+            doubts += misfit_doubts(opened.middle, settings.basis, noise, hardened=True)
+    notes = (*opened.notes, *suitability.warned(doubts))
 
     if volume:
         maps = decompose_volume(
@@ -129,6 +133,8 @@ def decompose(
         ).typical_image()
     else:
         whole = Volume(path).image() if is_volume(path) else opened
-        maps = replace(whole, values=settings.apply(whole.values), names=settings.names, unit=unit)
+        maps = replace(
+            whole, values=settings.apply(whole.values), names=settings.names, unit=unit, notes=notes
+        )
     write_outputs(maps, outputs, overwrite, say, [f"{', '.join(maps.names)}, in {unit}"])
     return maps

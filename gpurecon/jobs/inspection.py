@@ -1,16 +1,17 @@
 """Saying what a file holds."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from gpurecon import io
 from gpurecon.dictionary import Dictionary
-from gpurecon.errors import InputError
+from gpurecon.errors import InputError, InputWarning
 from gpurecon.jobs import checks
 from gpurecon.jobs.alignment import aligned
 from gpurecon.jobs.files import Name, as_paths
-from gpurecon.jobs.report import Say, describe_geometry, describe_source, length, silently
+from gpurecon.jobs.report import Say, describe_geometry, describe_model, describe_source, length, silently
 from gpurecon.materials import Basis, ScannerModel
 from gpurecon.readers import formats
 from gpurecon.readers.image import is_own_tiff, load_image
@@ -24,10 +25,6 @@ from gpurecon.storage.zarr import Volume
 def _stored(path: Path, kind: str, say: Say) -> Image | None:
     if kind == "gpurecon dictionary":
         say(repr(Dictionary.load(path)))
-        return None
-    if kind == "gpurecon model":
-        model = ScannerModel.load(path)
-        say(f"{model!r}: {model.calibration}" if model.calibration else repr(model))
         return None
     if kind == "gpurecon basis":
         basis = Basis.load(path)
@@ -55,6 +52,17 @@ def _stored(path: Path, kind: str, say: Say) -> Image | None:
         for name, value in result.method.as_dict().items():
             say(f"  {name} = {value}")
     return image
+
+
+def _describe_model(model: ScannerModel, pictures: list[Path], overwrite: bool, say: Say) -> None:
+    describe_model(model, say)
+    for text in model.calibration.warnings if model.calibration else ():
+        warnings.warn(text, InputWarning, stacklevel=1)
+    for path in pictures:
+        from gpurecon.plot import models, preview
+
+        preview.write_figure(models.model(model), path, overwrite)
+        say(f"wrote {path}")
 
 
 def _list_arrays(files: list[Path], say: Say) -> None:
@@ -104,6 +112,9 @@ def info(
         if residual or sweep:
             raise InputError(f"--residual and --sweep need a scan, but {first} is a {kind} file")
         say(f"read: {kind}")
+        if kind == "gpurecon model":
+            _describe_model(ScannerModel.load(first), pictures, overwrite, say)
+            return None
         if image := _stored(first, kind, say):
             for path in pictures:
                 io.save(image, path, overwrite=overwrite)

@@ -8,15 +8,16 @@ from typing import Any
 
 from gpurecon.errors import InputError, check_choice, check_number
 from gpurecon.geometry import Grid
-from gpurecon.io import check_output
+from gpurecon.io import HDF5_SUFFIXES, check_output
 from gpurecon.jobs.files import Name, as_paths, check_outputs, files_of, whole_image, write_outputs
 from gpurecon.jobs.reconstruction import described_source, streamed, whole_scan
-from gpurecon.jobs.report import Say, silently
+from gpurecon.jobs.report import Say, findings, silently
 from gpurecon.materials import MaterialMaps, ScannerModel, reconstruct_materials
-from gpurecon.materials.from_scan import checked_materials
+from gpurecon.materials.from_scan import check_repeats, checked_materials
+from gpurecon.materials.suitability import repeat_doubts
 from gpurecon.methods import L0TDL
 from gpurecon.methods.base import Regularised
-from gpurecon.metrics.regions import RegionStatistics, region_statistics
+from gpurecon.metrics.regions import RegionStatistics, masks_of, region_statistics, warn_of_uneven_slices
 from gpurecon.storage.writing import atomic_write, check_distinct
 from gpurecon.storage.zarr import Volume
 from gpurecon.volume.recipes import Maps
@@ -32,6 +33,7 @@ def materials(
     grid: Grid | None = None,
     kev: float | None = None,
     unit: str = "1/mm",
+    repeats: int = 0,
     overwrite: bool = False,
     backend: str = "auto",
     threads: int | None = None,
@@ -55,6 +57,11 @@ def materials(
         raise InputError("material maps on workers or in slabs need a .zarr output")
     if check_choice("unit", unit, ("1/mm", "HU")) == "HU" or kev is not None:
         check_number("kev", kev, above=0)
+    check_repeats(repeats)
+    if repeats and (kev is not None or not any(path.suffix.lower() in HDF5_SUFFIXES for path in outputs)):
+        raise InputError(
+            "--repeats gives error bars for maps in an .h5 output, and so not with --kev or .zarr"
+        )
     scanner = ScannerModel.load(model)
     chosen = checked_materials(materials, scanner, method)
     source = described_source(files, outputs, scan_settings, say)
@@ -77,11 +84,17 @@ def materials(
     scan = whole_scan(source, method, grid, backend, threads, say)
     began = time.perf_counter()
     maps = reconstruct_materials(
-        scan, chosen, scanner, grid=grid, method=method, backend=backend, threads=threads
+        scan, chosen, scanner, grid=grid, method=method, backend=backend, threads=threads, repeats=repeats
     )
     seconds = time.perf_counter() - began
     timing = f"{', '.join(maps.names)} in mg/mL, on {maps.channels.backend} in {seconds:.1f} s"
-    write_outputs(maps.as_image(kev, unit), outputs, overwrite, say, [timing])
+    write_outputs(
+        maps.as_image(kev, unit),
+        outputs,
+        overwrite,
+        say,
+        [timing, *findings(maps.channels.notes[len(scan.notes) :])],
+    )
     return maps
 
 
@@ -105,19 +118,30 @@ def regions(
     if bool(circles) == (labels is not None):
         raise InputError("give the regions with one of --circle and --labels")
     opened = whole_image(Path(image), dataset)
-    found = region_statistics(opened.values, circles or whole_image(as_paths(labels)[0]).values)
-    rows = [
-        [each.region, name, f"{mean:.6g}", f"{spread:.6g}", opened.unit, each.pixels]
-        for each in found
-        for name, mean, spread in zip(opened.names, each.mean, each.spread, strict=True)
-    ]
-    for region, name, mean, spread, unit, pixels in rows:
-        say(f"{region}, {name}: {mean} ± {spread} {unit} over {pixels} pixels")
+    repeat_doubts(opened.notes)
+    masks = masks_of(circles or whole_image(as_paths(labels)[0]).values, opened.values.shape)
+    found = region_statistics(opened, masks)
+    warn_of_uneven_slices(opened.values, masks)
+    header = ["region", "name", "mean", "spread", "unit", "pixels"]
+    if opened.deviations is not None:
+        header.append("standard_error")
+    rows = []
+    for each in found:
+        for plane, name in enumerate(opened.names):
+            mean = f"{each.mean[plane]:.6g}"
+            spread = f"{each.spread[plane]:.6g}"
+            row = [each.region, name, mean, spread, opened.unit, str(each.pixels)]
+            line = f"{each.region}, {name}: {mean} ± {spread} {opened.unit} over {each.pixels} pixels"
+            if each.standard_error is not None:
+                row.append(f"{each.standard_error[plane]:.3g}")
+                line += f"; the mean's standard error is {row[-1]}"
+            rows.append(row)
+            say(line)
     for path in paths:
         with (
             atomic_write(path, overwrite) as temporary,
             temporary.open("w", encoding="utf-8", newline="") as file,
         ):
-            csv.writer(file).writerows([["region", "name", "mean", "spread", "unit", "pixels"], *rows])
+            csv.writer(file).writerows([header, *rows])
         say(f"wrote {path}")
     return found

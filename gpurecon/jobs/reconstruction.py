@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpurecon.backends import get_backend
+from gpurecon.beam_hardening import hardening_polynomials
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import BackendError, InputError, dispensable
 from gpurecon.geometry import Grid, fitted_grid
@@ -25,6 +26,8 @@ from gpurecon.jobs.forecast import say_forecast, say_stream_forecast
 from gpurecon.jobs.preview import preview_of
 from gpurecon.jobs.report import Say, describe_source, findings, silently
 from gpurecon.methods import Method
+from gpurecon.preprocessing import hardening_note
+from gpurecon.readers.alignment import settled
 from gpurecon.readers.opening import open_as_stated
 from gpurecon.readers.source import Source
 from gpurecon.reconstruct import checked_method
@@ -121,6 +124,13 @@ def volume_path(volume: Path | None, outputs: list[Path], also_read: list[Path])
     return path
 
 
+def _with_hardening(source: Source, say: Say) -> Source:
+    sample = settled(source, source.sample().scan, source.untold).scan
+    polynomials = hardening_polynomials(sample)
+    say(hardening_note(polynomials))
+    return replace(source, preprocessing=replace(source.preprocessing, hardening=polynomials))
+
+
 def _starting_image(path: Name | None) -> Image | None:
     if path is None:
         return None
@@ -145,6 +155,7 @@ def reconstruct(
     slab: int | None = None,
     start: Name | None = None,
     preview: bool = False,
+    beam_hardening: bool = False,
     say: Say = silently,
     **scan_settings: Any,
 ) -> Result | Volume:
@@ -154,6 +165,7 @@ def reconstruct(
     outputs: .h5, .tif, .nii, .npy or .png files; or a .zarr folder, which is streamed and resumes.
     dictionary: a file, for the method's setting of that name. start: a file with the starting image.
     preview: whether to reconstruct only a small, binned version of the scan.
+    beam_hardening: whether cupping is taken out, as by `gr.correct_beam_hardening`.
     The others are those of `gr.reconstruct` and `gr.reconstruct_volume`.
 
     Returns the `Result`, or the volume if that is an output.
@@ -176,6 +188,8 @@ def reconstruct(
     running: dict[str, Any] = {"grid": grid, "backend": backend, "threads": threads}
     source = described_source(files, outputs, scan_settings, say)
     first = _starting_image(start)
+    if beam_hardening:
+        source = _with_hardening(source, say)
     if path is not None:
         made, source = streamed(
             source,

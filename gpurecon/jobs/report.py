@@ -8,6 +8,8 @@ import numpy as np
 
 from gpurecon import metrics
 from gpurecon.geometry import ConeBeam, FanBeam, Geometry
+from gpurecon.materials import ScannerModel
+from gpurecon.materials.from_scan import BOWTIE_FOUND
 from gpurecon.readers.source import Source
 from gpurecon.solver.bands import BANDED
 from gpurecon.start.screening import MENDED
@@ -42,6 +44,20 @@ def describe_geometry(geometry: Geometry, unit: str = "mm") -> str:
     return f"{beam}; {geometry.views} views from {angles[0]:g}° to {angles[-1]:g}°; {cells}"
 
 
+def describe_model(model: ScannerModel, say: Say) -> None:
+    say(repr(model))
+    if model.calibration:
+        say(f"calibration: {model.calibration}")
+    if model.cells and model.cells.bowtie_mm.max() > 0.5:
+        say(f"bowtie: up to {model.cells.bowtie_mm.max():.1f} mm of Al")
+    if model.scatter:
+        say(f"scatter: {model.scatter.strength:.1%} of the counts for each unit of line integral")
+    if model.dead_time and model.dead_time.open_loss:
+        say(f"dead time: {model.dead_time.open_loss:.0%} of the open beam is missed, at the slabs' current")
+    elif model.dead_time:
+        say(f"dead time: {model.dead_time.per_count:.3g} of a view for each count")
+
+
 def describe_source(source: Source, say: Say) -> None:
     steps = source.preprocessing
     slices, channels, _, _ = source.shape
@@ -56,7 +72,7 @@ def describe_source(source: Source, say: Say) -> None:
 
 def findings(notes: Sequence[str]) -> list[str]:
     """What a run mended. Its doubts have been given as warnings."""
-    return [note for note in notes if note.startswith((MENDED, BANDED))]
+    return [note for note in notes if note.startswith((MENDED, BANDED, BOWTIE_FOUND))]
 
 
 def scores_of(image: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -54,6 +54,36 @@ _TISSUES = {
 }
 
 
+# Formulas and densities of what goes by a common name, and is not among xraydb's materials.
+_COMPOUNDS = {
+    "hydroxyapatite": ("Ca10(PO4)6(OH)2", 3.16),
+    "hydroxylapatite": ("Ca10(PO4)6(OH)2", 3.16),
+    "ha": ("Ca10(PO4)6(OH)2", 3.16),
+    "calcite": ("CaCO3", 2.71),
+    "calcium carbonate": ("CaCO3", 2.71),
+    "acrylic": ("C5H8O2", 1.19),
+    "perspex": ("C5H8O2", 1.19),
+    "plexiglas": ("C5H8O2", 1.19),
+    "ptfe": ("C2F4", 2.2),
+    "pom": ("CH2O", 1.41),
+    "delrin": ("CH2O", 1.41),
+    "pvc": ("C2H3Cl", 1.38),
+    "polyethylene": ("C2H4", 0.94),
+    "polystyrene": ("C8H8", 1.05),
+}
+_SYNONYMS = {"adipose": "fat", "adipose tissue": "fat", "cortical bone": "bone", "tissue": "soft tissue"}
+
+
+def _is_formula(text: str) -> bool:
+    """TiN is one, though it spells an element's name. TIN and Tin are not."""
+    if not (any(map(str.islower, text)) and any(map(str.isupper, text[1:]))):
+        return False
+    try:
+        return bool(_tables().chemparse(text))
+    except ValueError:
+        return False
+
+
 def _of_formula(name: str, formula: str, density: float) -> Material:
     xraydb = _tables()
     masses = {element: n * xraydb.atomic_mass(element) for element, n in xraydb.chemparse(formula).items()}
@@ -72,6 +102,7 @@ def material(name: "str | Material") -> Material:
     text, _, given = str(name).partition("@")
     text = text.strip()
     plain = text.lower().replace("_", " ").replace("-", " ").replace("aluminium", "aluminum")
+    plain = "" if _is_formula(text) else _SYNONYMS.get(plain, plain)
     elements = {xraydb.atomic_name(z): xraydb.atomic_symbol(z) for z in range(1, 99)}
     try:
         if plain in _TISSUES:
@@ -80,6 +111,8 @@ def material(name: "str | Material") -> Material:
             found = _of_formula(text, symbol, xraydb.atomic_density(symbol))
         elif known := xraydb.get_materials().get(plain):
             found = _of_formula(text, known.formula, known.density)
+        elif plain in _COMPOUNDS:
+            found = _of_formula(text, *_COMPOUNDS[plain])
         else:
             found = _of_formula(text, text, 1.0)
         density = float(given) if given else found.density

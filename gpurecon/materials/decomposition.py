@@ -71,6 +71,25 @@ def _maps(slices: Array, matrix: np.ndarray, deviation: np.ndarray, lengths: np.
     return np.array(fits, np.float32)
 
 
+def _weighted_basis(basis: Any, noise: Any, channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix over each channel's noise; and that noise."""
+    matrix = as_host_float32("basis", basis).astype(float)
+    _check_basis(matrix, channels)
+    deviation = np.ones(channels) if noise is None else as_host_float32("noise", noise).astype(float)
+    if deviation.shape != (channels,) or deviation.min() <= 0:
+        raise InputError(f"noise must be {channels} positive numbers, one for each channel; got {noise}")
+    return matrix / deviation[:, None], deviation
+
+
+def unclipped_maps(image: Any, basis: Any, *, noise: Any = None) -> np.ndarray:
+    """As `decompose`, but by plain least squares, and on the host."""
+    array = as_host_float32("image", image)
+    matrix, deviation = _weighted_basis(basis, noise, array.shape[-3])
+    lengths = np.linalg.norm(matrix, axis=0)
+    inverse = np.linalg.pinv(matrix / lengths) / lengths[:, None] / deviation
+    return np.einsum("mc,...cij->...mij", inverse, array).astype(np.float32)
+
+
 def decompose(image: Any, basis: Any, *, noise: Any = None) -> Any:
     """Split a spectral image into materials, by non-negative least squares in each pixel.
 
@@ -85,13 +104,7 @@ def decompose(image: Any, basis: Any, *, noise: Any = None) -> Any:
     if array.ndim not in (3, 4):
         raise InputError(f"image must be (channels, rows, columns) or a stack of them, got {array.shape}")
     channels = array.shape[-3]
-    matrix = as_host_float32("basis", basis).astype(float)
-    _check_basis(matrix, channels)
-    deviation = np.ones(channels) if noise is None else as_host_float32("noise", noise).astype(float)
-    if deviation.shape != (channels,) or deviation.min() <= 0:
-        raise InputError(f"noise must be {channels} positive numbers, one for each channel; got {noise}")
-
-    matrix /= deviation[:, None]
+    matrix, deviation = _weighted_basis(basis, noise, channels)
     lengths = np.linalg.norm(matrix, axis=0)
     if (condition := np.linalg.cond(matrix / lengths)) > WORST_CONDITION:
         warnings.warn(

@@ -8,7 +8,7 @@ import numpy as np
 from gpurecon.arrays import as_host_float32
 from gpurecon.errors import check_choice
 from gpurecon.materials.basis import Basis
-from gpurecon.materials.decomposition import decompose
+from gpurecon.materials.decomposition import decompose, unclipped_maps
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,10 @@ class MapSettings:
         return self.basis.names if self.kev is None else (f"{self.kev:g} keV",)
 
     def apply(self, image: np.ndarray) -> np.ndarray:
-        maps = decompose(image, self.basis, noise=self.noise)
         if self.kev is not None:
+            maps = unclipped_maps(image, self.basis, noise=self.noise)
             return self.basis.monoenergetic(maps, self.kev, self.unit)[..., None, :, :]
+        maps = decompose(image, self.basis, noise=self.noise)
         return self.basis.concentrations(maps) if self.unit == "mg/mL" else maps
 
     def as_json(self) -> dict[str, Any]:

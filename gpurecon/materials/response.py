@@ -1,17 +1,19 @@
 """At what energy a detector records a photon."""
 
 import itertools
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpurecon.arrays import as_host_float32
-from gpurecon.errors import InputError, check_number
+from gpurecon.errors import InputError, InputWarning, check_number
 from gpurecon.materials.spectrum import Spectrum
 
 _STEP_KEV = 0.5
 _HIGHEST_KEV = 500
+_BEYOND_BLUR_KEV = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,22 +63,50 @@ class DetectorResponse:
         return np.array([np.interp(energies_kev, self.incident_kev, row) for row in np.maximum(sums, 0)])
 
 
-def as_response(response: Any, spectrum: Spectrum) -> DetectorResponse:
-    """A bare matrix is at the spectrum's energies if its columns are as many; else index k is k + 1 keV."""
-    if not isinstance(response, DetectorResponse):
-        matrix = as_host_float32("response", response)
-        own = spectrum.energies_kev
-        if matrix.ndim != 2:
-            raise InputError(f"response must be a (recorded, incident) matrix, got shape {matrix.shape}")
-        recorded, incident = (np.arange(1.0, count + 1) for count in matrix.shape)
-        if len(incident) == len(own):
-            recorded = own if len(recorded) == len(own) else recorded
-            incident = own
-        response = DetectorResponse(recorded, incident, matrix)
+def _of_matrix(values: Any, spectrum: Spectrum) -> DetectorResponse:
+    """Index k is k + 1 keV. A matrix with a column for each of the spectrum's energies could also mean those."""
+    matrix = as_host_float32("response", values)
+    if matrix.ndim != 2:
+        raise InputError(f"response must be a (recorded, incident) matrix, got shape {matrix.shape}")
+    own = spectrum.energies_kev
+    recorded, incident = (np.arange(1.0, count + 1) for count in matrix.shape)
+    if len(incident) != len(own) or np.allclose(own, incident):
+        return DetectorResponse(recorded_kev=recorded, incident_kev=incident, matrix=matrix)
+    if own[-1] <= incident[-1] + 1 and not np.allclose(np.diff(own), 1):
+        warnings.warn(
+            f"the response has {len(own)} columns, and the spectrum as many energies; index k is read as k + 1 keV, "
+            "and not as those. To state its energies, use gr.DetectorResponse",
+            InputWarning,
+            stacklevel=4,
+        )
+        return DetectorResponse(recorded_kev=recorded, incident_kev=incident, matrix=matrix)
+    return DetectorResponse(
+        recorded_kev=own if len(recorded) == len(own) else recorded, incident_kev=own, matrix=matrix
+    )
+
+
+def _warn_if_transposed(response: DetectorResponse, spectrum: Spectrum) -> None:
+    """A detector loses energy far more often than it gains any."""
+    gain = np.subtract.outer(response.recorded_kev, response.incident_kev)
+    emitted = np.maximum.outer(response.recorded_kev, response.incident_kev) <= spectrum.energies_kev[-1]
+    gained = response.matrix[emitted & (gain > _BEYOND_BLUR_KEV)].sum()
+    lost = response.matrix[emitted & (gain < -_BEYOND_BLUR_KEV)].sum()
+    if gained > 2 * lost and gained > 0.02 * response.matrix[emitted].sum():
+        warnings.warn(
+            "in this response photons mostly gain energy, so it looks transposed; its axes must be "
+            "(recorded, incident)",
+            InputWarning,
+            stacklevel=4,
+        )
+
+
+def as_response(given: Any, spectrum: Spectrum) -> DetectorResponse:
+    response = given if isinstance(given, DetectorResponse) else _of_matrix(given, spectrum)
     beyond = spectrum.energies_kev > response.incident_kev[-1] + 1
     if spectrum.fluence[beyond].sum() > 1e-3 * spectrum.fluence.sum():
         raise InputError(
             f"the response ends at {response.incident_kev[-1]:g} keV, but the spectrum goes on to "
             f"{spectrum.energies_kev[-1]:g}; its axes must be (recorded, incident)"
         )
+    _warn_if_transposed(response, spectrum)
     return response

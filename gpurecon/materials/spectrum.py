@@ -7,10 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurecon.errors import InputError, check_number
+from gpurecon.errors import InputError, check_choice, check_number, one_line
+from gpurecon.materials.attenuation import Material, material
 from gpurecon.scan import check_bin_edges
 
 _STEP_KEV = 0.25
+_TARGETS = ("W", "Mo", "Rh", "Ag", "Cu", "Cr", "Au")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,23 +33,77 @@ class Spectrum:
         object.__setattr__(self, "fluence", fluence)
 
     @classmethod
-    def tube(cls, kvp: float, filters_mm: Mapping[str, float] | None = None) -> "Spectrum":
-        """A tungsten tube by SpekPy. `filters_mm` gives thickness by material; by default 1 mm of Al."""
+    def tube(
+        cls,
+        kvp: float,
+        filters_mm: Mapping[str, float] | None = None,
+        *,
+        anode_angle_deg: float | None = None,
+        target: str = "W",
+        transmission_um: float | None = None,
+    ) -> "Spectrum":
+        """A tube's spectrum by SpekPy. `filters_mm` gives thickness by material; by default 1 mm of Al.
+
+        anode_angle_deg: of a reflection target; 12 by default.
+        target: W, Mo, Rh, Ag, Cu, Cr or Au. All but W and Au go up to 50 kV.
+        transmission_um: the thickness of a transmission target, as in many microfocus tubes.
+        """
         if not 10 <= check_number("kvp", kvp) <= 500:
             raise InputError(f"kvp must be between 10 and 500, got {kvp:g}")
+        anode = _anode(anode_angle_deg, target, transmission_um)
         with warnings.catch_warnings():  # SpekPy resets the process's warning filters
             import spekpy
 
-            model = spekpy.Spek(kvp=kvp, th=12, dk=0.5)
+            try:
+                model = spekpy.Spek(kvp=kvp, dk=0.5, **anode)
+            except Exception as error:  # SpekPy raises nothing more specific
+                raise InputError(f"SpekPy has no {target} tube at {kvp:g} kV: {one_line(error)}") from error
+            depth = 0.0
             for name, thickness in ({"Al": 1.0} if filters_mm is None else filters_mm).items():
-                check_number(f"the thickness of {name}", thickness, least=0)
+                mm = check_number(f"the thickness of {name}", thickness, least=0)
                 try:
-                    model.filter("Water, Liquid" if name == "water" else name, thickness)
-                except Exception as error:  # SpekPy raises nothing more specific
-                    raise InputError(
-                        f"SpekPy knows no filter material {name!r}; try Al, Cu or water"
-                    ) from error
-            return cls(*model.get_spectrum())
+                    model.filter(_name_in_spekpy(name), mm)
+                except Exception:
+                    depth += mm * _filter_material(name).attenuation(model.get_k())
+            energies, fluence = model.get_spectrum()
+        return cls(energies, fluence * np.exp(-depth))
+
+
+def _symbol(name: str) -> str | None:
+    """Of an element that is given by its name or its symbol, at its usual density."""
+    try:
+        (first, *others) = material(name).mass_fractions
+    except InputError:
+        return None
+    return None if others or "@" in name or name.lower() in ("diamond", "graphite") else first[0]
+
+
+def _name_in_spekpy(name: str) -> str:
+    return "Water, Liquid" if name.lower() == "water" else _symbol(name) or name
+
+
+def _filter_material(name: str) -> Material:
+    try:
+        found = material(name)
+    except InputError as error:
+        raise InputError(f"there is no filter material {name!r}; try Al, copper or water") from error
+    if "@" not in name and found.density == 1:
+        raise InputError(f"the filter {name} needs its density in g/mL, as in {name}@2.5")
+    return found
+
+
+def _anode(angle_deg: float | None, target: str, transmission_um: float | None) -> dict[str, object]:
+    """SpekPy's arguments."""
+    anode: dict[str, object] = {"targ": check_choice("target", _symbol(str(target)) or target, _TARGETS)}
+    if transmission_um is None:
+        angle = 12 if angle_deg is None else check_number("anode_angle_deg", angle_deg, least=1, most=90)
+        return anode | {"th": angle}
+    if angle_deg is not None:
+        raise InputError("a transmission target has no anode angle; give one of the two")
+    return anode | {
+        "trans": True,
+        "thick": check_number("transmission_um", transmission_um, above=0, most=1000),
+    }
 
 
 def sample_bins(

@@ -9,8 +9,6 @@ from typing import NamedTuple
 from gpurecon.fbp.back_projection import views_at_once
 from gpurecon.fbp.memory import usual_filter_values
 from gpurecon.methods.plan import FirstImage, Plan
-from gpurecon.solver.hardening import values_to_harden
-from gpurecon.solver.problem import Polychromatic
 from gpurecon.solver.subsets import usual_subsets
 
 _MARGIN = 1.05
@@ -71,7 +69,6 @@ class OtherMemory(NamedTuple):
     output: float  # the result
     checkpointed: bool = False
     banding: float = 0  # more, while channels are joined into bands; those then take the scan's place
-    polychromatic: Polychromatic | None = None
 
 
 def makes_fbp(plan: Plan, *, cone: bool) -> bool:
@@ -95,9 +92,6 @@ def _iteration_steps(plan: Plan, footprint: Footprint, shapes: Shapes, other: Ot
     images = footprint.device
     if other.checkpointed:
         images += (2 + shapes.axes) * image
-    if other.polychromatic:  # between two steps, when about four images are not there
-        hardening = values_to_harden(other.polychromatic, subset / shapes.channels, shapes.voxels)
-        images += max(0, hardening - 4 * image)
     ending = 0.8 * images + 2 * max(other.output - image, 0)
     iterating = 2 * sinogram + 2 * subset + max(images, ending)
     if not plan.regularised:

@@ -92,7 +92,7 @@ class Measured:
             contrast=1.0 if image is None else _contrast_to_noise(data, image),
             sampling=2 * problem.views_per_voxel / max(problem.grid.shape),
             truncated=bool(problem.overhang),
-            for_maps=problem.polychromatic is not None,
+            for_maps=problem.for_maps,
         )
 
     @property

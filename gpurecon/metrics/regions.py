@@ -1,5 +1,6 @@
 """Statistics of a region of an image."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import as_host_float32
-from gpurecon.errors import InputError, check_number
+from gpurecon.errors import InputError, InputWarning, check_number
 
 _MOST_LABELS = 1000
+_UNEVEN = 0.4  # of a region's highest mean in a slice
 
 
 def region_mean(image: Any, region: Any, name: str = "region") -> np.ndarray:
@@ -58,11 +60,37 @@ class Circle:
         distance = np.hypot(
             rows - check_number("row", self.row), columns - check_number("column", self.column)
         )
+        disc = distance <= check_number("radius", self.radius, above=0)
         mask = np.zeros(shape, bool)
-        mask[slice(*self.slices) if self.slices and len(shape) == 3 else ...] = distance <= check_number(
-            "radius", self.radius, above=0
-        )
+        if self.slices and len(shape) == 3:
+            mask[slice(*self.slices)] = disc
+        else:
+            mask[...] = disc
         return mask
+
+
+def warn_of_uneven_slices(image: np.ndarray, masks: Mapping[str, np.ndarray]) -> None:
+    """A region that is drawn through all slices may run on beyond the thing that it was meant for."""
+    if image.ndim < 4 or len(image) < 2:
+        return
+    levels = np.quantile(np.abs(image[:: max(1, len(image) // 9)]), 0.99, axis=(0, 2, 3))
+    for name, mask in masks.items():
+        if not mask[0].any() or not (mask == mask[0]).all():
+            continue
+        inside = image[:, :, mask[0]]
+        means = inside.mean(axis=2)
+        change = np.ptp(means, axis=0)
+        noise = np.median(inside.std(axis=2), axis=0)
+        if (
+            change > np.maximum(_UNEVEN * np.maximum(np.abs(means).max(axis=0), levels / 3), 4 * noise)
+        ).any():
+            warnings.warn(
+                f"region {name} goes through all {len(image)} slices, and they differ in it; if that is not "
+                "meant, choose its slices",
+                InputWarning,
+                stacklevel=3,
+            )
+            return
 
 
 def masks_of(regions: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -92,25 +120,36 @@ def masks_of(regions: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
     return {str(int(label)): labels == label for label in found}
 
 
-class RegionStatistics(NamedTuple):
+class _Statistics(NamedTuple):
     region: str
     pixels: int
     mean: np.ndarray  # one for each plane
     spread: np.ndarray  # the standard deviation
 
 
+class RegionStatistics(_Statistics):
+    """It unpacks into those four. `standard_error` is that of the mean, for maps that have repeats."""
+
+    standard_error: np.ndarray | None = None
+
+
 def region_statistics(image: Any, regions: Any) -> list[RegionStatistics]:
     """Each region's mean and standard deviation in each channel or material, in the image's unit.
 
-    image: ([slices,] planes, rows, columns).
+    image: ([slices,] planes, rows, columns); or maps, or their `Image`, which may bring repeats for error bars.
     regions: {name: `gr.Circle` or mask}, or a label image of whole numbers with 0 for none.
     """
     values = as_host_float32("image", image)
-    rows = []
     if values.ndim not in (3, 4):
         raise InputError(f"image must be ([slices,] planes, rows, columns), got {values.shape}")
-    for name, mask in masks_of(regions, values.shape).items():
+    deviations = getattr(image, "deviations", None)
+    masks = masks_of(regions, values.shape)
+    rows = []
+    for name, mask in masks.items():
         mean = region_mean(values, mask, f"region {name}")
-        inside = np.moveaxis(values, -3, 0)[:, mask]
-        rows.append(RegionStatistics(name, int(mask.sum()), mean, inside.std(axis=1, dtype=float)))
+        spread = np.moveaxis(values, -3, 0)[:, mask].std(axis=1, dtype=float)
+        row = RegionStatistics(region=name, pixels=int(mask.sum()), mean=mean, spread=spread)
+        if deviations is not None:
+            row.standard_error = np.std([region_mean(each, mask) for each in deviations], axis=0, ddof=1)
+        rows.append(row)
     return rows

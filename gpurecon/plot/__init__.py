@@ -8,6 +8,7 @@ scale. Several are given as {label: image}, and are drawn as one column each.
 
 from gpurecon.plot.curves import convergence
 from gpurecon.plot.images import channels, compare, difference, gradient, materials, sinogram, zoom
+from gpurecon.plot.models import model
 from gpurecon.plot.volumes import cuts
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "difference",
     "gradient",
     "materials",
+    "model",
     "sinogram",
     "zoom",
 ]

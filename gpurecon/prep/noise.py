@@ -27,7 +27,7 @@ def smoothed(values: Array) -> Array:
     return sum(shifted(values, 1, range(-2, 3))) / 5
 
 
-def _unit_variance(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
+def variance_of_one_count(sinogram: Array, counts: Array, lag: int) -> np.ndarray:
     """For each channel, the variance of a ray with one count: 1 for photons, another value for intensities.
 
     A fourth difference along the detector leaves the noise and little of the object. Runs of `lag` cells
@@ -61,7 +61,7 @@ def _counts_or_transmission(sinogram: Array, counts: Array | None) -> Array:
 
 def _hidden_by_blur(sinogram: Array, counts: Array, geometry: Geometry, seen: np.ndarray, lag: int) -> float:
     """The noise at low frequencies over that which was `seen` at this `lag`. At least 1."""
-    near, far = (seen if own == lag else _unit_variance(sinogram, counts, own) for own in (1, 2))
+    near, far = (seen if own == lag else variance_of_one_count(sinogram, counts, own) for own in (1, 2))
     if not (usable := near > 0).any():
         return 1.0
     # Blur shows between cells too. Without it, what changes between views is motion, and not noise.
@@ -128,7 +128,7 @@ def noise_model(
     signal = np.sqrt(to_host((lazy(sinogram).astype(np.float64) ** 2).mean(axis=rays)))
     signal = np.where(signal > 0, signal, signal.max() or 1.0)
     floor = (model_error * signal) ** 2
-    unit_variance = _unit_variance(sinogram, counts, lag)
+    unit_variance = variance_of_one_count(sinogram, counts, lag)
     pixel_error_share = 0.0
     if measure_pixel_error:
         pixel_error, pixel_error_share = _pixel_error(sinogram, counts, unit_variance, floor, cells_per_pixel)

@@ -93,7 +93,7 @@ def components_of(data: DataTerm, weak_weight: float, pace: Pace, *, guided: boo
     order = np.arange(len(vectors))
     largest_entries = vectors[np.abs(vectors).argmax(axis=0), order]
     vectors = vectors * np.copysign(1, largest_entries)
-    weak_edge = tuning.WEAK_EDGE if data.problem.polychromatic is None else tuning.MATERIALS_EDGE
+    weak_edge = tuning.MATERIALS_EDGE if data.problem.for_maps else tuning.WEAK_EDGE
     edges = vectors / (data.noise * np.where(order == 0, tuning.PRINCIPAL_EDGE, weak_edge))
     return Components(
         backend=backend,
@@ -104,7 +104,7 @@ def components_of(data: DataTerm, weak_weight: float, pace: Pace, *, guided: boo
         to_all_edges=backend.asarray(edges),
         aspect=data.problem.aspect,
         step=backend.channel_mean(computed(lazy(data.stiffness) / data.curvature)),
-        weak_weight=weak_weight * data.noise,
+        weak_weight=weak_weight * data.noise * data.problem.weak_noise,
         guided=guided,
         momentum_share=data.seen_share(),
         least=data.least,

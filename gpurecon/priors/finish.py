@@ -118,5 +118,6 @@ class Finished(Solver):
 
     def _spectral_share(self) -> float:
         problem = self.data.problem
-        share = tuning.SPECTRAL_SHARE if problem.polychromatic is None else tuning.MATERIALS_SPECTRAL_SHARE
+        share = tuning.MATERIALS_SPECTRAL_SHARE if problem.for_maps else tuning.SPECTRAL_SHARE
+        share /= problem.weak_noise
         return share * (tuning.VOLUME_SPECTRAL_GAIN if problem.volumetric else 1)

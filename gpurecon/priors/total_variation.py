@@ -74,7 +74,7 @@ def total_variation(
     vectors = spectral_components(data)
     step = lazy(backend.channel_mean(computed(step)))
     noise = np.sqrt(data.sweep_noise**2 @ vectors**2)
-    noise[1:] *= tuning.MINOR_COMPONENT_WEIGHT
+    noise[1:] *= tuning.MINOR_COMPONENT_WEIGHT * data.problem.weak_noise
     return TotalVariation(
         data=data,
         threshold=computed(step * backend.asarray(weight * noise)),

@@ -46,6 +46,7 @@ def settled(source: Source, scan: Scan, names: Collection[str] | None = None) ->
     names = source.asked_for | source.doubted if names is None else names
     axis = None
     failure = ""
+    notes_before = source.preprocessing.notes
     try:
         axis = find_axis(
             scan, keep_offset="offset" not in source.untold, keep_roll="roll" not in source.untold
@@ -69,4 +70,9 @@ def settled(source: Source, scan: Scan, names: Collection[str] | None = None) ->
     rows = len(as_volume(scan.sinogram))
     whole = scan.geometry.views == steps.geometry.views and rows == steps.geometry.rows_for(rows)
     geometry = steps.geometry if whole else _with_axis_of(steps.geometry, scan.geometry, axis, names)
-    return Aligned(source, scan.replace(geometry=geometry, notes=steps.notes), axis, failure)
+    return Aligned(
+        source,
+        scan.replace(geometry=geometry, notes=(*steps.notes, *scan.notes[len(notes_before) :])),
+        axis,
+        failure,
+    )

@@ -1,5 +1,6 @@
 """Tables of slabs and of vials, a basis, and a detector's response, from files."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,27 @@ from gpurecon.metrics.regions import Circle
 from gpurecon.readers import formats, tables
 
 _LEAST_KEV = 5
-_PLACES = {"x": "column", "y": "row", "column": "column", "row": "row", "radius": "radius", "label": "label"}
+_PLACES = {
+    "x": "column",
+    "y": "row",
+    "column": "column",
+    "row": "row",
+    "radius": "radius",
+    "label": "label",
+    "first slice": "first",
+    "last slice": "last",
+}
+_FILE_COLUMNS = ("file", "files", "folder", "path", "scan")
+_MG_PER_ML = {
+    "mg/ml": 1,
+    "mg/cc": 1,
+    "mg/cm3": 1,
+    "g/l": 1,
+    "mgi/ml": 1,
+    "g/ml": 1e3,
+    "ug/ml": 1e-3,
+    "mg/l": 1e-3,
+}
 
 
 def read_matrix(path: Path, usual: str) -> np.ndarray:
@@ -44,6 +65,44 @@ def read_basis(path: Path) -> Basis | np.ndarray:
     return Basis(table.values, tuple(table.names)) if table.names else table.values
 
 
+def read_slab_files(path: Path) -> tuple[dict[str, np.ndarray], list[Path]] | None:
+    """Each material's thicknesses and each stack's file, if the table has a column of files."""
+    named, texts = tables.read_columns_and_texts(path)
+    files = next((cells for name, cells in texts.items() if name.lower() in _FILE_COLUMNS), None)
+    others = [name for name in named if _why_no_material(name)]
+    if files is None or len(others) > 1:  # those are its line integrals, and the files only name the stacks
+        return None
+    for name in others:
+        raise InputError(
+            f"{path}: beside the files, each column must be a material; {_why_no_material(name)}"
+        )
+    if "" in files:
+        raise InputError(f"{path}: stack {files.index('') + 1} has no file")
+    return named, [path.parent / name for name in files]
+
+
+def read_air_scans(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The tube currents in the first column, and the counts of one view in the others."""
+    currents, *counts = tables.read_columns(path).values()
+    if not counts:
+        raise InputError(f"{path} needs a column of tube currents, and then one of counts for each channel")
+    return currents, np.transpose(counts)
+
+
+def _in_mg_per_ml(path: Path, header: str, values: list[float]) -> tuple[str, list[float]]:
+    """An agent's name and its concentrations, from a header that may state their unit."""
+    stated = re.fullmatch(
+        r"(.+?)(?:\s*[(\[](.+)[)\]]|[\s_/]+(?:in\s+)?(\S*(?:/|_per_)\S+|[mµμu]?M|%|ppm))", header
+    )
+    if not stated or not _why_no_material(header):
+        return header, values
+    agent = stated[1]
+    unit = (stated[2] or stated[3]).replace(" ", "").replace("_per_", "/").replace("μ", "u").replace("µ", "u")
+    if unit.lower() in _MG_PER_ML:
+        return agent, [value * _MG_PER_ML[unit.lower()] for value in values]
+    raise InputError(f"{path}: the column {header} is in {stated[2] or stated[3]}; give each agent in mg/mL")
+
+
 def read_slabs(path: Path, channels: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Each material's thicknesses, and the (channels, stacks) line integrals that follow them."""
     named = tables.read_columns(path)
@@ -67,15 +126,25 @@ def read_vials(path: Path) -> tuple[dict[str, dict[str, float]], dict[str, Circl
     """Each vial's contents in mg/mL, and its circle if the table has them."""
     named = {name: values.tolist() for name, values in tables.read_columns(path).items()}
     numbers = range(1, len(next(iter(named.values()), ())) + 1)
-    places = {_PLACES[name.lower()]: named.pop(name) for name in list(named) if name.lower() in _PLACES}
+    kinds = {name: _PLACES.get(name.lower().replace("_", " ")) for name in named}
+    places = {kind: named.pop(name) for name, kind in kinds.items() if kind}
     circled = {"row", "column", "radius"} <= places.keys()
     if not named or not (circled or "label" in places):
         raise InputError(f"{path} needs the columns x, y and radius, or label; and one for each agent")
+    if ("first" in places) != ("last" in places):
+        raise InputError(f"{path} needs both of the columns first slice and last slice, or neither")
     vials = [f"{label:g}" for label in places.pop("label", numbers)]
     if len(set(vials)) < len(vials):
         raise InputError(f"{path} has the same label in two rows")
-    contents = {vial: {agent: own[at] for agent, own in named.items()} for at, vial in enumerate(vials)}
-    return contents, {
-        vial: Circle(row=places["row"][at], column=places["column"][at], radius=places["radius"][at])
-        for at, vial in enumerate(vials if circled else ())
-    }
+    agents = dict(_in_mg_per_ml(path, header, values) for header, values in named.items())
+    if len(agents) < len(named):
+        raise InputError(f"{path} has two columns for the same agent")
+    contents = {vial: {agent: own[at] for agent, own in agents.items()} for at, vial in enumerate(vials)}
+
+    def circle(at: int) -> Circle:
+        slices = (int(places["first"][at]), int(places["last"][at]) + 1) if "first" in places else None
+        return Circle(
+            row=places["row"][at], column=places["column"][at], radius=places["radius"][at], slices=slices
+        )
+
+    return contents, {vial: circle(at) for at, vial in enumerate(vials if circled else ())}

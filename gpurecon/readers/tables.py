@@ -163,6 +163,10 @@ def _cells(path: Path, line: str, mark: str) -> list[str]:
 
 def read_columns(path: Path) -> dict[str, np.ndarray]:
     """The columns of numbers in a table that has a header, by name. A name may hold digits and spaces."""
+    return read_columns_and_texts(path)[0]
+
+
+def read_columns_and_texts(path: Path) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
     raw = enumerate(read_text(path).split("\n"), 1)
     lines = [(number, line) for number, line in raw if line.strip(",; \t") and line != "sep=" + line[-1]]
     data = {at: line for at, (_, line) in enumerate(lines) if not re.match(rf"\s*{_COMMENT}", line)}
@@ -177,10 +181,12 @@ def read_columns(path: Path) -> dict[str, np.ndarray]:
     first = next(at for at, (_, cells) in enumerate(rows) if sum(map(bool, cells)) >= width)
     body = [rows[at] for at, _ in numeric if at > first]
     columns = {}
+    texts = {}
     for index, name in enumerate(name.strip("#% ") for name in rows[first][1]):
         cells = [own[index] if index < len(own) else "" for _, own in body]
         values = [parse_number(cell) for cell in cells]
         if values.count(None) == len(values):
+            texts[name] = cells
             continue
         if None in values:
             at = values.index(None)
@@ -190,4 +196,4 @@ def read_columns(path: Path) -> dict[str, np.ndarray]:
         columns[name] = _finite(path, np.array(values, float))
     if not columns or any(any(cells[len(rows[first][1]) :]) for _, cells in body):
         raise InputError(f"{path} needs a header with a name for each column, and rows of numbers below it")
-    return {name: values for name, values in columns.items() if name or not counts_up(values)}
+    return {name: values for name, values in columns.items() if name or not counts_up(values)}, texts

@@ -81,7 +81,6 @@ class Budget(NamedTuple):
             output=self.given.image,
             checkpointed=self.checkpointed,
             banding=self.held + _BANDING * self.given.readings if banded else 0,
-            polychromatic=problem.polychromatic,
         )
         return bytes_on_device(plan, method.footprint(shapes), shapes, other)
 

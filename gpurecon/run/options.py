@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from gpurecon.arrays import Array
 from gpurecon.methods import Method
 from gpurecon.solver.loop import Record
-from gpurecon.solver.problem import Polychromatic
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class Progress:
 
 
 class Options(NamedTuple):
-    """The arguments of `reconstruct` that say how to run; and for material maps, the model."""
+    """The arguments of `reconstruct` that say how to run."""
 
     backend: str = "auto"
     callback: Callable[[Progress], Any] | None = None
@@ -40,7 +39,7 @@ class Options(NamedTuple):
     threads: int | None = None
     projector: str = "native"
     progress: bool = True
-    polychromatic: Polychromatic | None = None
+    for_maps: bool = False
     checked: bool = True  # whether to look for what may be wrong
     start: Array | None = None
     piece: bool = False  # of a streamed volume: its grid has been fitted, and its slices are one problem

@@ -6,20 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpurecon.arrays import Array
+from gpurecon.arrays import Array, to_host
+from gpurecon.backends.lazy import lazy
 from gpurecon.errors import InputError
 from gpurecon.fbp.back_projection import filtered_back_projection
 from gpurecon.methods.base import Method, until_settled
 from gpurecon.methods.plan import FirstImage, Measured, Plan, chosen
 from gpurecon.prep.gains import GainErrors
 from gpurecon.prep.noise import NoiseModel, noise_model
+from gpurecon.prep.weak_noise import sampled_rays, weak_noise
 from gpurecon.priors.finish import Finished
 from gpurecon.priors.total_variation import principal_weight
 from gpurecon.run.budget import Budget
 from gpurecon.run.scan_warnings import is_signed
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm, data_term
-from gpurecon.solver.hardening import with_hardening
 from gpurecon.solver.loop import Run, Solver, Stopping
 from gpurecon.solver.problem import Problem, WeightedProblem
 from gpurecon.solver.subsets import usual_subsets
@@ -78,6 +79,16 @@ def _noise_model(problem: Problem, plan: Plan) -> NoiseModel:
     )
 
 
+def _with_weak_noise(weighted: WeightedProblem, pixel_error_share: float) -> WeightedProblem:
+    """The pixels' error is hardly in the weak components. Smoothing them as if it were would bias the maps."""
+    problem = weighted.problem
+    some = sampled_rays(problem.sinogram.shape)
+    lines = to_host(lazy(problem.sinogram[some]) * 1)
+    measured = weak_noise(lines, weighted.noise, to_host(lazy(weighted.weights[some]) * 1))
+    share = float(np.clip(measured, max(1 - pixel_error_share, tuning.LEAST_WEAK_NOISE), 1))
+    return weighted._replace(problem=replace(problem, weak_noise=share))
+
+
 def _measured_data(method: Method, problem: Problem, budget: Budget, *, needs_image: bool) -> _Start:
     """The noise, the data term, and a rough image to measure the object by."""
     plan = method.plan()
@@ -98,6 +109,8 @@ def _measured_data(method: Method, problem: Problem, budget: Budget, *, needs_im
         problem=problem, noise=np.array(method.plan().noise), weights=weights if plan.weighted else None
     )
     del weights
+    if problem.for_maps and plan.weighted and plan.constants.measures_pixel_error:
+        weighted = _with_weak_noise(weighted, pixel_error_share)
 
     subsets = chosen(plan.subsets)
     least = 0.0 if plan.non_negative else -math.inf
@@ -191,7 +204,7 @@ def _regularised(method: Method, problem: Problem, budget: Budget, resumed: Run 
         _make_first_image(start, problem, measured)
     method = start.method if resumed else start.method.trained(start.data, start.image)
 
-    solver = with_hardening(method.solver(start.data), start.data)
+    solver = method.solver(start.data)
     readings = replace(start.data, stiffness=None)  # which is freed, unless the solver keeps it
     if plan.restoration is not None:
         solver = Finished(

@@ -57,11 +57,11 @@ def _problem(scan: Scan, wanted: Grid, backend: Backend, options: Options) -> Pr
     start = None
     if options.start is not None:
         start = GivenImage(image=backend.asarray(options.start).transpose(2, 3, 0, 1), grid=wanted)
-    return replace(problem, polychromatic=options.polychromatic, start=start)
+    return replace(problem, for_maps=options.for_maps, start=start)
 
 
 def _bands(problem: Problem, plan: Plan) -> Bands | None:
-    if problem.polychromatic or problem.start:  # which belong to the scan's own channels
+    if problem.for_maps or problem.start:  # which belong to the scan's own channels
         if plan.bands:
             raise InputError(
                 "material maps and a starting image need the scan's own channels; leave out bands"

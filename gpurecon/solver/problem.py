@@ -12,14 +12,6 @@ from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.scan import Scan
 
 
-class Polychromatic(NamedTuple):
-    """A ray through p mm of each material has the line integrals −log(spectra · exp(−p · attenuation))."""
-
-    spectra: np.ndarray  # (channels, energies); each channel's sum to 1
-    attenuation: np.ndarray  # (materials, energies), 1/mm
-    basis: np.ndarray  # (channels, materials), 1/mm: the image is this times the maps
-
-
 class GivenImage(NamedTuple):
     """A user's first image."""
 
@@ -36,7 +28,8 @@ class Problem:
     weights: Array | None
     progress: bool = True  # whether to show bars on a terminal
     volumetric: bool = False  # whether priors act along z too
-    polychromatic: Polychromatic | None = None
+    for_maps: bool = False  # whether material maps will be made of the image
+    weak_noise: float = 1.0  # in the weak spectral components, over that in the principal one
     overhang: int = 0  # about how many cells the object's shadow reaches beyond the detector
     start: GivenImage | None = None
 

@@ -14,7 +14,6 @@ from gpurecon.priors.proximal import ProximalGradient
 from gpurecon.priors.total_variation import total_variation
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
-from gpurecon.solver.hardening import with_hardening
 from gpurecon.solver.loop import Course, Run, Solver, State, Stopping, iterate
 from gpurecon.solver.pace import QUICK, THOROUGH, Pace, power_of_two_near_root
 from gpurecon.solver.watch import RecordedCourse, has_risen, is_diverging, probe_misfit
@@ -32,7 +31,7 @@ class Descent(NamedTuple):
 
 def _solver(data: DataTerm, weight: float, pace: Pace) -> Solver:
     prior = total_variation(data, weight, principal=True, steps=pace.start_steps)
-    return with_hardening(ProximalGradient(prior), data)
+    return ProximalGradient(prior)
 
 
 def thorough_descent(data: DataTerm, image: Array, weight: float, stopping: Stopping) -> Descent:

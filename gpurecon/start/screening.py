@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array, to_host
-from gpurecon.backends.lazy import assign, computed, lazy, taken, update
+from gpurecon.backends.lazy import assign, computed, lazy, update
 from gpurecon.prep.gains import PARTS, GainErrors
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
@@ -153,12 +153,6 @@ class Screening:
         backend = data.backend
         for subset, change in zip(data.subsets, changes, strict=True):
             update(subset.measured, np.subtract, backend.asarray(change * data.gains))
-        if data.problem.polychromatic is None:  # nothing else reads the sinogram from here on
-            return
-        sinogram = backend.contiguous(data.problem.sinogram)
-        for views, change in zip(data.views, changes, strict=True):
-            sinogram[views] = computed(taken(sinogram, views) - backend.asarray(change))
-        self.data = replace(data, problem=replace(data.problem, sinogram=sinogram))
 
     def _reject(self, image: Array) -> None:
         """The outliers are found again here, since keeping them would take a sinogram of memory."""

@@ -15,9 +15,9 @@ FORMAT_VERSIONS = {
     "dictionary": 2,
     "scan": 2,
     "result": 3,
-    "image": 1,
+    "image": 2,
     "checkpoint": 3,
-    "model": 1,
+    "model": 2,
     "basis": 1,
 }
 

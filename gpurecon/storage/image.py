@@ -37,6 +37,7 @@ class Image(Shown):
     pixel, slice_spacing: in mm, or None where they are not known.
     notes: what was assumed about the scan that it came from.
     middle_mm: the (x, y, z) of the image's middle.
+    deviations: (repeats, …), by how much fresh noise moved the values. Only an HDF5 file keeps them.
     """
 
     values: np.ndarray = field(repr=False)
@@ -46,6 +47,7 @@ class Image(Shown):
     slice_spacing: float | None = None
     notes: tuple[str, ...] = field(default=(), repr=False)
     middle_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
+    deviations: np.ndarray | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         values = as_host_float32("image", self.values)
@@ -54,6 +56,8 @@ class Image(Shown):
                 f"image must be ({len(self.names)} named planes, rows, columns), got {values.shape}"
             )
         object.__setattr__(self, "values", values)
+        if self.deviations is not None and self.deviations.shape[1:] != values.shape:
+            object.__setattr__(self, "deviations", None)  # they were those of other values
         for texts in ("names", "notes"):
             object.__setattr__(self, texts, tuple(map(plain_text, getattr(self, texts))))
 
@@ -95,6 +99,8 @@ class Image(Shown):
         )
         if any(self.middle_mm):
             file["image"].attrs["middle_mm"] = self.middle_mm
+        if self.deviations is not None:
+            file["deviations"] = self.deviations
         if self.notes:
             file.attrs["notes"] = self.notes
 
@@ -107,13 +113,14 @@ class Image(Shown):
             float(stated[name]) if name in stated else None for name in ("pixel_mm", "slice_spacing_mm")
         )
         return cls(
-            read_whole(file["image"]),
-            tuple(stated["names"]),
-            stated["units"],
-            pixel,
-            spacing,
-            notes,
-            tuple(map(float, stated.get("middle_mm", (0, 0, 0)))),
+            values=read_whole(file["image"]),
+            names=tuple(stated["names"]),
+            unit=stated["units"],
+            pixel=pixel,
+            slice_spacing=spacing,
+            notes=notes,
+            middle_mm=tuple(map(float, stated.get("middle_mm", (0, 0, 0)))),
+            deviations=read_whole(file["deviations"]) if "deviations" in file else None,
         )
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from gpurecon.errors import InputWarning
 from gpurecon.geometry import Grid
 from gpurecon.materials import Basis, Material, ScannerModel
-from gpurecon.materials.from_scan import hardened_basis, material_maps
+from gpurecon.materials.from_scan import Mapping
+from gpurecon.materials.suitability import check_same_cells
 from gpurecon.methods import Method
 from gpurecon.methods.records import method_as_json, resumed_method
 from gpurecon.reconstruct import reconstructed
@@ -62,8 +63,24 @@ class Channels:
         """A whole volume's prior follows each slice's own noise, and so must a slab's."""
         return self.method.with_noise(None) if scan.geometry.crosses_slices else self.method
 
+    def check_suits(self, rows: int, detectors: int) -> None:
+        """For the whole scan."""
+
+    def for_rows(self, rows: range) -> "Channels":
+        """For a piece that has only these detector rows."""
+        return self
+
     def make(self, scan: Scan, grid: Grid, options: Options) -> np.ndarray:
         return reconstructed(scan, self._method_for(scan), grid, options).image
+
+
+def _model_digest(model: ScannerModel) -> str:
+    parts: list[object] = [model.energies_kev, model.shares]
+    if model.cells:
+        parts += [model.cells.bowtie_mm, model.cells.modes, model.cells.amounts]
+    if model.scatter or model.dead_time:
+        parts += [repr(model.scatter), repr(model.dead_time), model.beam_mixing]
+    return digest(*parts)
 
 
 @dataclass(frozen=True)
@@ -79,23 +96,35 @@ class Maps(Channels):
         names = [each.name for each in self.materials]
         return {
             "command": "materials",
-            "model": digest(self.model.energies_kev, self.model.shares),
+            "model": _model_digest(self.model),
             "list of materials": (names, self.kev, self.unit),
             "densities": [asdict(each) for each in self.materials],
         }
 
     def _guided(self, scan: Scan, grid: Grid, options: Options) -> tuple[Image, dict[str, Any]]:
-        basis = hardened_basis(scan, self.materials, self.model)
-        maps = material_maps(scan, basis, self.model, self.method, grid, options)
+        mapping = Mapping.of(scan, self.materials, self.model)
+        maps = mapping.maps(scan, self.method, grid, options)
         plan = _plan_of(maps.channels) | {"basis": maps.basis.matrix.tolist()}
+        if mapping.model.cells and not self.model.cells:
+            plan["bowtie_mm"] = mapping.model.cells.bowtie_mm[0].tolist()
         return maps.as_image(self.kev, self.unit), plan
 
     def following(self, plan: dict[str, Any]) -> "Maps":
         names = tuple(each.name for each in self.materials)
-        basis = Basis(matrix=np.array(plan["basis"]), names=names, materials=self.materials)
-        return replace(self, method=resumed_method(self.method, plan["method"]), basis=basis)
+        return replace(
+            self,
+            method=resumed_method(self.method, plan["method"]),
+            model=self.model.with_bowtie(plan["bowtie_mm"]) if "bowtie_mm" in plan else self.model,
+            basis=Basis(matrix=np.array(plan["basis"]), names=names, materials=self.materials),
+        )
+
+    def check_suits(self, rows: int, detectors: int) -> None:
+        check_same_cells(self.model, rows, detectors)
+
+    def for_rows(self, rows: range) -> "Maps":
+        return replace(self, model=self.model.select_rows(rows))
 
     def make(self, scan: Scan, grid: Grid, options: Options) -> np.ndarray:
         assert self.basis is not None
-        maps = material_maps(scan, self.basis, self.model, self._method_for(scan), grid, options)
+        maps = Mapping(model=self.model, basis=self.basis).maps(scan, self._method_for(scan), grid, options)
         return maps.as_image(self.kev, self.unit).values

@@ -39,14 +39,25 @@ class _SlabReadings(NamedTuple):
     weights: np.ndarray | None
     changing_flat: np.ndarray | None
     steps: Preprocessing
+    rows: range  # of the whole scan, once it is binned
 
     def scan(self) -> Scan:
         return self.steps.prepare(Readings(*self[:5]))
 
 
-def _read(piece: Source | _SlabReadings, count: int, slices: slice) -> list[_SlabReadings]:
-    read = _SlabReadings(*piece.read()[:5], piece.preprocessing) if isinstance(piece, Source) else piece
-    return [read] * len(range(count)[slices])
+def _read(piece: Source | _SlabReadings, rows: range, count: int, slices: slice) -> list[_SlabReadings]:
+    if isinstance(piece, Source):
+        values, flat, dark, weights, changing_flat, _ = piece.read()
+        piece = _SlabReadings(
+            values=values,
+            flat=flat,
+            dark=dark,
+            weights=weights,
+            changing_flat=changing_flat,
+            steps=piece.preprocessing,
+            rows=rows,
+        )
+    return [piece] * len(range(count)[slices])
 
 
 def _cone(geometry: Geometry) -> ConeBeam:
@@ -60,7 +71,7 @@ def _widened(grid: Grid, slab: range) -> Grid:
 
 def _guide(read: Reader, recipe: Channels, grid: Grid, options: Options) -> Guide:
     (piece,) = read(slice(1))
-    return recipe.guide(piece.scan(), grid, options)  # type: ignore[attr-defined]
+    return recipe.for_rows(piece.rows).guide(piece.scan(), grid, options)  # type: ignore[attr-defined]
 
 
 def _amount(read: Reader) -> float:
@@ -85,7 +96,7 @@ def _make(
     views, _ = rays_that_see(_cone(scan.geometry), wide, enclosing.radius_within(scan.geometry))
     if not len(views):
         return dict.fromkeys(slab, np.zeros((planes, *grid.shape), np.float32))
-    images = recipe.make(scan, wide, options)
+    images = recipe.for_rows(read[0].rows).make(scan, wide, options)
     return dict(zip(slab, images[min(slab.start, _OVERLAP) :], strict=False))
 
 
@@ -150,7 +161,7 @@ class Slabs(Streamed):
         if isinstance(source, Source):
             joined = min(self.steps.binning, self.shape[0])
             return functools.partial(
-                _read, source.piece(range(rows.start * joined, rows.stop * joined), views), len(batch)
+                _read, source.piece(range(rows.start * joined, rows.stop * joined), views), rows, len(batch)
             )
         values, weights = (
             None if each is None else to_host(each[rows.start : rows.stop])[:, :, views]
@@ -159,9 +170,9 @@ class Slabs(Streamed):
         steps = replace(self.steps, recorded_geometry=self._cone.select_views(views).select_rows(rows))
         assert values is not None
         piece = _SlabReadings(
-            values=values, flat=None, dark=None, weights=weights, changing_flat=None, steps=steps
+            values=values, flat=None, dark=None, weights=weights, changing_flat=None, steps=steps, rows=rows
         )
-        return functools.partial(_read, piece, len(batch))
+        return functools.partial(_read, piece, rows, len(batch))
 
     def plan(self, workers: Workers) -> tuple[None, Image, dict[str, Any]]:
         amounts = {

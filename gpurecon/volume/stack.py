@@ -45,12 +45,14 @@ class Streamed:
         self.options = options
         self.steps = steps = preprocessing_of(source)
         self.shape = source.shape if isinstance(source, Source) else source.sinogram.shape
+        recipe.check_suits(steps.geometry.rows_for(self.shape[0]), steps.geometry.detectors)
         self.bytes_per_slice = 4 * int(np.prod(self.shape[1:]))
         self.identity: dict[str, Any] = {
             "input shape": self.shape,
             "geometry": geometry_as_json(steps.geometry),
             "preparation": (steps.thresholds, steps.repair, steps.rings, steps.binning, steps.bin_edges_kev),
             "slice spacing": (steps.slice_spacing, steps.length_unit),
+            **({"beam hardening": True} if steps.hardening else {}),
             **({"tilt": steps.tilt} if steps.tilt else {}),
             "grid": {"size": grid.size, "pixel": grid.pixel}
             | ({"middle": grid.middle} if any(grid.middle) else {}),
@@ -82,7 +84,7 @@ def _guide_of(sample: Sample) -> Sample:
 
 def _guide(source: Source | Sample, recipe: Channels, grid: Grid, options: Options) -> tuple[int, Guide]:
     scan, (index,) = _guide_of(source.sample()) if isinstance(source, Source) else source
-    return index, recipe.guide(scan, grid, options)
+    return index, recipe.for_rows(range(index, index + 1)).guide(scan, grid, options)
 
 
 def _stacked(scans: list[Scan]) -> Scan:
@@ -109,9 +111,11 @@ def _make(
     scans = [steps.prepare(each) for each in readings]
     images = {}
     if set(wanted) != {guide}:
-        images = dict(zip(batch, recipe.make(_stacked(scans), grid, options), strict=True))
+        images = dict(zip(batch, recipe.for_rows(batch).make(_stacked(scans), grid, options), strict=True))
     if guide is not None and guide in wanted:
-        images[guide] = recipe.make(scans[batch.index(guide)], grid, options)
+        images[guide] = recipe.for_rows(range(guide, guide + 1)).make(
+            scans[batch.index(guide)], grid, options
+        )
     return images
 
 

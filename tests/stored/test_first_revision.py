@@ -71,4 +71,4 @@ def test_half_done_maps_resume(tmp_path):
         materials=MATERIALS,
         grid=gr.Grid((34, 32), 0.55),
     )
-    assert relative_error(volume[:], np.load(FOLDER / "maps.npy")) < ROUNDING
+    assert relative_error(volume[:], np.load(FOLDER / "maps.npy")) < 10 * ROUNDING
