@@ -7,7 +7,8 @@ import numpy as np
 
 import gpurecon as gr
 from benchmarks.common import RESULTS, Store, rmse, run_parts, table, timed
-from tests import datasets, inserts
+from tests import cells, datasets, inserts
+from tests.xcist import Xcist
 
 HEADER = ["Read at 1, 2, 4 mm", "Agents' RMSE", "In bone"]
 
@@ -61,7 +62,6 @@ class Case(NamedTuple):
 
 
 SIX_BINS = (20, 27, 33.2, 41, 50.2, 60, 80)
-# No choice was made on these.
 HELD_OUT = [
     Case({"I": 8, "Gd": 12}, 80, SIX_BINS, 30_000, 100, (2.5, 0.25), gr.Grid(224, 0.16)),
     Case({"Ba": 10}, 70, (22, 30, 37.4, 48, 70), 8000, 160, (3.5, 0.2), gr.Grid(200, 0.15)),
@@ -87,22 +87,92 @@ def _simulated(case: Case, model: gr.ScannerModel, seed: int) -> tuple[gr.simula
 
 
 def held_out() -> None:
+    """One insert's reading is mostly noise, so each slice is a mean over bodies."""
     rows = []
-    for seed, case in enumerate(HELD_OUT):
-        tube, width = gr.Spectrum.tube(case.kvp, {"Al": 2}), case.grid.shape[0] * case.grid.spacing
-        ideal = gr.ScannerModel.from_bins(tube, case.edges)
+    for first_seed, case in enumerate(HELD_OUT):
+        tube = gr.Spectrum.tube(case.kvp, {"Al": 2})
+        width = case.grid.shape[0] * case.grid.spacing
         real = gr.ScannerModel.from_bins(tube, case.edges, gr.DetectorResponse.blurred(*case.response))
-        made, placed = _simulated(case, ideal, seed)
-        truth = made.basis.concentrations(made.fractions)
-        image = gr.reconstruct(made.scan, grid=made.grid).image
-        plain = made.basis.concentrations(gr.decompose(image, made.basis))
-        fitted = ideal.calibrated(*inserts.slabs(real, case.agents, width, seed))
-        maps = gr.reconstruct_materials(
-            _simulated(case, real, seed)[0].scan, made.basis.names, fitted, grid=made.grid
+        fitted = gr.ScannerModel.from_bins(tube, case.edges).calibrated(
+            *inserts.slabs(real, case.agents, width, first_seed)
         )
-        for label, found in ((f"{case}: ideal", plain), ("The same, blurred", maps.concentrations)):
-            rows.append([label, *_row(inserts.reading(found, truth, placed, made.grid.spacing))])
-    table("Bodies that no choice was made on", ["", *HEADER], rows)
+        readings = []
+        for seed in range(100 + first_seed, 104 if case.grid.slices else 120, len(HELD_OUT)):
+            made, placed = _simulated(case, real, seed)
+            maps = gr.reconstruct_materials(made.scan, made.basis.names, fitted, grid=made.grid)
+            truth = made.basis.concentrations(made.fractions)
+            readings.append(inserts.reading(maps.concentrations, truth, placed, case.grid.spacing))
+        smallest = [each.reads[1] for each in readings]
+        mean = inserts.Reading(
+            reads={size: np.mean([each.reads[size] for each in readings]) for size in readings[0].reads},
+            agents_rmse=float(np.mean([each.agents_rmse for each in readings])),
+            false_in_bone=float(np.mean([each.false_in_bone for each in readings])),
+        )
+        rows.append([case, len(readings), f"{min(smallest):.2f} to {max(smallest):.2f}", *_row(mean)])
+    table("Other bodies, with blurred bins", ["", "Bodies", "Each at 1 mm", *HEADER], rows)
+
+
+def xcist() -> None:
+    rows = []
+
+    def judge(label: str, case: Xcist, model: gr.ScannerModel) -> None:
+        worst_rod, noise, worst_hu = case.judged(case.maps(model))
+        rows.append([label, f"{worst_rod:.2f}", f"{noise:.2f}", f"{worst_hu:+.0f}"])
+
+    for kind in ("plain", "bowtie", "scatter", "helix", "dual", "head"):
+        case = Xcist(f"{kind}_1")
+        judge(f"{kind}, from slabs in each cell", case, case.calibrated())
+    case = Xcist("bowtie_1")
+    judge("bowtie, from slabs in the middle cell", case, case.calibrated(each_cell=False))
+    for kind in ("bowtie", "dual"):
+        vials = Xcist(f"{kind}_0")
+        model = gr.materials.calibrated_on_vials(vials.nominal, vials.scan, *vials.vials(), grid=vials.grid)
+        judge(f"{kind}, from vials", Xcist(f"{kind}_1"), model)
+    table("XCIST", ["", "Worst rod, mg/mL", "Noise, mg/mL", "Water and fat at 70 keV, HU"], rows)
+
+
+def uneven_cells() -> None:
+    rows = []
+    for label, faults in {
+        "Even cells": {},
+        "Thresholds that differ by 1 keV": {"spread_kev": 1},
+        "A fifth of the open beam lost": {"loss": 0.2},
+        "Both, behind a bowtie": {"spread_kev": 1, "loss": 0.2, "bowtie_mm": 4},
+    }.items():
+        detector = cells.detector(**faults)
+        model = cells.NOMINAL.calibrated(*detector.slabs())
+        maps = gr.reconstruct_materials(detector.scan(), cells.NAMES, model, grid=cells.GRID)
+        rows.append([label, f"{cells.worst_rod(maps):.1%}", f"{cells.rings(maps):.2f}"])
+    table("A mouse on uneven cells", ["", "Worst rod", "Rings, mg/mL"], rows)
+
+
+def error_bars(scans: int = 12) -> None:
+    """Of water and of iodine, in three rods and in plain water."""
+    detector = cells.detector(photons=2e4)
+    model = cells.NOMINAL.calibrated(*detector.slabs())
+    regions = cells.rod_masks() | {"water": gr.Circle(row=30, column=31, radius=4)}
+
+    def statistics(seed: int, repeats: int) -> list:
+        maps = gr.reconstruct_materials(
+            detector.scan(seed), cells.NAMES, model, grid=cells.GRID, repeats=repeats
+        )
+        return gr.metrics.region_statistics(maps, regions)
+
+    found = [statistics(seed, 20 if seed < scans else 0) for seed in range(5 * scans)]
+    means = np.array([[region.mean for region in each] for each in found])
+    errors = np.array([[region.standard_error for region in each] for each in found[:scans]])
+    # Each scan's error bar is tried on every scan's mean.
+    covered = np.abs(means - means.mean(axis=0))[:, None] <= 1.96 * errors
+    over_truth = np.sqrt((errors**2).mean(axis=0)) / means.std(axis=0, ddof=1)
+    rows = [
+        [name, *(f"{covered[..., at, plane].mean():.0%}, {over_truth[at, plane]:.2f}" for plane in range(2))]
+        for at, name in enumerate(regions)
+    ]
+    table(
+        f"95% intervals cover {covered.mean():.1%}; by region, with the error over the true one",
+        ["", *cells.NAMES],
+        rows,
+    )
 
 
 def against_rtk(store: Store) -> None:
@@ -155,4 +225,14 @@ def against_rtk(store: Store) -> None:
 
 if __name__ == "__main__":
     rtk = functools.partial(against_rtk, Store(RESULTS / "materials"))
-    run_parts(__doc__, {"reference": reference_scans, "held-out": held_out, "rtk": rtk})
+    run_parts(
+        __doc__,
+        {
+            "reference": reference_scans,
+            "held-out": held_out,
+            "xcist": xcist,
+            "cells": uneven_cells,
+            "error-bars": error_bars,
+            "rtk": rtk,
+        },
+    )

@@ -87,8 +87,8 @@ def hardening_polynomials(scan: Scan) -> Polynomials:
     fits = [_fitted(own, float(top)) for own, top in zip(images, thickest, strict=True)]
     if None in fits:
         warnings.warn(
-            f"channel {fits.index(None)} shows no uniform material with cupping, so its beam hardening is left "
-            "as it is",
+            f"channel {fits.index(None)} shows no uniform material with cupping, so its beam hardening is "
+            "left as it is",
             InputWarning,
             stacklevel=3,
         )

@@ -68,7 +68,8 @@ def with_polynomials(scan: Scan, polynomials: Polynomials) -> Scan:
     """The noise grows with the slope, so the weights fall with its square."""
     with on_device_of(scan.sinogram):
         a, b = (
-            hand_back(each[:, None, None], scan.sinogram, torch=False) for each in np.array(polynomials, np.float32).T
+            hand_back(each[:, None, None], scan.sinogram, torch=False)
+            for each in np.array(polynomials, np.float32).T
         )
         lines = scan.sinogram
         weights = module_of(lines).exp(-lines.clip(-12, 12)) if scan.weights is None else scan.weights

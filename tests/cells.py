@@ -1,4 +1,4 @@
-"""A mouse on a counting detector whose cells differ, simulated from exact chords and SciPy's own functions."""
+"""A mouse on a counting detector whose cells differ, simulated from exact chords."""
 
 import functools
 from typing import NamedTuple

@@ -2,9 +2,11 @@
 
 import functools
 import importlib
+import os
 
 import hypothesis
 import pytest
+import threadpoolctl
 
 import gpurecon as gr
 from gpurecon.backends import get_backend
@@ -13,6 +15,11 @@ from tests.emulator import compiler, stand_in
 
 hypothesis.settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already
+    os.environ.setdefault("NUMBA_NUM_THREADS", "1")
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    threadpoolctl.threadpool_limits(1)
 
 EMULATED = pytest.param("emulated", marks=pytest.mark.emulated)
 GPU = pytest.param("gpu", marks=pytest.mark.gpu)

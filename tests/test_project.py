@@ -44,7 +44,7 @@ MEASURED = "walkthrough-cone.md"
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[pytest.mark.slow] * (page == MEASURED)) for page in PAGES if blocks(page)],
+    [pytest.param(page, marks=[pytest.mark.thorough] * (page == MEASURED)) for page in PAGES if blocks(page)],
 )
 def test_examples_run(page, users_files, request):
     if page == MEASURED:

@@ -21,8 +21,8 @@ def _circles(texts: list[str]) -> dict[str, Circle]:
         numbers: list[Any] = [parse_number(part) for part in (run[1] if run else place).split(",")]
         if not name or name in circles or len(numbers) != 3 or None in numbers:
             raise InputError(
-                f"each --circle must be NAME=X,Y,RADIUS in pixels, with its own name and perhaps ,START:STOP for "
-                f"its slices; got {text!r}"
+                f"each --circle must be NAME=X,Y,RADIUS in pixels, with its own name and perhaps "
+                f",START:STOP for its slices; got {text!r}"
             )
         slices = (int(run[2]), int(run[3])) if run else None
         circles[name] = Circle(column=numbers[0], row=numbers[1], radius=numbers[2], slices=slices)

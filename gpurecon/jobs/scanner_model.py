@@ -120,7 +120,8 @@ def model(
         for each voltage.
     bins: their edges in keV. They are ideal, unless there is a file with a `response` matrix, or `blur_kev`
         and `tail` as for `DetectorResponse.blurred`.
-    dead_time_ns, view_ms: as for `DeadTime.of`. Or air_scans: a table of tube currents, then counts in a view.
+    dead_time_ns, view_ms: as for `DeadTime.of`. Or air_scans: a table of tube currents, then counts in a
+        view.
     slabs: a table with a row for each stack: each material's mm, then each channel's line integral; or then
         the column `file`, which names the stack's scan and gives a model for each cell.
     vials, labels, solvent: as for `basis`, with places on the `grid` of the files `vial_scan`.

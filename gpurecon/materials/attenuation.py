@@ -1,5 +1,6 @@
 """Linear attenuation of named materials, elements and formulas, from xraydb's tables."""
 
+import functools
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,19 @@ def _tables() -> Any:
     return xraydb
 
 
+@functools.cache
+def _symbols() -> dict[str, str]:
+    """By the elements' names."""
+    xraydb = _tables()
+    return {xraydb.atomic_name(z): xraydb.atomic_symbol(z) for z in range(1, 99)}
+
+
+@functools.lru_cache(maxsize=256)
+def _per_gram(element: str, energies_kev: bytes) -> np.ndarray:
+    """xraydb takes 30 ms, and a calibration asks for the same energies again and again."""
+    return np.asarray(_tables().mu_elam(element, np.frombuffer(energies_kev) * 1000))
+
+
 @dataclass(frozen=True)
 class Material:
     name: str
@@ -25,7 +39,6 @@ class Material:
 
     def attenuation(self, energies_kev: np.ndarray) -> np.ndarray:
         """In 1/mm, at the material's own density."""
-        xraydb = _tables()
         energies = np.atleast_1d(np.asarray(energies_kev, float))
         if not (energies.min() >= _TABLE_KEV[0] and energies.max() <= _TABLE_KEV[1]):
             raise InputError(
@@ -33,7 +46,7 @@ class Material:
                 f"got {energies.min():g} to {energies.max():g}"
             )
         per_gram = sum(
-            share * xraydb.mu_elam(element, energies * 1000) for element, share in self.mass_fractions
+            share * _per_gram(element, energies.tobytes()) for element, share in self.mass_fractions
         )
         return np.asarray(per_gram) * self.density / 10
 
@@ -103,7 +116,7 @@ def material(name: "str | Material") -> Material:
     text = text.strip()
     plain = text.lower().replace("_", " ").replace("-", " ").replace("aluminium", "aluminum")
     plain = "" if _is_formula(text) else _SYNONYMS.get(plain, plain)
-    elements = {xraydb.atomic_name(z): xraydb.atomic_symbol(z) for z in range(1, 99)}
+    elements = _symbols()
     try:
         if plain in _TISSUES:
             found = _TISSUES[plain]

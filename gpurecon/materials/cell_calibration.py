@@ -1,8 +1,8 @@
 """Each cell's spectra, from slabs that were measured in every cell.
 
-Three things set a cell apart from the middle ones: a bowtie, other smooth changes across the detector, and what
-is its own, such as its thresholds. The first two are shared among neighbours. The third is kept only in those
-patterns over the stacks that stand above the slabs' noise, so that noise makes no rings.
+Three things set a cell apart from the middle ones: a bowtie, other smooth changes across the detector, and
+what is its own, such as its thresholds. The first two are shared among neighbours. The third is kept only in
+those patterns over the stacks that stand above the slabs' noise, so that noise makes no rings.
 """
 
 from dataclasses import dataclass
@@ -174,6 +174,10 @@ def _own_amounts(linear: _Linear, residual: np.ndarray, noise: np.ndarray, distr
     scores = (residual / noise[:, None])[linear.usable]
     count, stacks = scores.shape
     _, sizes, patterns = np.linalg.svd(scores, full_matrices=False)
+    # Noise alone gives this median. The estimate was low, as it left out the strongest patterns.
+    excess = max(1.0, np.median(sizes) / np.sqrt(max(count, stacks) - min(count, stacks) / 3))
+    noise = noise * excess
+    sizes = sizes / excess
     real = sizes > _ABOVE_NOISE * (np.sqrt(count) + np.sqrt(stacks))
     variances = sizes[real] ** 2 / count - 1
     design = linear.design / noise[:, None, None]
@@ -186,7 +190,9 @@ def _own_amounts(linear: _Linear, residual: np.ndarray, noise: np.ndarray, distr
 
 
 def _amounts(linear: _Linear, shares: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """(rows, cells, modes). Readings that only negative photons would explain are trusted less, until none do."""
+    """(rows, cells, modes). Readings that only negative photons would explain are trusted less, until none
+    do.
+    """
     noise = _noise(linear.residual, linear.usable)
     for distrust in _DISTRUSTS:
         shared = _shared_amounts(linear._replace(model_error=distrust * linear.model_error), noise)
@@ -207,7 +213,7 @@ def _visible(changes: np.ndarray, shares: np.ndarray, passed: np.ndarray) -> np.
 
 
 def fitted_cells(spectra: np.ndarray, misfits: np.ndarray, slabs: CellSlabs, *, bowtie_only: bool) -> Cells:
-    """`spectra` are those of the middle cells, at evenly spaced energies, with (channels, stacks) `misfits`."""
+    """`spectra` are those of the middle cells, at even energies, with (channels, stacks) `misfits`."""
     energies = slabs.energies_kev
     shares = spectra / spectra.sum(axis=1, keepdims=True)
     passed = slabs.passed

@@ -27,8 +27,8 @@ def with_fresh_noise(
 ) -> Iterator[np.ndarray]:
     """The linear `lines`, with `share` of their own noise added.
 
-    The noise is drawn for the readings, and passes through the same steps as they did. Its size is then matched
-    in what tells materials apart, since the object's detail passes for noise in a channel by itself.
+    The noise is drawn for the readings, and passes through the same steps as they did. Its size is then
+    matched in what tells materials apart, since the object's detail passes for noise in a channel by itself.
     """
     rng = np.random.default_rng(0)
     variance = np.stack([measured.variance(row) for row in range(len(lines))])

@@ -54,7 +54,8 @@ def reconstruct_materials(
 
     scan: a slice, a stack or a cone.
     materials: tissues, elements or formulas, at most as many as the channels.
-    model: what the scan's channels count. If it is the same for all cells, a bowtie is found from the air scan.
+    model: what the scan's channels count. If it is the same for all cells, a bowtie is found from the air
+        scan.
     repeats: for error bars, how many more reconstructions are made with fresh noise; 20 is enough.
         `gr.metrics.region_statistics` then gives each mean's `standard_error`.
     method: the prior; by default ℓ0TDL with settings chosen from the data. The rest are as for

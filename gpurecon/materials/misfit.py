@@ -7,16 +7,19 @@ import numpy as np
 from gpurecon.arrays import Array, as_float32, as_volume, on_device_of, to_host
 from gpurecon.backends.lazy import lazy
 
-_UNEXPLAINED = 0.04  # of the image's RMS
-_UNEXPLAINED_IN_PLACE = 0.02  # of the attenuation there
+_UNEXPLAINED = 0.04  # of the attenuation
 _ABOVE_THE_REST = 8.0  # times the object's usual misfit
-_HARDENED = 2.0
+_HARDENED = 1.5
 _BLOCKS = 24  # across the image
+
+
+def _side(shape: tuple[int, ...]) -> int:
+    return max(3, min(shape[-2:]) // _BLOCKS)
 
 
 def _block_means(image: Array) -> np.ndarray:
     """(slices, channels, rows, columns) on the host."""
-    side = max(2, min(image.shape[2:]) // _BLOCKS)
+    side = _side(image.shape)
     rows, columns = (count // side for count in image.shape[2:])
     strips = sum(lazy(image[:, :, first : rows * side : side]) for first in range(side))
     strips = to_host(strips)[..., : columns * side]
@@ -41,21 +44,25 @@ def misfit_doubts(image: Any, basis: Any, noise: Any, *, hardened: bool = False)
     sizes = np.linalg.norm(spectra, axis=3)
     if not sizes.any():
         return []
-    share = np.linalg.norm(misfits) / np.linalg.norm(sizes)
-    leeway = _HARDENED if hardened else 1
-    if share > leeway * _UNEXPLAINED:
-        return [
-            f"the materials leave {share:.0%} of the channels unexplained; a material may be missing, or the "
-            "model may be of other channels or in another order"
-        ]
     typical = np.average(sizes, weights=sizes)
     inside = sizes > typical / 2
     shares = np.where(inside, misfits / np.maximum(sizes, typical), 0)
-    if shares.max() < max(leeway * _UNEXPLAINED_IN_PLACE, _ABOVE_THE_REST * np.median(shares[inside])):
-        return []
-    place = np.unravel_index(shares.argmax(), shares.shape)
-    row, column = (round((place[axis] + 0.5) * array.shape[axis - 3] / shares.shape[axis]) for axis in (1, 2))
-    where = f"row {row}, column {column}" + (f" of slice {place[0]}" if array.ndim == 4 else "")
-    return [
-        f"near {where}, the materials leave {shares.max():.0%} unexplained; a material may be missing there"
-    ]
+    limit = _UNEXPLAINED * (_HARDENED if hardened else 1)
+    if shares.max() > max(limit, _ABOVE_THE_REST * np.median(shares[inside])):
+        where = _place(shares, array.shape)
+        return [f"near {where}, the materials leave {shares.max():.0%} unexplained; one may be missing there"]
+    share = np.linalg.norm(misfits) / np.linalg.norm(sizes)
+    if share > limit:
+        return [
+            f"the materials leave {share:.0%} of the channels unexplained, most near "
+            f"{_place(shares, array.shape)}; "
+            "a material may be missing, or the model may be of other channels or in another order"
+        ]
+    return []
+
+
+def _place(shares: np.ndarray, shape: tuple[int, ...]) -> str:
+    """Of the largest block, in an image of this shape."""
+    index, *place = np.unravel_index(shares.argmax(), shares.shape)
+    row, column = (int((each + 0.5) * _side(shape)) for each in place)
+    return f"row {row}, column {column}" + (f" of slice {index}" if len(shape) == 4 else "")

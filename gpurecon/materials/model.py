@@ -165,7 +165,8 @@ class ScannerModel:
         """The model nearest this one that explains measured stacks of slabs.
 
         slab_mm: for each material's name, its thickness in each of n stacks; or (n, detectors) for slanted
-            paths. An agent's is that of the pure element: mg/mL × mm of solution / (1000 × its density in g/mL).
+            paths. An agent's is that of the pure element: mg/mL × mm of solution / (1000 × its density in
+            g/mL).
         line_integrals: (channels, n), as measured behind the stacks. With ([rows,] channels, n, detectors),
             each cell gets spectra of its own. One row's model serves all rows.
         flat: the slabs' open beam in counts of one view, as ([rows,] channels[, detectors]). A `dead_time`

@@ -194,7 +194,7 @@ class RaySolver:
         return tangent
 
     def linear_lines(self, lines: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        """What a scanner whose slopes were the basis at every thickness would have measured, with its noise."""
+        """What a scanner whose slopes were always the basis would have measured, with its noise."""
         tangent = self.tangent(lines, precision)
         step = self.step(tangent)
         unexplained = tangent.residual - times(tangent.slopes, step)

@@ -64,7 +64,7 @@ class DetectorResponse:
 
 
 def _of_matrix(values: Any, spectrum: Spectrum) -> DetectorResponse:
-    """Index k is k + 1 keV. A matrix with a column for each of the spectrum's energies could also mean those."""
+    """Index k is k + 1 keV. With a column for each of the spectrum's energies, it may mean those."""
     matrix = as_host_float32("response", values)
     if matrix.ndim != 2:
         raise InputError(f"response must be a (recorded, incident) matrix, got shape {matrix.shape}")
@@ -74,8 +74,8 @@ def _of_matrix(values: Any, spectrum: Spectrum) -> DetectorResponse:
         return DetectorResponse(recorded_kev=recorded, incident_kev=incident, matrix=matrix)
     if own[-1] <= incident[-1] + 1 and not np.allclose(np.diff(own), 1):
         warnings.warn(
-            f"the response has {len(own)} columns, and the spectrum as many energies; index k is read as k + 1 keV, "
-            "and not as those. To state its energies, use gr.DetectorResponse",
+            f"the response has {len(own)} columns, and the spectrum as many energies; index k is read as k "
+            "+ 1 keV, and not as those. To state its energies, use gr.DetectorResponse",
             InputWarning,
             stacklevel=4,
         )

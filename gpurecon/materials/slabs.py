@@ -86,7 +86,8 @@ class Slabs:
             if lines.shape != wanted:
                 hint = "; its transpose would fit" if lines.shape == wanted[::-1] else ""
                 raise InputError(
-                    f"line_integrals must be ({channels} channels, {wanted[1]} stacks), got {lines.shape}{hint}"
+                    f"line_integrals must be ({channels} channels, {wanted[1]} stacks), got "
+                    f"{lines.shape}{hint}"
                 )
             lines = as_host_float32("line_integrals", lines).astype(float)[None, ..., None]
         lines[~np.isfinite(lines)] = np.nan
@@ -159,7 +160,9 @@ class _CellFit(NamedTuple):
 
 
 def _cells(fit: SlabFit, spectra: np.ndarray, slabs: CellSlabs, mixing: np.ndarray) -> _CellFit:
-    """Scatter and dead time follow the bowtie, so that is found first. The beam's ends show the scatter's width."""
+    """Scatter and dead time follow the bowtie, so that is found first. The beam's ends show the scatter's
+    width.
+    """
     cells = fitted_cells(spectra, fit.misfits, slabs, bowtie_only=bool(fit.scatter or fit.open_loss))
     if not fit.scatter and not fit.open_loss:
         return _CellFit(cells=cells, errors=_cell_errors(cells, fit.shares, slabs), scatter=None)

@@ -141,7 +141,7 @@ class DeadTime:
         losses = self.per_count * open_counts
         if np.median(losses) > MOST_LOSS:
             raise InputError(
-                f"with this dead time a view holds at most {1 / self.per_count:.4g} counts, but the open beam has "
-                f"{np.median(open_counts):.4g}; check the time of a view, and allow for any binning"
+                f"with this dead time a view holds at most {1 / self.per_count:.4g} counts, but the open "
+                f"beam has {np.median(open_counts):.4g}; check the time of a view, and allow for any binning"
             )
         return np.minimum(losses, MOST_LOSS)

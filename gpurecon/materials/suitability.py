@@ -18,8 +18,8 @@ DOUBT = "doubt: "
 _SAME_SPECTRUM = 1e5  # a condition number at which float32 images say nothing of the difference
 _BEYOND_SLABS = 1.15
 _REGIONS_ACROSS = 10
-_ALIKE = 100  # times the noise that a material's map would have if it were the only one
-_TOO_NOISY = 0.04  # of the object's attenuation, in the mean of a region
+_ALIKE = 60  # times the noise that a material's map would have if it were the only one
+_TOO_NOISY = 0.025  # of the object's attenuation, in the mean of a region
 _OTHER_SHARES = 0.45  # the RMS logarithm of the open beam's shares over the model's
 
 
@@ -47,14 +47,15 @@ def check_same_channels(model: ScannerModel, scan: Scan) -> None:
 def check_same_cells(model: ScannerModel, rows: int, detectors: int) -> None:
     if model.cells and (model.cells.detectors != detectors or model.rows not in (1, rows)):
         raise InputError(
-            f"the model is of {model.rows} row(s) of {model.cells.detectors} cells, but the scan has {rows} of "
+            f"the model is of {model.rows} row(s) of {model.cells.detectors} cells, but the scan has "
+            f"{rows} of "
             f"{detectors}; calibrate with the same binning and cells, and with the same rows or one row"
         )
 
 
 def _region_noise(basis: Basis, measured: Measurements, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """The Cramér-Rao bound on each material's mean in a region, over the object's attenuation; and the factor by
-    which the other materials raise it.
+    """The Cramér-Rao bound on each material's mean in a region, over the object's attenuation; and the factor
+    by which the other materials raise it.
     """
     row = len(measured.lines) // 2
     depth = np.maximum(measured.lines[row].mean(axis=0), 0) + 1e-12
@@ -86,11 +87,10 @@ def separation_doubts(basis: Basis, measured: Measurements, geometry: Geometry) 
             "so noise will pass between their maps; drop one of them"
         ]
     noise, raised = _region_noise(basis, measured, geometry)
-    print("CRB", np.round(noise, 3), np.round(raised))
     if ((noise > _TOO_NOISY) & (raised > _ALIKE)).any():
         return [
-            f"in an object this thick the counts cannot separate {alike}: the mean of a region a tenth as wide "
-            f"is unsure by {noise.max():.0%} of its attenuation; drop one of them"
+            f"in an object this thick the counts cannot separate {alike}: the mean of a region a tenth as "
+            f"wide is unsure by {noise.max():.0%} of its attenuation; drop one of them"
         ]
     return []
 
@@ -118,8 +118,8 @@ def open_beam_doubts(model: ScannerModel, measured: Measurements) -> list[str]:
         ]
     if own > _OTHER_SHARES and model.calibration is None:
         return [
-            "the flat's shares are far from the model's; check the voltage, the filter, the bins, the detector's "
-            "response and --thresholds, or calibrate the model"
+            "the flat's shares are far from the model's; check the voltage, the filter, the bins, the "
+            "detector's response and --thresholds, or calibrate the model"
         ]
     return []
 

@@ -1,8 +1,8 @@
 """Fitting a scanner's spectra to a scan of vials.
 
-The vials' paths are not known ray by ray, but their concentrations are. So each ray is solved with the present
-spectra, and these are changed until FBP of the paths reads every vial right, and the rays are explained.
-The phantom round the vials may have any shape.
+The vials' paths are not known ray by ray, but their concentrations are. So each ray is solved with the
+present spectra, and these are changed until FBP of the paths reads every vial right, and the rays are
+explained. The phantom round the vials may have any shape.
 """
 
 from collections.abc import Mapping
@@ -49,7 +49,7 @@ _OFF_THE_FIT = 0.05  # of the largest contrast
 
 
 class _Spectra(NamedTuple):
-    """Spectra as a function of unknowns that are standard normal: blur, tail, more filter, then a correction."""
+    """Spectra from standard normal unknowns: blur, tail, more filter, then a smooth correction."""
 
     energies: np.ndarray
     nominal: np.ndarray
@@ -78,7 +78,9 @@ class _Spectra(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """What some spectra make of the scan. The last axis of `maps` and `unexplained` is the value, then its slopes."""
+    """What some spectra make of the scan. The last axis of `maps` and `unexplained` is the value, then its
+    slopes.
+    """
 
     maps: np.ndarray  # (materials, rows, columns, 1 + unknowns), in fractions
     unexplained: np.ndarray  # (rays, channels, 1 + unknowns)
@@ -104,10 +106,9 @@ class _VialScan:
         scanner = model.scanner
         bowtie_mm = scanner.cells.bowtie_mm[0] if scanner.cells else np.zeros(1)
         spectra = np.concatenate([scanner.shares[None], self.spectra.slopes(unknowns)])
-        spectra = spectra.reshape(-1, spectra.shape[2])
-        spectra = (behind_bowtie(spectra, scanner.energies_kev, bowtie_mm) @ model.to_fewer).astype(
-            np.float32
-        )
+        spectra = spectra.reshape(-1, spectra.shape[2]) @ model.to_fewer
+        through_bowtie = behind_bowtie(np.ones(1), scanner.energies_kev, bowtie_mm) @ model.to_fewer
+        spectra = (spectra * through_bowtie / model.to_fewer.sum(axis=0)).astype(np.float32)
         passed = model.in_row(0).passed(paths.astype(np.float32))
         shape = (-1, scanner.channels)
         behind = (passed @ spectra.swapaxes(1, 2)).reshape(*paths.shape[:2], *shape)
@@ -156,7 +157,7 @@ class _VialScan:
 
 
 def _solvent_zones(fit: _Fit, solvent_vials: np.ndarray) -> list[np.ndarray]:
-    """If the phantom is filled with the solvent: rings of it, from the rim inwards, which show any cupping."""
+    """If the solvent fills the phantom: rings of it, from the rim inwards, which show any cupping."""
     from scipy import ndimage
 
     if not solvent_vials.any():
@@ -233,7 +234,8 @@ def calibrated_on_vials(
     mg_per_ml: for each vial's name or label, {agent: concentration}; {} for the pure solvent.
 
     The phantom should be about as wide as the objects. Of a cone, the source's plane is used.
-    Returns a model of the central ray. A vial that it reads badly gives an `InputWarning`, here and at each use.
+    Returns a model of the central ray. A vial that it reads badly gives an `InputWarning`, here and at each
+    use.
     """
     check_type("model", model, ScannerModel, "a gr.ScannerModel")
     check_type("scan", scan, Scan, "a gr.Scan")
@@ -291,8 +293,8 @@ def calibrated_on_vials(
     doubts = []
     if off.max() > _OFF_THE_FIT:
         doubts.append(
-            f"in the calibration, vial {names[off.argmax()]} lies {off.max():.0%} of the largest contrast off the "
-            "fit; check the concentrations, the regions and the tube"
+            f"in the calibration, vial {names[off.argmax()]} lies {off.max():.0%} of the largest contrast "
+            "off the fit; check the concentrations, the regions and the tube"
         )
     report = Calibration(
         rms_error=_rms(fit),

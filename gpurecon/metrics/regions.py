@@ -136,7 +136,8 @@ class RegionStatistics(_Statistics):
 def region_statistics(image: Any, regions: Any) -> list[RegionStatistics]:
     """Each region's mean and standard deviation in each channel or material, in the image's unit.
 
-    image: ([slices,] planes, rows, columns); or maps, or their `Image`, which may bring repeats for error bars.
+    image: ([slices,] planes, rows, columns); or maps, or their `Image`, which may bring repeats for error
+        bars.
     regions: {name: `gr.Circle` or mask}, or a label image of whole numbers with 0 for none.
     """
     values = as_host_float32("image", image)

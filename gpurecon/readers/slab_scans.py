@@ -69,7 +69,7 @@ def _mean_counts(source: Source, rows: slice) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _mean_view(source: Source) -> tuple[Scan, bool]:
-    """As a scan of one view; and whether its weights are counts. Nothing is repaired, as a slab is no object."""
+    """As a scan of one view, with no repairs; and whether its weights are counts."""
     steps = source.preprocessing
     parts = [
         _mean_counts(source, slice(row, row + _ROWS_AT_ONCE))

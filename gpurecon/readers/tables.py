@@ -182,7 +182,7 @@ def read_columns_and_texts(path: Path) -> tuple[dict[str, np.ndarray], dict[str,
     body = [rows[at] for at, _ in numeric if at > first]
     columns = {}
     texts = {}
-    for index, name in enumerate(name.strip("#% ") for name in rows[first][1]):
+    for index, name in enumerate(name.lstrip("#% ").rstrip("# ") for name in rows[first][1]):
         cells = [own[index] if index < len(own) else "" for _, own in body]
         values = [parse_number(cell) for cell in cells]
         if values.count(None) == len(values):

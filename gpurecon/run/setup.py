@@ -80,7 +80,7 @@ def _noise_model(problem: Problem, plan: Plan) -> NoiseModel:
 
 
 def _with_weak_noise(weighted: WeightedProblem, pixel_error_share: float) -> WeightedProblem:
-    """The pixels' error is hardly in the weak components. Smoothing them as if it were would bias the maps."""
+    """The pixels' error is hardly in the weak components. To smooth them for it would bias the maps."""
     problem = weighted.problem
     some = sampled_rays(problem.sinogram.shape)
     lines = to_host(lazy(problem.sinogram[some]) * 1)

@@ -14,7 +14,7 @@ METHODS = {"default": None, "FBP": gr.FBP("hann")}
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(10), *(pytest.param(n, marks=pytest.mark.slow) for n in range(10, 18))]
+    "seed", [*range(10), *(pytest.param(n, marks=pytest.mark.thorough) for n in range(10, 18))]
 )
 def test_the_default_beats_every_window_of_fbp(seed):
     case = random_scans.drawn(seed, largest=120)
@@ -35,7 +35,7 @@ def test_at_a_high_dose_the_noise_follows_the_edges_that_pixels_cannot():
         Protocol("curved", 101, 133, 3, 9000, 4.6),
         Protocol("parallel", 94, 67, 1, 20_000, 6),
         Protocol("cone", 53, 37, 2, 6000, 5),
-        pytest.param(Protocol("helix", 59, 43, 1, 6000, 5.5), marks=pytest.mark.slow),
+        pytest.param(Protocol("helix", 59, 43, 1, 6000, 5.5), marks=pytest.mark.thorough),
     ],
     ids=str,
 )

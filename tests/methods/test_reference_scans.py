@@ -19,6 +19,7 @@ def thorax(data):
     return lambda method: scores(sparse, method, grid, truth), data.full_view_dictionary(full, grid)
 
 
+@pytest.mark.thorough
 def test_table_one_on_the_thorax(thorax):
     score, dictionary = thorax
     with_l0, without = (score(kind.paper(dictionary, iterations=40))[0] for kind in (gr.L0TDL, gr.TDL))
@@ -54,6 +55,7 @@ def test_the_body_cone_from_only_the_slices_that_are_judged(data):
 
 
 @pytest.mark.filterwarnings("ignore:the detector's edges are not in air")
+@pytest.mark.thorough
 def test_the_cylinder_is_aligned_and_beats_fdk(data):
     counts, geometry = data.cylinder_counts()
     scan = gr.align(gr.bin_detectors(gr.Scan.from_counts(counts, geometry, 50_000), 2))

@@ -65,7 +65,7 @@ def check(scan, cone, lines):
     assert found.offset == pytest.approx(cone.offset, abs=0.3 * PITCH)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("sign", [pytest.param(1, marks=pytest.mark.thorough), -1])
 @pytest.mark.parametrize("vendor", SCANS)
 def test_a_folder_is_a_cone_whichever_way_it_turned(tmp_path, vendor, sign):
     truth = write_scan(tmp_path, vendor, sign)

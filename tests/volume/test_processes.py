@@ -65,6 +65,7 @@ def test_a_killed_worker_costs_nothing(job):
     np.testing.assert_array_equal(gr.open_volume(path)[:], expected)
 
 
+@pytest.mark.thorough
 def test_the_whole_run_is_killed_again_and_again(job):
     description, path, expected = job
     missing = []

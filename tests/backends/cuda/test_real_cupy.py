@@ -31,8 +31,17 @@ def compiled(real, channels, architecture, *patches):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("channels", "architecture"),
-    [(8, each) for each in nvrtc.ARCHITECTURES]
-    + [(13, 75), (13, 120), (32, 80), (32, 100), (128, 80), (128, 90)],
+    [(8, 75), (8, 120), (32, 80), (128, 90)]
+    + [
+        pytest.param(*pair, marks=pytest.mark.thorough)
+        for pair in [
+            *((8, each) for each in nvrtc.ARCHITECTURES[1:-1]),
+            (13, 75),
+            (13, 120),
+            (32, 100),
+            (128, 80),
+        ]
+    ],
 )
 def test_the_usual_sizes_compile_without_spills(real, channels, architecture):
     from gpurecon.backends.cuda.launch import kernel_folder
@@ -44,7 +53,7 @@ def test_the_usual_sizes_compile_without_spills(real, channels, architecture):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("architecture", [75, 120])
+@pytest.mark.parametrize("architecture", [75, pytest.param(120, marks=pytest.mark.thorough)])
 @pytest.mark.parametrize(("channels", "patch"), [(1, 2), (3, 6), (20, 16)])
 def test_other_sizes_compile(real, channels, patch, architecture):
     assert (
