@@ -6,7 +6,7 @@ import numbers
 import re
 import reprlib
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from types import UnionType
 from typing import Any
 
@@ -71,6 +71,24 @@ def dispensable(step: str, *fatal: type[Exception]) -> Iterator[None]:
         if isinstance(error, (Warning, *fatal)):  # a warning is raised only if the caller has asked for that
             raise
         warnings.warn(f"{step} failed, and was left out: {one_line(error)}", InputWarning, stacklevel=3)
+
+
+@contextlib.contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """The texts of the input warnings in the block, for storing. They are given when it ends."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
+        yield texts
+    for each in caught or ():
+        if each.category is InputWarning:
+            texts.append(str(each.message))
+        warnings.warn(each.message, stacklevel=4)
+
+
+def warn_of(texts: Iterable[str]) -> None:
+    """On behalf of the function that calls this."""
+    for text in texts:
+        warnings.warn(text, InputWarning, stacklevel=3)
 
 
 def brief(value: Any) -> str:

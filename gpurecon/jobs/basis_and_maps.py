@@ -114,6 +114,7 @@ def decompose(
     settings = MapSettings.of(found, noise if weighted else None, unit, kev)
     suitability.repeat_doubts(opened.notes)
     doubts = suitability.scale_doubts(opened.unit.removeprefix("1/")) if regions is None else []
+    doubts += settings.basis.doubts
     if len(settings.basis.matrix) == len(opened.names):  # or else it is refused below
         with dispensable("the check of the maps against the channels"):
             doubts += misfit_doubts(opened.middle, settings.basis, noise, hardened=True)

@@ -1,13 +1,12 @@
 """Saying what a file holds."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from gpurecon import io
 from gpurecon.dictionary import Dictionary
-from gpurecon.errors import InputError, InputWarning
+from gpurecon.errors import InputError, warn_of
 from gpurecon.jobs import checks
 from gpurecon.jobs.alignment import aligned
 from gpurecon.jobs.files import Name, as_paths
@@ -56,8 +55,7 @@ def _stored(path: Path, kind: str, say: Say) -> Image | None:
 
 def _describe_model(model: ScannerModel, pictures: list[Path], overwrite: bool, say: Say) -> None:
     describe_model(model, say)
-    for text in model.calibration.warnings if model.calibration else ():
-        warnings.warn(text, InputWarning, stacklevel=1)
+    warn_of(model.warnings)
     for path in pictures:
         from gpurecon.plot import models, preview
 

@@ -59,9 +59,13 @@ def _filters_for_each(filters_mm: Filters | Sequence[Filters], voltages: int) ->
     return filters_mm
 
 
-def _dead_time(nanoseconds: float | None, view_ms: float | None, air_scans: Name | None) -> DeadTime | None:
+def _dead_time(
+    nanoseconds: float | None, view_ms: float | None, air_scans: Name | None, channels: int
+) -> DeadTime | None:
     if nanoseconds is None and view_ms is None:
-        return None if air_scans is None else DeadTime.from_air_scans(*read_air_scans(Path(air_scans)))
+        return (
+            None if air_scans is None else DeadTime.from_air_scans(*read_air_scans(Path(air_scans), channels))
+        )
     if nanoseconds is None or view_ms is None or air_scans is not None:
         raise InputError("give a dead time either by --dead-time and --view-time, or by --air-scans")
     return DeadTime.of(nanoseconds, view_ms)
@@ -140,7 +144,7 @@ def model(
         for voltage, filters in zip(voltages, _filters_for_each(filters_mm, len(voltages)), strict=True)
     ]
     made = _nominal(tubes, bins, _response(response, blur_kev, tail))
-    if dead_time := _dead_time(dead_time_ns, view_ms, air_scans):
+    if dead_time := _dead_time(dead_time_ns, view_ms, air_scans, made.channels):
         made = made.with_dead_time(dead_time)
     if slabs is not None:
         made = _on_slabs(made, Path(slabs), outputs, scan_settings)

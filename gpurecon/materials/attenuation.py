@@ -87,14 +87,16 @@ _COMPOUNDS = {
 _SYNONYMS = {"adipose": "fat", "adipose tissue": "fat", "cortical bone": "bone", "tissue": "soft tissue"}
 
 
-def _is_formula(text: str) -> bool:
-    """TiN is one, though it spells an element's name. TIN and Tin are not."""
-    if not (any(map(str.islower, text)) and any(map(str.isupper, text[1:]))):
-        return False
+def _parses(formula: str) -> bool:
     try:
-        return bool(_tables().chemparse(text))
+        return bool(_tables().chemparse(formula))
     except ValueError:
         return False
+
+
+def _is_formula(text: str) -> bool:
+    """TiN is one, though it spells an element's name. TIN and Tin are not."""
+    return any(map(str.islower, text)) and any(map(str.isupper, text[1:])) and _parses(text)
 
 
 def _of_formula(name: str, formula: str, density: float) -> Material:
@@ -126,6 +128,8 @@ def material(name: "str | Material") -> Material:
             found = _of_formula(text, known.formula, known.density)
         elif plain in _COMPOUNDS:
             found = _of_formula(text, *_COMPOUNDS[plain])
+        elif text.capitalize() in elements.values() and not _parses(text):  # AL, but not CO
+            found = _of_formula(text, text.capitalize(), xraydb.atomic_density(text.capitalize()))
         else:
             found = _of_formula(text, text, 1.0)
         density = float(given) if given else found.density

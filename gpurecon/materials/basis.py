@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import as_host_float32
-from gpurecon.errors import InputError, check_choice, check_number
+from gpurecon.errors import InputError, check_choice, check_number, kept_warnings
 from gpurecon.materials.attenuation import Material, material
 from gpurecon.materials.spectrum import Spectrum, sample_bins
 from gpurecon.materials.vials import fitted_to_vials
@@ -22,13 +22,14 @@ class Basis:
 
     `materials` says what the columns physically are, where that is known. Concentrations and
     monoenergetic images need it. `mg_per_ml` is each material's concentration where its map is 1; by default
-    its density.
+    its density. `doubts` are the warnings that making it drew, which `gpurecon decompose` repeats.
     """
 
     matrix: np.ndarray
     names: tuple[str, ...]
     materials: tuple[Material, ...] | None = None
     mg_per_ml: tuple[float, ...] | None = None
+    doubts: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         matrix = as_host_float32("basis", self.matrix)
@@ -75,8 +76,9 @@ class Basis:
 
         Returns a basis of the solvent and each agent. Vials that do not lie on a line give an `InputWarning`.
         """
-        matrix, names, amounts = fitted_to_vials(image, regions, mg_per_ml, solvent)
-        return cls(matrix, names, mg_per_ml=amounts)
+        with kept_warnings() as doubts:
+            matrix, names, amounts = fitted_to_vials(image, regions, mg_per_ml, solvent)
+        return cls(matrix, names, mg_per_ml=amounts, doubts=tuple(doubts))
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write an HDF5 file at `path`. One that exists is replaced only with `overwrite`."""

@@ -6,13 +6,11 @@ Scatter and dead time are fitted too, and kept if the slabs give clear evidence 
 """
 
 import itertools
-import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from gpurecon.errors import InputWarning
 from gpurecon.materials.stray_counts import MOST_LOSS, beam_mixing, scattered_share, without_losses
 
 _STEP_KEV = 0.25
@@ -51,7 +49,6 @@ class Calibration:
     misfits: tuple[tuple[float, ...], ...] = ()
     cell_errors: tuple[float, ...] = ()
     vials: bool = False
-    doubts: tuple[str, ...] = ()  # which each use of the model repeats
 
     def __post_init__(self) -> None:
         for name in ("measured", "misfits"):
@@ -66,18 +63,13 @@ class Calibration:
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Of slabs. A model of format 1 has no other record of them."""
         if self.vials or max(self.rms_error) <= _POOR_FIT:
-            return self.doubts
-        poor_fit = (
+            return ()
+        return (
             f"no spectrum explains the slabs well ({self}); check their thicknesses in mm, the channels' "
-            "order, and pile-up"
+            "order, and pile-up",
         )
-        return (poor_fit, *self.doubts)
-
-    def warn(self) -> None:
-        """On behalf of the function that calibrated."""
-        for text in self.warnings:
-            warnings.warn(text, InputWarning, stacklevel=3)
 
 
 def on_even_energies(energies: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -117,6 +117,7 @@ class Mapping:
         slopes[counted] = typical_slopes(replace(rays, spectra=rays.spectra[:, counted]), lines[counted])
         basis = Basis(matrix=slopes, names=tuple(each.name for each in materials), materials=materials)
         doubts = [
+            *model.warnings,
             *suitability.scale_doubts(scan.length_unit),
             *suitability.separation_doubts(basis, measured, scan.geometry),
             *suitability.calibration_doubts(model, materials, lines),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import as_host_float32
-from gpurecon.errors import InputError, check_type
+from gpurecon.errors import InputError, check_type, kept_warnings, warn_of
 from gpurecon.materials.attenuation import Material, material
 from gpurecon.materials.calibration import Calibration, on_even_energies
 from gpurecon.materials.cells import Cells
@@ -46,6 +46,7 @@ class ScannerModel:
     calibration: how well it fits its slabs, if it is `calibrated`.
     cells: how each detector cell differs from `spectra`, which are then those of the middle.
     scatter, dead_time: a `Scatter` and a `DeadTime`, which are taken out of each scan first.
+    doubts: the warnings that making it drew, which each use repeats.
     """
 
     energies_kev: np.ndarray
@@ -55,6 +56,7 @@ class ScannerModel:
     cells: Cells | None = None
     scatter: Scatter | None = None
     dead_time: DeadTime | None = None
+    doubts: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         energies = _numbers("energies_kev", self.energies_kev)
@@ -92,8 +94,9 @@ class ScannerModel:
             check_type("spectrum", spectrum, Spectrum, "a gr.Spectrum")
         edges = check_bin_edges(bin_edges_kev)
         if spectrum is not None and response is not None:
-            counted = as_response(response, spectrum).in_bins(edges, spectrum.energies_kev)
-            return cls(spectrum.energies_kev, counted * _photons(spectrum), edges)
+            with kept_warnings() as doubts:
+                counted = as_response(response, spectrum).in_bins(edges, spectrum.energies_kev)
+            return cls(spectrum.energies_kev, counted * _photons(spectrum), edges, doubts=tuple(doubts))
         bins = sample_bins(edges, spectrum)
         energies = np.concatenate([own for own, _ in bins])
         channel = np.repeat(np.arange(len(bins)), [len(own) for own, _ in bins])
@@ -122,6 +125,10 @@ class ScannerModel:
     def shares(self) -> np.ndarray:
         """`spectra`, with each channel's summing to 1."""
         return self.spectra / self.spectra.sum(axis=1, keepdims=True)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self.doubts, *(self.calibration.warnings if self.calibration else ()))
 
     @property
     def rows(self) -> int:
@@ -184,7 +191,7 @@ class ScannerModel:
         found = calibrated_on_slabs(
             energies, spectra, slabs, has_bins=has_bins, may_lose_counts=may_lose_counts
         )
-        found.report.warn()
+        warn_of(found.report.warnings)
         return ScannerModel(
             energies_kev=energies,
             spectra=found.spectra,

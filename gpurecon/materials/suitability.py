@@ -1,11 +1,10 @@
 """Whether a model and a choice of materials suit a scan. A doubt is a warning that is also stored."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from gpurecon.errors import InputError, InputWarning
+from gpurecon.errors import InputError, warn_of
 from gpurecon.geometry import Geometry
 from gpurecon.materials.attenuation import Material, material
 from gpurecon.materials.basis import Basis
@@ -20,14 +19,13 @@ _BEYOND_SLABS = 1.15
 _REGIONS_ACROSS = 10
 _ALIKE = 60  # times the noise that a material's map would have if it were the only one
 _TOO_NOISY = 0.025  # of the object's attenuation, in the mean of a region
-_OTHER_SHARES = 0.45  # the RMS logarithm of the open beam's shares over the model's
+_OTHER_SHARES = 0.3  # the RMS logarithm of the open beam's shares over the model's
 
 
 def warned(doubts: Iterable[str]) -> tuple[str, ...]:
     """Warns of each. Returns them as notes, which later steps repeat."""
     texts = tuple(doubts)
-    for text in texts:
-        warnings.warn(text, InputWarning, stacklevel=4)
+    warn_of(texts)
     return tuple(DOUBT + text for text in texts)
 
 
@@ -134,7 +132,7 @@ def calibration_doubts(model: ScannerModel, materials: Sequence[Material], lines
     calibration = model.calibration
     if calibration is None:
         return []
-    doubts = list(calibration.warnings)
+    doubts = []
     kind, remedy = ("vials", "a wider phantom") if calibration.vials else ("slabs", "thicker stacks")
     ratio = np.median(np.quantile(lines, 0.99, axis=1) / np.maximum(calibration.thickest, 1e-9))
     if ratio > _BEYOND_SLABS:

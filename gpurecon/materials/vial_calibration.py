@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurecon.errors import InputError, check_type
+from gpurecon.errors import InputError, check_type, warn_of
 from gpurecon.geometry import ConeBeam, Grid, fitted_grid
 from gpurecon.materials.attenuation import Material, material
 from gpurecon.materials.calibration import (
@@ -309,10 +309,9 @@ def calibrated_on_vials(
         measured=tuple((fractions * pure).T),
         misfits=tuple(((read - fractions) * pure).T),
         vials=True,
-        doubts=tuple(doubts),
     )
-    report.warn()
-    return replace(vials.model(unknowns), calibration=report)
+    warn_of(doubts)
+    return replace(vials.model(unknowns), calibration=report, doubts=tuple(doubts))
 
 
 def _rms(fit: _Fit) -> tuple[float, ...]:

@@ -21,6 +21,7 @@ _PLACES = {
     "first slice": "first",
     "last slice": "last",
 }
+_CURRENT = re.compile(r"current|\b[muµμ]A\b", re.IGNORECASE)
 _FILE_COLUMNS = ("file", "files", "folder", "path", "scan")
 _MG_PER_ML = {
     "mg/ml": 1,
@@ -81,11 +82,16 @@ def read_slab_files(path: Path) -> tuple[dict[str, np.ndarray], list[Path]] | No
     return named, [path.parent / name for name in files]
 
 
-def read_air_scans(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The tube currents in the first column, and the counts of one view in the others."""
-    currents, *counts = tables.read_columns(path).values()
-    if not counts:
-        raise InputError(f"{path} needs a column of tube currents, and then one of counts for each channel")
+def read_air_scans(path: Path, channels: int) -> tuple[np.ndarray, np.ndarray]:
+    """The tube currents, from the column that is named so or else the first; and the counts of one view."""
+    named = tables.read_columns(path)
+    current = next((name for name in named if _CURRENT.search(name)), next(iter(named)))
+    currents = named.pop(current)
+    counts = list(named.values())
+    if len(counts) not in (1, channels):
+        raise InputError(
+            f"{path} needs a column of tube currents, and counts for each of {channels} channels or their sum"
+        )
     return currents, np.transpose(counts)
 
 

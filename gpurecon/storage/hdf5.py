@@ -18,7 +18,7 @@ FORMAT_VERSIONS = {
     "image": 2,
     "checkpoint": 3,
     "model": 2,
-    "basis": 1,
+    "basis": 2,
 }
 
 

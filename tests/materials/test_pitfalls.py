@@ -46,6 +46,7 @@ def mean_energy(spectrum):
         ("hydroxyapatite", "Ca H O P"),
         ("PTFE", "C F"),
         ("CO", "C O"),
+        ("AL", "Al"),
     ],
 )
 def test_a_name_means_one_material(name, elements):
@@ -85,7 +86,9 @@ def test_a_response_that_is_transposed_or_ambiguous_is_named():
     matrix = 0.7 * np.eye(len(kev)) + 0.3 * np.triu(np.ones((len(kev),) * 2)) / kev
     right = gr.ScannerModel.from_bins(TUBE, EDGES, matrix[:100, :100])
     with pytest.warns(gr.InputWarning, match="transposed"):
-        gr.ScannerModel.from_bins(TUBE, EDGES, matrix[:100, :100].T)
+        turned = gr.ScannerModel.from_bins(TUBE, EDGES, matrix[:100, :100].T)
+    with warnings.catch_warnings(action="error"), pytest.raises(gr.InputWarning, match="transposed"):
+        gr.reconstruct_materials(simulated(right), NAMES, turned)
     assert len(kev) == len(TUBE.energies_kev)
     with pytest.warns(gr.InputWarning, match=r"read as k \+ 1 keV"):
         np.testing.assert_allclose(gr.ScannerModel.from_bins(TUBE, EDGES, matrix).shares, right.shares)
@@ -204,7 +207,7 @@ def test_vials_and_air_scans_calibrate_from_the_command(run):
         [current, *detector._replace(spectra=current * detector.spectra).flat[:, 0]]
         for current in (0.5, 1, 2)
     ]
-    np.savetxt("air.csv", air, delimiter=",", header="uA,a,b,c,d")
+    np.savetxt("air.csv", np.roll(air, -1, axis=1), delimiter=",", header="a,b,c,d,uA")
     places = [(31.5 + x / 0.45, 31.5 - y / 0.45, 3.5, mg_per_ml) for x, y, _, mg_per_ml in cells.RODS]
     np.savetxt("vials.csv", [*places, (31, 30, 4, 0)], delimiter=",", header="x,y,radius,iodine (mg/mL)")
     code, said = run(
@@ -249,3 +252,17 @@ def test_a_circle_through_slices_that_differ_is_named_and_can_be_cut(run):
     )
     assert "warning" not in run("basis volume.h5 --vials vials.csv -o basis.h5")[1]
     np.testing.assert_allclose(gr.Basis.load("basis.h5").matrix, [[0.03, 0.002], [0.02, 0.001]], rtol=0.01)
+
+
+def test_a_doubtful_basis_says_so_at_each_use(run):
+    image = np.zeros((2, 4, 12)) + np.array([0.03, 0.02])[:, None, None]
+    image[0, :, 4:] += 0.02  # as much in the vial of 5 as in that of 10
+    gr.save(gr.Image(image, ("a", "b"), pixel=1), "image.h5")
+    vials = [[2, 2, 1, 0], [6, 2, 1, 5], [10, 2, 1, 10]]
+    np.savetxt("vials.csv", vials, delimiter=",", header="x,y,radius,iodine")
+    for command in (
+        "basis image.h5 --vials vials.csv -o basis.h5",
+        "decompose image.h5 --basis basis.h5 -o maps.h5",
+        "regions maps.h5 --circle middle=6,2,1",
+    ):
+        assert "off the fit" in run(command)[1], command

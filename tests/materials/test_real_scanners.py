@@ -315,3 +315,25 @@ def test_xcist_from_vials(data):
         phantom.nominal, phantom.scan, *phantom.vials(), grid=phantom.grid
     )
     assert body.judged(body.maps(model)).worst_rod <= 1
+
+
+@pytest.mark.filterwarnings("ignore::gpurecon.InputWarning")
+@pytest.mark.parametrize("fault", ["few photons", "metal", "blank", "no weights", "masked", "narrow"])
+def test_a_hard_scan_still_gives_sound_maps(fault):
+    detector = cells.detector(
+        photons=150 if fault == "few photons" else 1e5, cells=6 if fault == "narrow" else 48
+    )
+    geometry = cells.geometry(len(detector.spectra))
+    counts = detector.counts()
+    if fault == "metal":
+        counts = counts * (scenes.line_integrals(geometry, [(0, 8, 1, 1)]) < 1)
+    scan = gr.Scan.from_counts(counts, geometry, detector.flat)
+    if fault == "masked":
+        scan = scan.replace(weights=scan.weights * (np.random.default_rng(0).random(counts.shape) > 0.2))
+    if fault in ("blank", "no weights"):
+        scan = gr.Scan(scan.sinogram * (fault != "blank"), geometry)
+    model = replace(calibrated(), cells=None)
+    maps = gr.reconstruct_materials(scan, NAMES, model, grid=gr.Grid(32, 0.9)).concentrations
+    streaks = 500 if fault == "metal" else 150  # no photon passes the metal
+    assert maps[0, 14:18, 14:18].mean() == pytest.approx(0 if fault == "blank" else 1000, abs=streaks)
+    assert maps[1, 14:18, 14:18].mean() < 3
