@@ -66,8 +66,8 @@ def reconstruct_materials(
     check_type("scan", scan, Scan, "a gr.Scan")
     check_repeats(repeats)
     options = Options(backend=backend, callback=callback, threads=threads, progress=progress)
-    mapping = Mapping.of(scan, checked_materials(materials, model, method), model)
-    return mapping.maps(scan, method, grid, options, repeats)
+    maker = MapMaker.of(scan, checked_materials(materials, model, method), model)
+    return maker.maps(scan, method, grid, options, repeats)
 
 
 def check_repeats(repeats: int) -> None:
@@ -89,7 +89,7 @@ def checked_materials(
 
 
 @dataclass(frozen=True, kw_only=True)
-class Mapping:
+class MapMaker:
     """All that is fixed before the maps are made, and that the pieces of a streamed volume share."""
 
     model: ScannerModel
@@ -97,7 +97,7 @@ class Mapping:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, scan: Scan, materials: tuple[Material, ...], model: ScannerModel) -> "Mapping":
+    def of(cls, scan: Scan, materials: tuple[Material, ...], model: ScannerModel) -> "MapMaker":
         """What cannot work is refused, and what is doubtful is said, before any reconstruction."""
         suitability.check_same_channels(model, scan)
         suitability.check_same_cells(model, scan.slices or 1, scan.geometry.detectors)

@@ -204,7 +204,9 @@ def _one_slice(scan: Scan, regions: Any, grid: Grid) -> tuple[Scan, dict[str, np
     return fan, {name: mask[index] for name, mask in masks.items()}
 
 
-def _smaller(scan: Scan, grid: Grid, masks: list[np.ndarray]) -> tuple[Scan, Grid, list[np.ndarray]]:
+def _smaller(
+    scan: Scan, grid: Grid, masks: list[np.ndarray], *, may_bin: bool
+) -> tuple[Scan, Grid, list[np.ndarray]]:
     """With fewer views, cells and pixels, as far as the smallest vial allows."""
     geometry = scan.geometry
     scan = scan.select_views(np.sort(geometry.path_order[:: max(1, geometry.views // _MOST_VIEWS)]))
@@ -212,7 +214,8 @@ def _smaller(scan: Scan, grid: Grid, masks: list[np.ndarray]) -> tuple[Scan, Gri
     every = 2 * int((min(narrowest / 5, max(grid.shape) / 128) - 1) // 2) + 1
     if every < 3:
         return scan, grid, masks
-    scan = bin_detectors(scan, int(np.clip(geometry.detectors // _MOST_CELLS, 1, every)))
+    if may_bin:
+        scan = bin_detectors(scan, int(np.clip(geometry.detectors // _MOST_CELLS, 1, every)))
     # Each new pixel is centred on an old one, and the grid's middle stays to within a pixel.
     rows, columns = (np.arange(side // every) * every + (side % every + every) // 2 for side in grid.shape)
     coarse = replace(grid, size=(len(rows), len(columns)), pixel=every * grid.spacing)
@@ -251,7 +254,9 @@ def calibrated_on_vials(
     for name in names:
         if name not in named_masks or not named_masks[name].any():
             raise InputError(f"there is no region for vial {name} in the slice that is used")
-    scan, grid, masks = _smaller(scan, grid.in_plane(), [named_masks[name] for name in names])
+    masks = [named_masks[name] for name in names]
+    may_bin = model.dead_time is None  # which is that of a single cell
+    scan, grid, masks = _smaller(scan, grid.in_plane(), masks, may_bin=may_bin)
 
     energies, nominal = on_even_energies(model.energies_kev, model.spectra)
     spectra = _Spectra(

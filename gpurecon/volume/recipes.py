@@ -9,7 +9,7 @@ import numpy as np
 from gpurecon.errors import InputWarning
 from gpurecon.geometry import Grid
 from gpurecon.materials import Basis, Material, ScannerModel
-from gpurecon.materials.from_scan import Mapping
+from gpurecon.materials.from_scan import MapMaker
 from gpurecon.materials.suitability import check_same_cells
 from gpurecon.methods import Method
 from gpurecon.methods.records import method_as_json, resumed_method
@@ -102,11 +102,11 @@ class Maps(Channels):
         }
 
     def _guided(self, scan: Scan, grid: Grid, options: Options) -> tuple[Image, dict[str, Any]]:
-        mapping = Mapping.of(scan, self.materials, self.model)
-        maps = mapping.maps(scan, self.method, grid, options)
+        maker = MapMaker.of(scan, self.materials, self.model)
+        maps = maker.maps(scan, self.method, grid, options)
         plan = _plan_of(maps.channels) | {"basis": maps.basis.matrix.tolist()}
-        if mapping.model.cells and not self.model.cells:
-            plan["bowtie_mm"] = mapping.model.cells.bowtie_mm[0].tolist()
+        if maker.model.cells and not self.model.cells:
+            plan["bowtie_mm"] = maker.model.cells.bowtie_mm[0].tolist()
         return maps.as_image(self.kev, self.unit), plan
 
     def following(self, plan: dict[str, Any]) -> "Maps":
@@ -126,5 +126,5 @@ class Maps(Channels):
 
     def make(self, scan: Scan, grid: Grid, options: Options) -> np.ndarray:
         assert self.basis is not None
-        maps = Mapping(model=self.model, basis=self.basis).maps(scan, self._method_for(scan), grid, options)
+        maps = MapMaker(model=self.model, basis=self.basis).maps(scan, self._method_for(scan), grid, options)
         return maps.as_image(self.kev, self.unit).values
