@@ -40,7 +40,7 @@ def test_a_step_that_fails_is_named_and_the_image_is_the_same(monkeypatch, tmp_p
 
 
 def test_maps_outlive_their_check(monkeypatch):
-    monkeypatch.setattr("gpurecon.materials.suitability.check_explained", broken)
+    monkeypatch.setattr("gpurecon.materials.from_scan.misfit_doubts", broken)
     with pytest.warns(gr.InputWarning, match="check of the maps"):
         assert gr.reconstruct_materials(SCAN, ["water"], MODEL, grid=GRID, method=BRIEF).concentrations.any()
 

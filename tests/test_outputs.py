@@ -42,8 +42,11 @@ def test_an_unknown_pitch_is_never_written_as_millimetres():
     assert not any(
         "mm" in text.get_text() for text in gr.plot.channels(result).findobj(lambda a: hasattr(a, "get_text"))
     )
-    with pytest.warns(gr.InputWarning, match="pitch is not known"):
+    with pytest.warns(gr.InputWarning, match="pitch is not known|unexplained"):  # of no real material
         gr.jobs.decompose("a.h5", "m.h5", materials=["water", "iodine"], bins="25,33,40,60")
+    with pytest.warns(gr.InputWarning) as said:
+        gr.jobs.regions("m.h5", circles={"middle": gr.Circle(row=5, column=5, radius=2)})
+    assert "pitch is not known" in str(said[0].message)
     with pytest.warns(gr.InputWarning, match="no pixel size"):
         gr.save(gr.load("s.npy", **FILES), "scan.h5")
     assert (gr.load("scan.h5").length_unit, gr.load("scan.h5", pitch=2).length_unit) == ("cell", "mm")

@@ -74,10 +74,8 @@ def test_a_coarsely_sampled_object_does_not_pass_for_blurred_noise(size, channel
     scan = gr.simulate.mouse_thorax(size=size, views=90, photons=1e5).scan
     lines, counts = (each[channels].transpose(1, 2, 0)[:, :, None] for each in (scan.sinogram, scan.weights))
     for lag in (1, 2):
-        assert (
-            noise._hidden_by_blur(lines, counts, scan.geometry, noise._unit_variance(lines, counts, lag), lag)
-            < 1.1
-        )
+        seen = noise.variance_of_one_count(lines, counts, lag)
+        assert noise._hidden_by_blur(lines, counts, scan.geometry, seen, lag) < 1.1
 
 
 SCATTERED = solids.BODY + tuple(
