@@ -41,10 +41,11 @@ def checked(machine, monkeypatch):
             machine.capacity = said[0] + needed
         require(self, needed, free)
 
-    def run(work):
+    def run(work, made_before=0):
+        """`made_before` are bytes that the work takes before the run asks what is free."""
         gc.collect()
         machine.peak, machine.capacity = machine.in_use, 2**33
-        said[:] = [machine.in_use]
+        said[:] = [machine.in_use + made_before]
         found = work("cuda")
         assert 1 <= said[-1] / (machine.peak - said[0]) <= 1.3
         return found
@@ -164,7 +165,10 @@ def test_material_maps_stay_on_the_device(checked, monkeypatch):
         {"grid": made.grid, "method": brief(channels=4)},
     )
     monkeypatch.setattr(cupy.ndarray, "get", lambda array: fetched.append(array.shape[-2:]) or get(array))
-    found = checked(lambda backend: gr.reconstruct_materials(scan, NAMES, REAL, backend=backend, **settings))
+    found = checked(
+        lambda backend: gr.reconstruct_materials(scan, NAMES, REAL, backend=backend, **settings),
+        made_before=2 * made.scan.sinogram.nbytes,  # the scan without beam hardening, and its weights
+    )
     assert made.grid.shape not in fetched
     right = gr.reconstruct_materials(made.scan, NAMES, REAL, backend="numpy", **settings)
     assert scenes.relative_error(found.concentrations.get(), right.concentrations) < 0.01
