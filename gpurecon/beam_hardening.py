@@ -29,9 +29,11 @@ def _powers_in_one_slice(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
     """The FBP of y, y² and y³ as (channels, 3, rows, columns); and each channel's thickest y."""
     geometry = scan.geometry
     if isinstance(geometry, ConeBeam):
-        row = int(np.abs(geometry.row_positions).argmin())
+        row = geometry.central_row
+    elif scan.slices:
+        row = guide_slice(scan)
     else:
-        row = guide_slice(scan) if scan.slices else 0
+        row = 0
     lines = to_host(as_volume(scan.filled_sinogram())[row].copy())
     views = geometry.path_order
     if geometry.is_helical:

@@ -75,6 +75,11 @@ class ConeBeam(FanBeam):
         return (np.arange(self.rows) - (self.rows - 1) / 2) * self.row_pitch + self.row_offset
 
     @property
+    def central_row(self) -> int:
+        """The row nearest the source's plane."""
+        return int(np.abs(self.row_positions).argmin())
+
+    @property
     def view_heights(self) -> np.ndarray:
         return np.zeros(self.views) if self.heights is None else self.heights
 

@@ -24,7 +24,7 @@ def middle_slice(sample: Scan) -> Scan:
     geometry = sample.geometry
     row = len(sample.sinogram) // 2
     if isinstance(geometry, ConeBeam):
-        row = int(np.abs(geometry.row_positions).argmin())
+        row = geometry.central_row
         geometry = geometry.middle_fan()
     weights = None if sample.weights is None else sample.weights[row]
     return sample.replace(sinogram=sample.sinogram[row], weights=weights, geometry=geometry)

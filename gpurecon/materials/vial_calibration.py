@@ -197,7 +197,7 @@ def _one_slice(scan: Scan, regions: Any, grid: Grid) -> tuple[Scan, dict[str, np
         return scan.select_slice(index), {name: mask[index] for name, mask in masks.items()}
     if geometry.is_helical:
         raise InputError("vials must be scanned on a circle, and not on a helix")
-    row = int(np.abs(geometry.row_positions).argmin())
+    row = geometry.central_row
     index = int(np.abs(grid.slice_heights - geometry.view_heights.mean()).argmin())
     weights = None if scan.weights is None else scan.weights[row]
     fan = scan.replace(sinogram=scan.sinogram[row], weights=weights, geometry=geometry.middle_fan())

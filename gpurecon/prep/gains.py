@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpurecon.prep.noise import MAD_OF_FOURTH_DIFFERENCE
 from gpurecon.prep.round_things import (
     has_mirror,
     is_mirrored,
@@ -18,7 +19,6 @@ from gpurecon.prep.round_things import (
 )
 
 PARTS = 4  # runs of the views, each of which must show an error
-_MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
 _LARGEST = 3.5  # times the spread, of an ordinary error
 _LEAST_SPREAD = 4e-4  # of the signal; the pixel model is no better
 _RELAXATION = 1.6  # an image takes up part of each error, so the residual shows too little
@@ -35,7 +35,7 @@ def cell_spread(profile: np.ndarray, axis: int) -> np.ndarray:
     """The standard deviation of what differs from cell to cell along `axis`."""
     low, middle = np.quantile(np.abs(np.diff(profile, 4, axis=axis)), (0.2, 0.5), axis=axis)
     # On few cells an object's edges may reach the median. For noise the ratio of the two is 2.7.
-    return np.minimum(middle, 3.5 * low) / _MAD_OF_FOURTH_DIFFERENCE
+    return np.minimum(middle, 3.5 * low) / MAD_OF_FOURTH_DIFFERENCE
 
 
 def _spreads(parts: np.ndarray, telling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +54,7 @@ def _spreads(parts: np.ndarray, telling: np.ndarray) -> tuple[np.ndarray, np.nda
     rough = np.diff(parts, 4, axis=1)[:, chosen]
     signs = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, -1, -1, 1]]) / PARTS
     shared, *noises = (
-        np.median(np.abs(np.tensordot(signs, rough, 1)), axis=1) / _MAD_OF_FOURTH_DIFFERENCE
+        np.median(np.abs(np.tensordot(signs, rough, 1)), axis=1) / MAD_OF_FOURTH_DIFFERENCE
     ) ** 2
     noise = np.mean(noises, axis=0) + 1e-30
     # The medians are uncertain, the more so the fewer the cells. All channels together may show more.

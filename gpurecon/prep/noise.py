@@ -19,7 +19,7 @@ _MOST_ROWS = 16
 _DETAIL_VIEWS = 48
 _DETAIL_ROWS = 8
 _LEAST_BLUR = 1.15
-_MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
+MAD_OF_FOURTH_DIFFERENCE = 0.6745 * np.sqrt(70)
 
 
 def smoothed(values: Array) -> Array:
@@ -50,7 +50,7 @@ def variance_of_one_count(sinogram: Array, counts: Array, lag: int) -> np.ndarra
         usable = usable[:, lag:] & usable[:, :-lag]
     scatter = np.abs(difference) * np.sqrt(smoothed(counts[views])[:, 3 * lag - 1 : -2 * lag])
     usable = usable & (scatter > 0)  # air that was clipped to zero says nothing
-    return (medians(scatter, usable) / _MAD_OF_FOURTH_DIFFERENCE) ** 2
+    return (medians(scatter, usable) / MAD_OF_FOURTH_DIFFERENCE) ** 2
 
 
 def _counts_or_transmission(sinogram: Array, counts: Array | None) -> Array:

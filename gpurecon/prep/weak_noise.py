@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
+from gpurecon.prep.noise import MAD_OF_FOURTH_DIFFERENCE
+
 _VIEWS = 48
 _ROWS = 8
-_MAD_OF_FOURTH_DIFFERENCE = 0.6745 * math.sqrt(70)
 _LEAST_DEPTH = 0.2  # of the mean line integral; thinner rays count as air
 
 
@@ -38,5 +39,5 @@ def weak_noise(
     if not usable.any():
         return 1.0
     scores = np.abs(differences * np.sqrt(weights[:, 2:-2]))[usable]
-    spreads = np.median(scores, axis=0) / _MAD_OF_FOURTH_DIFFERENCE
+    spreads = np.median(scores, axis=0) / MAD_OF_FOURTH_DIFFERENCE
     return math.sqrt((spreads**2).sum() / (channels - 1))
