@@ -30,7 +30,7 @@ __device__ __forceinline__ void add_along_z(const float* __restrict__ line, cons
 // gain * weights * (sum - measured). Arrays that are not needed are not read.
 extern "C" __global__ void __launch_bounds__(256, 2)
 cone_project(const float* __restrict__ image, const float* __restrict__ directions, int views, int detectors, int rows,
-             int columns, float pixel, float scale, float bend, float centre, int curved,
+             int columns, float pixel, float scale, float bend, float centre, float middle_x, float middle_y, int curved,
              const float* __restrict__ floors, int slices, int detector_rows, float row_scale, float row_centre,
              float tilt, float slack, const float* __restrict__ secants, int weigh, float gain,
              const float* __restrict__ measured, const float* __restrict__ weights, float* __restrict__ upright) {
@@ -39,7 +39,7 @@ cone_project(const float* __restrict__ image, const float* __restrict__ directio
     const int detector_row = blockIdx.y * WARP + threadIdx.x, first = blockIdx.z * GROUP;
     if (view >= views || detector_row >= detector_rows) return;
     const float cosine = directions[2 * view], sine = directions[2 * view + 1], bottom = floors[view];
-    const Walk walk(cell, cosine, sine, scale, bend, centre, curved, rows, columns, slack);
+    const Walk walk(cell, cosine, sine, scale, bend, centre, curved, rows, columns, middle_x, middle_y, slack);
 
     float sums[GROUP] = {}, values[GROUP];
     for (int line = 0; line < walk.lines; ++line) {
@@ -47,8 +47,8 @@ cone_project(const float* __restrict__ image, const float* __restrict__ directio
         walk.span(line, begin, end);
         for (int along = begin; along < end; ++along) {
             const int row = walk.by_rows ? line : along, column = walk.by_rows ? along : line;
-            const Shadow shadow(column - 0.5f * (columns - 1), 0.5f * (rows - 1) - row, cosine, sine, pixel, scale,
-                                bend, centre, curved, false);
+            const Shadow shadow(middle_x + column - 0.5f * (columns - 1), middle_y + 0.5f * (rows - 1) - row, cosine, sine,
+                                pixel, scale, bend, centre, curved, false);
             const float height = row_scale * shadow.zoom;
             const float across = height * (shadow.mass_before(cell + 1) - shadow.mass_before(cell));
             if (across == 0.f) continue;
@@ -73,15 +73,15 @@ cone_project(const float* __restrict__ image, const float* __restrict__ directio
 // With `descend`, writes max(lowest, start - sum / curvature). Otherwise those two are not read.
 extern "C" __global__ void __launch_bounds__(256, 2)
 cone_back_project(const float* __restrict__ upright, const float* __restrict__ directions, int views, int detectors,
-                  int rows, int columns, float pixel, float scale, float bend, float centre, int curved,
-                  const float* __restrict__ floors, int slices, int detector_rows, float row_scale, float row_centre,
+                  int rows, int columns, float pixel, float scale, float bend, float centre, float middle_x,
+                  float middle_y, int curved, const float* __restrict__ floors, int slices, int detector_rows, float row_scale, float row_centre,
                   float tilt, const float* __restrict__ secants, int weigh, int fbp, int descend,
                   const float* __restrict__ start,
                   const float* __restrict__ curvature, float lowest, float* __restrict__ image) {
     const offset_t place = (offset_t)blockIdx.x * blockDim.y + threadIdx.y;
     const int row = (int)(place / columns), slice = blockIdx.y * WARP + threadIdx.x, first = blockIdx.z * GROUP;
     if (row >= rows || slice >= slices) return;
-    const float x = (int)(place % columns) - 0.5f * (columns - 1), y = 0.5f * (rows - 1) - row;
+    const float x = middle_x + (int)(place % columns) - 0.5f * (columns - 1), y = middle_y + 0.5f * (rows - 1) - row;
 
     float sums[GROUP] = {};
     for (int view = 0; view < views; ++view) {

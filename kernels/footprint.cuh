@@ -35,15 +35,17 @@ struct Shadow {
     }
 };
 
-// The ray through one edge of a cell: a * x + b * y = t.
+// The ray through one edge of a cell: a * x + b * y = t, with x and y from the grid's middle.
 struct Edge {
     float a, b, t;
 
-    __device__ Edge(float position, float cosine, float sine, float scale, float bend, float centre, bool curved) {
+    __device__ Edge(float position, float cosine, float sine, float scale, float bend, float centre, bool curved,
+                    float middle_x, float middle_y) {
         t = (position - centre) / scale;
         if (curved) t = tanf(bend * t) / bend;
         a = cosine + t * bend * sine;
         b = sine - t * bend * cosine;
+        t -= a * middle_x + b * middle_y;
     }
 };
 
@@ -55,9 +57,9 @@ struct Walk {
     float low_base, high_base, low_slope, high_slope, margin;
 
     __device__ Walk(int cell, float cosine, float sine, float scale, float bend, float centre, bool curved, int rows,
-                    int columns, float slack) {
-        const Edge low(cell - 0.5f, cosine, sine, scale, bend, centre, curved);
-        const Edge high(cell + 0.5f, cosine, sine, scale, bend, centre, curved);
+                    int columns, float middle_x, float middle_y, float slack) {
+        const Edge low(cell - 0.5f, cosine, sine, scale, bend, centre, curved, middle_x, middle_y);
+        const Edge high(cell + 0.5f, cosine, sine, scale, bend, centre, curved, middle_x, middle_y);
         by_rows = fabsf(low.a + high.a) >= fabsf(low.b + high.b);
         lines = by_rows ? rows : columns, length = by_rows ? columns : rows;
         // On line l, counted from the grid's middle, each edge is at index `base + l * slope` along the line.

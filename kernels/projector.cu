@@ -15,13 +15,13 @@ __shared__ float partial[SHARES][CELLS][GROUP | 1];  // an odd pitch avoids bank
 // The scalars of `Rays`.
 struct Fan {
     int detectors, rows, columns, curved;
-    float pixel, scale, bend, centre, slack;
+    float pixel, scale, bend, centre, middle_x, middle_y, slack;
 
     __device__ int ray_tiles(int views) const { return views * divided_up(detectors, CELLS) * GROUPS; }
     __device__ int pixel_tiles() const { return divided_up(columns, WARP) * divided_up(rows, LINES) * GROUPS; }
     __device__ Shadow shadow(int row, int column, float cosine, float sine, bool fbp) const {
-        return Shadow(column - 0.5f * (columns - 1), 0.5f * (rows - 1) - row, cosine, sine, pixel, scale, bend, centre,
-                      curved, fbp);
+        return Shadow(middle_x + column - 0.5f * (columns - 1), middle_y + 0.5f * (rows - 1) - row, cosine, sine, pixel,
+                      scale, bend, centre, curved, fbp);
     }
 };
 
@@ -61,7 +61,8 @@ __device__ __forceinline__ void project_tile(const Fan fan, const float* image, 
 
     float sums[GROUP] = {}, values[GROUP];
     if (cell < fan.detectors) {
-        const Walk walk(cell, cosine, sine, fan.scale, fan.bend, fan.centre, fan.curved, fan.rows, fan.columns, fan.slack);
+        const Walk walk(cell, cosine, sine, fan.scale, fan.bend, fan.centre, fan.curved, fan.rows, fan.columns,
+                        fan.middle_x, fan.middle_y, fan.slack);
         for (int line = share; line < walk.lines; line += SHARES) {
             int begin, end;
             walk.span(line, begin, end);

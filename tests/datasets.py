@@ -130,3 +130,19 @@ def ring_free_error(image, reference, pixel, radius=40):
     counts = np.maximum(np.bincount(rings.ravel()), 1)
     rest = [(plane - (np.bincount(rings.ravel(), plane.ravel()) / counts)[rings])[inside] for plane in planes]
     return 10 * float(np.sqrt(np.mean(np.square(rest))))
+
+
+@functools.cache
+def walnut():
+    with np.load(DATA / "walnut" / "walnut_cone.npz") as arrays:
+        lines = arrays["sinogram"].transpose(1, 0, 2)[:, None]
+        angles = -np.degrees(arrays["angles"])
+    geometry = gr.ConeBeam(
+        angles_deg=angles,
+        detectors=256,
+        rows=256,
+        pitch=0.4,
+        source_to_axis=210.66,
+        source_to_detector=553.74,
+    )
+    return gr.Scan(lines, geometry)

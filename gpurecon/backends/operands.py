@@ -87,6 +87,8 @@ class Rays:
     centre: float  # the cell on which the axis falls
     curved: bool
     cone: Cone | None = None  # without one, slices are independent and each has a detector row
+    middle: tuple[float, float] = (0.0, 0.0)  # the x and y of the grid's middle
+    support: float = math.inf  # the caller ignores pixels further from the axis, so a backend may skip them
     kept: dict[str, Any] = field(default_factory=dict, init=False, repr=False)  # what a backend derives once
 
     @classmethod
@@ -101,12 +103,29 @@ class Rays:
             bend=grid.spacing / geometry.source_distance,
             centre=geometry.axis_cell,
             curved=geometry.is_curved,
+            middle=(grid.middle[0] / grid.spacing, grid.middle[1] / grid.spacing),
         )
         return _with_cone(rays, geometry, grid) if isinstance(geometry, ConeBeam) else rays
 
     @property
     def views(self) -> int:
         return len(self.directions)
+
+    @property
+    def left(self) -> float:
+        """The x of column 0."""
+        return self.middle[0] - (self.columns - 1) / 2
+
+    @property
+    def top(self) -> float:
+        """The y of row 0."""
+        return self.middle[1] + (self.rows - 1) / 2
+
+    def reach(self, border: float = 0.0) -> float:
+        """From the axis to the middle of the furthest pixel, or to so many pixels beyond its row and column."""
+        across = abs(self.middle[0]) + (self.columns - 1) / 2 + border
+        down = abs(self.middle[1]) + (self.rows - 1) / 2 + border
+        return math.hypot(across, down)
 
     def of_views(self, views: Any) -> "Rays":
         cone = self.cone and replace(self.cone, floors=self.cone.floors[views])

@@ -50,7 +50,7 @@ def padding(geometry: Geometry, grid: Grid) -> Padding:
     rays = Rays.of(geometry.middle_fan(), grid)
     detectors = geometry.detectors
     cell_angle = rays.bend / rays.scale if rays.curved else 0.0
-    corner = math.hypot(rays.rows, rays.columns) / 2
+    corner = rays.reach(0.5)
     shadow = rays.scale * corner / math.sqrt(1 - (rays.bend * corner) ** 2)
     shorter_side = min(rays.centre, detectors - 1 - rays.centre)
     cells = int(np.clip(shadow - shorter_side + 2, 0, detectors))

@@ -4,6 +4,8 @@ import pytest
 from hypothesis import strategies as st
 
 import gpurecon as gr
+from gpurecon.arrays import to_host
+from gpurecon.backends import get_backend
 from tests import solids
 from tests.scenes import relative_error
 
@@ -99,3 +101,38 @@ def test_selecting_views_keeps_their_heights():
 def test_what_is_impossible_is_refused(make, cause):
     with pytest.raises(gr.InputError, match=cause):
         make()
+
+
+@hypothesis.given(st.integers(1, 70), st.integers(1, 70), st.floats(0.3, 2.6), st.floats(-20, 20))
+def test_one_channel_is_resampled_alike_at_any_ratio_of_slices_to_rows(slices, rows, ratio, shift):
+    cone = solids.cone(3, 23, rows, -310, row_pitch=0.4, row_offset=shift * 0.4)
+    grid = gr.Grid((19, 35), 0.5, slices, ratio * 0.4 / cone.magnification, shift * 0.4 / cone.magnification)
+    rng = np.random.default_rng(0)
+    image, sinogram = rng.random((slices, 19, 35)), rng.random((rows, 3, 23))
+    plain, tuned, alone = (
+        gr.Projector(cone, grid, name, threads=threads)
+        for name, threads in (("numpy", None), ("numba", 3), ("numba", 1))
+    )
+    image, sinogram = image[:, None], sinogram[:, None]
+    for found, right in ((tuned(image), plain(image)), (tuned.T(sinogram), plain.T(sinogram))):
+        np.testing.assert_allclose(found, right, atol=1e-4 * right.max())
+    np.testing.assert_array_equal(tuned(image), alone(image))
+    np.testing.assert_array_equal(tuned.T(sinogram), alone.T(sinogram))
+
+
+@pytest.mark.parametrize("is_cone", [True, False])
+def test_a_grid_beside_the_axis_is_a_part_of_the_grid_round_it(backend, is_cone):
+    geometry = solids.cone(6, 41, 9, offset=0.7, roll_deg=2)
+    geometry = geometry if is_cone else geometry.middle_fan()
+    part = gr.Grid((7, 10), 0.8, 5 if is_cone else None, middle=(3.2, -2.0)).fitted_to(geometry)
+    whole, window = part.enclosing()
+    engine, rng = get_backend(backend), np.random.default_rng(0)
+    image = np.zeros((*whole.shape, part.slices or 1, 2), np.float32)
+    image[window] = rng.random(image[window].shape)
+    with engine.active():
+        beside, around = engine.rays(geometry, part), engine.rays(geometry, whole)
+        sinogram = engine.project(engine.asarray(image), around)
+        found = engine.project(engine.asarray(image[window]), beside)
+        assert relative_error(to_host(found), to_host(sinogram)) < 1e-5
+        back = to_host(engine.back_project(sinogram, around))[window]
+        assert relative_error(to_host(engine.back_project(sinogram, beside)), back) < 1e-5

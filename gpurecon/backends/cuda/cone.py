@@ -17,7 +17,7 @@ def _geometry(rays: Rays, cone: Cone) -> tuple[Any, ...]:
     """In the kernels' own types, which are made once."""
     if "cone" not in rays.kept:
         counts = map(np.int32, (rays.views, rays.detectors, rays.rows, rays.columns))
-        lengths = map(np.float32, (rays.pixel, rays.scale, rays.bend, rays.centre))
+        lengths = map(np.float32, (rays.pixel, rays.scale, rays.bend, rays.centre, *rays.middle))
         along_z = map(np.float32, (cone.row_scale, cone.row_centre, cone.tilt))
         rays.kept["cone"] = (
             rays.directions,

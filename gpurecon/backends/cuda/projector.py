@@ -14,19 +14,19 @@ from gpurecon.backends.operands import Rays, Subset
 _CELLS = 16
 _THREADS = 256
 _MOST_STEPS = 32
-_FAN = struct.Struct("4i5f")
+_FAN = struct.Struct("4i7f")
 _STEP = struct.Struct("3Pif")
 
 
 def slack(rays: Rays) -> float:
-    return 0.01 + 2 * rays.bend / (1 - rays.bend * math.hypot(rays.rows, rays.columns) / 2)
+    return 0.01 + 2 * rays.bend / (1 - rays.bend * rays.reach(0.5))
 
 
 def _fan(rays: Rays) -> np.ndarray:
     if "fan" not in rays.kept:
         sizes = rays.detectors, rays.rows, rays.columns, rays.curved
         rays.kept["fan"] = by_value(
-            _FAN.pack(*sizes, rays.pixel, rays.scale, rays.bend, rays.centre, slack(rays))
+            _FAN.pack(*sizes, rays.pixel, rays.scale, rays.bend, rays.centre, *rays.middle, slack(rays))
         )
     return rays.kept["fan"]
 

@@ -36,6 +36,7 @@ class TorchRadonBackend(CudaBackend):
             "parallel beams": not geometry.diverges,
             "a cone beam": geometry.crosses_slices,
             "a curved detector": geometry.is_curved,
+            "a grid away from the axis": any(grid.middle),
             "a detector offset": geometry.offset != 0,
             f"more than {_MOST_VIEWS} views": geometry.views > _MOST_VIEWS,
         }

@@ -11,7 +11,17 @@ import numpy as np
 from gpurecon.arrays import Array
 from gpurecon.backends import edges
 from gpurecon.backends.base import Backend
-from gpurecon.backends.numba import coding, cone, l0, patches, projector, spectral, surrogate, tv
+from gpurecon.backends.numba import (
+    coding,
+    cone_back,
+    cone_forward,
+    l0,
+    patches,
+    projector,
+    spectral,
+    surrogate,
+    tv,
+)
 from gpurecon.backends.numba.pool import SINGLE_THREADED_BLAS, ThreadPool, aligned
 from gpurecon.backends.operands import (
     Atoms,
@@ -47,12 +57,12 @@ class NumbaBackend(Backend):
 
     def project(self, image: Array, rays: Rays) -> Array:
         if rays.cone:
-            return cone.project(self._pool, image, rays, rays.cone)
+            return cone_forward.project(self._pool, image, rays, rays.cone)
         return projector.project(self._pool, image, rays)
 
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
         if rays.cone:
-            return cone.back_project(self._pool, sinogram, rays, rays.cone, fbp)
+            return cone_back.back_project(self._pool, sinogram, rays, rays.cone, fbp)
         return projector.back_project(self._pool, sinogram, rays, fbp)
 
     def sweep(
@@ -63,9 +73,8 @@ class NumbaBackend(Backend):
         for index, (subset, gain) in enumerate(steps):
             residual, rays = self.residual(image, *subset, gain), subset.rays
             assert rays.cone is not None
-            image = cone.back_project(
-                self._pool, residual, rays, rays.cone, False, image, curvature, float(floor), index > 0
-            )
+            descent = cone_back.Descent(start=image, curvature=curvature, floor=float(floor))
+            image = cone_back.back_project(self._pool, residual, rays, rays.cone, False, descent, index > 0)
         return image
 
     def curvatures(self, need: Array, steps: Sequence[tuple[Subset, float]]) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ class Beam(NamedTuple):
 
     directions: np.ndarray
     x: np.ndarray  # of each column, padded to whole vectors
+    top: float  # the y of row 0
     rows: int
     columns: int
     detectors: int
@@ -30,18 +31,17 @@ class Beam(NamedTuple):
 
 
 @functools.lru_cache(16)
-def _places(columns: int, multiple: int) -> np.ndarray:
-    return (np.minimum(np.arange(round_up(columns, multiple)), columns - 1) - (columns - 1) / 2).astype(
-        np.float32
-    )
+def _places(columns: int, left: float, multiple: int) -> np.ndarray:
+    return (np.minimum(np.arange(round_up(columns, multiple)), columns - 1) + left).astype(np.float32)
 
 
 def beam_of(rays: Rays, fbp: bool, multiple: int = LANES) -> Beam:
-    near = rays.bend * math.hypot(rays.rows - 1, rays.columns - 1) / 2
+    near = rays.bend * rays.reach()
     widest = math.sqrt(2) * rays.scale / (1 - near) / math.sqrt(1 - near**2)
     return Beam(
         rays.directions,
-        _places(rays.columns, multiple),
+        _places(rays.columns, rays.left, multiple),
+        float(rays.top),
         rays.rows,
         rays.columns,
         rays.detectors,
@@ -92,7 +92,7 @@ def weigh_row(
 ) -> int:
     """For pixels from column `start`, fill in the first cell and weights[tap, pixel]. Returns the taps."""
     cos, sin = beam.directions[view, 0], beam.directions[view, 1]
-    y = np.float32((beam.rows - 1) / 2 - row)
+    y = np.float32(beam.top - row)
     width = len(first)
     most = splat(0, LANES)
     for at in range(0, width, LANES):

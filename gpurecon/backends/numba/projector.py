@@ -38,7 +38,8 @@ def _planned(
 ) -> tuple[Beam, Work, np.ndarray]:
     """With a step for each part. The lines are (groups of channels, views or pairs, cells, lanes)."""
     firsts = np.cumsum([0, *(rays.views for rays in parts)])
-    pairs = [pairs_of(rays) for rays in parts] if channels <= LANES else []
+    can_pair = channels <= LANES and not any(parts[0].middle)
+    pairs = [pairs_of(rays) for rays in parts] if can_pair else []
     if paired := 0 < sum(map(len, pairs)) <= _MOST_LINES * firsts[-1]:
         bounds, views = np.cumsum([0, *map(len, pairs)]), np.concatenate(pairs)
         views += (views >= 0) * firsts[:-1].repeat(np.diff(bounds))[:, None]

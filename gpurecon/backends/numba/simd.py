@@ -12,12 +12,15 @@ from typing import Any
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from gpurecon.backends.numba.cache import cached
 
 LANES = 8
 WIDE = 32
+CAN_PERMUTE = "+avx2" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+"""Whether one instruction reorders a vector's lanes by another's."""
 
 # Kernels allocate nothing, so reference counting is off. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
@@ -211,13 +214,21 @@ def item(builder: Any, _: Any, data: Any, offset: Any) -> Any:
     return builder.load(builder.gep(data, [offset]))
 
 
+@operation(_nothing)
+def put(builder: Any, _: Any, data: Any, offset: Any, value: Any) -> None:
+    """One element of an int32 array."""
+    builder.store(builder.trunc(value, _INT), builder.gep(data, [offset]))
+
+
 @operation(lambda *_: Vector(LANES))
-def interpolate(builder: Any, _: Any, table: Any, indices: Any, offset: Any, share: Any) -> Any:
-    """In each lane, table[i] + share·(table[i + 1] − table[i]), for the int32 indices from `offset` on."""
+def interpolate(builder: Any, _: Any, table: Any, offset: Any, places: Any) -> Any:
+    """Linearly, in the table that begins at `offset`. No place is negative."""
+    whole = builder.fptosi(places, ir.VectorType(_INT, LANES))
+    share = builder.fsub(places, builder.sitofp(whole, places.type))
     parts = []
     for lane in range(LANES):  # loading each pair as one is faster than two gather instructions
-        index = builder.load(builder.gep(indices, [builder.add(offset, offset.type(lane))]))
-        pair = builder.gep(table, [builder.zext(index, offset.type)])
+        index = builder.zext(builder.extract_element(whole, _INT(lane)), offset.type)
+        pair = builder.gep(table, [builder.add(offset, index)])
         parts.append(builder.load(builder.bitcast(pair, ir.DoubleType().as_pointer()), align=4))
     halves = []
     for lanes in ((0, 1, 4, 5), (2, 3, 6, 7)):
@@ -231,6 +242,60 @@ def interpolate(builder: Any, _: Any, table: Any, indices: Any, offset: Any, sha
     )
     rise = builder.fmul(share, builder.fsub(high, low), flags=("contract",))
     return builder.fadd(low, rise, flags=("contract",))
+
+
+def _permuted(builder: Any, values: Any, lanes: Any) -> Any:
+    """Each lane takes the value that the lowest three bits of its `lanes` name."""
+    return _llvm(builder, "x86.avx2.permps", values.type, values, lanes)
+
+
+def _interpolate_within(vectors: int) -> Any:
+    """`interpolate`, for rising `places` whose whole parts differ by less than so many vectors' lanes."""
+
+    @operation(lambda *_: Vector(LANES))
+    def interpolate_nearby(builder: Any, _: Any, table: Any, offset: Any, places: Any) -> Any:
+        whole = builder.fptosi(places, ir.VectorType(_INT, LANES))
+        share = builder.fsub(places, builder.sitofp(whole, places.type))
+        first = builder.add(offset, builder.zext(builder.extract_element(whole, _INT(0)), offset.type))
+        lanes = builder.sub(whole, _shuffle(builder, whole, whole, [0] * LANES))
+        is_far = builder.icmp_signed(">", lanes, _spread(builder, _INT(LANES - 1), LANES, _INT))
+
+        def picked(beyond: int) -> Any:
+            address = _address(builder, table, builder.add(first, first.type(beyond)), LANES)
+            return builder.load(address, align=4)
+
+        def looked_up(side: int) -> Any:
+            if not CAN_PERMUTE:  # never called then, but it must compile
+                return picked(side)
+            near = _permuted(builder, picked(side), lanes)
+            if vectors == 1:
+                return near
+            return builder.select(is_far, _permuted(builder, picked(side + LANES), lanes), near)
+
+        low = looked_up(0)
+        rise = builder.fmul(share, builder.fsub(looked_up(1), low), flags=("contract",))
+        return builder.fadd(low, rise, flags=("contract",))
+
+    return interpolate_nearby
+
+
+interpolate_in_one = _interpolate_within(1)
+interpolate_in_two = _interpolate_within(2)
+
+
+@operation(_same)
+def following(builder: Any, vector: Vector, values: Any, before: Any) -> Any:
+    """`values` moved on by one lane, behind the last of `before`."""
+    return _shuffle(builder, before, values, list(range(vector.width - 1, 2 * vector.width - 1)))
+
+
+@operation(_same)
+def running_sum(builder: Any, vector: Vector, values: Any, before: Any) -> Any:
+    """Of eight lanes, going on from the last of `before`."""
+    zeros = ir.Constant(vector.llvm, None)
+    for order in ([8, 0, 8, 2, 8, 4, 8, 6], [8, 8, 1, 1, 8, 8, 5, 5], [8, 8, 8, 8, 3, 3, 3, 3]):
+        values = builder.fadd(values, _shuffle(builder, values, zeros, order))
+    return builder.fadd(values, _shuffle(builder, before, before, [LANES - 1] * LANES))
 
 
 @operation(_same)

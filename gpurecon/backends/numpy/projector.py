@@ -9,8 +9,8 @@ from gpurecon.backends.operands import Rays
 def pixel_centres(rays: Rays, view: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each pixel: its depth, the tangent of its fan angle, and the cell on which its centre falls."""
     cos, sin = rays.directions[view]
-    x = np.arange(rays.columns, dtype=np.float32) - (rays.columns - 1) / 2
-    y = (rays.rows - 1) / 2 - np.arange(rays.rows, dtype=np.float32)[:, None]
+    x = np.arange(rays.columns, dtype=np.float32) + rays.left
+    y = rays.top - np.arange(rays.rows, dtype=np.float32)[:, None]
     depth = 1 + rays.bend * (y * cos - x * sin).ravel()
     lateral = (x * cos + y * sin).ravel() / depth
     tangent = rays.bend * lateral
