@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -118,11 +119,22 @@ def mixed_channels(image: Array, matrix: Array) -> Array:
     return (image.reshape(-1, image.shape[-1]) @ matrix).reshape(*image.shape[:-1], -1)
 
 
-def host_memory() -> float:
-    """This machine's bytes of memory, or a container's share; infinite where the system does not say."""
-    limits = [math.inf]
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Of this process's cgroups and of all above them, in either version. A job under SLURM has several."""
+    paths = [""]
+    with contextlib.suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            paths += [path.lstrip("/")] if controllers == "" or "memory" in controllers.split(",") else []
+    for group in {each for path in paths for each in (Path(path), *Path(path).parents)}:
+        for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / file).read_text())
+
+
+def host_memory(root: Path = Path("/")) -> float:
+    """This machine's bytes of memory, or its cgroup's; infinite where the system does not say."""
+    limits: list[float] = [math.inf, *_cgroup_limits(root)]
     with contextlib.suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)

@@ -4,7 +4,9 @@ import functools
 import sys
 import threading
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, Self
+
+_CLOCK = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
 
 
 @functools.cache
@@ -35,3 +37,31 @@ def progress_over(label: str, items: Collection[Any]) -> Iterator[Any]:
         for item in items:
             yield item
             bar.update()
+
+
+class Clock:
+    """One bar for several steps. It counts their expected work, and so shows the time that is left."""
+
+    def __init__(self, label: str, work: float, *, show: bool = True) -> None:
+        self._bar = _bar_class()(
+            desc=label,
+            total=work,
+            leave=False,
+            disable=None if show else True,
+            smoothing=0,
+            bar_format=_CLOCK,
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._bar.close()
+
+    def advance(self, work: float) -> None:
+        self._bar.total = max(self._bar.total, self._bar.n + work)
+        self._bar.update(work)
+
+    def expect(self, work: float) -> None:
+        """So much more; or less, for what an earlier run has done."""
+        self._bar.total = max(self._bar.total + work, self._bar.n)

@@ -25,6 +25,8 @@ from gpurecon.geometry import Geometry, Grid
 class Backend(ABC):
     name: str
     xp: Any = np
+    threads = 1
+    """How many may call it at once with gain."""
     asynchronous = False
     """Whether reading a value makes the host wait for queued work."""
 

@@ -11,7 +11,7 @@ _GROUPS = {
     "source_to_axis source_to_detector offset centre row_pitch row_offset roll heights",
     "What the files hold": "dataset axes values flat dark bins thresholds",
     "Preparation": "rows views binning rings repair",
-    "Where it runs": "backend threads workers scheduler slab checkpoint",
+    "Where it runs": "backend threads workers scheduler memory slab checkpoint",
 }
 _TAKES = {
     "MM": "pixel slice_spacing height pitch source_to_axis source_to_detector offset row_pitch row_offset",

@@ -35,6 +35,7 @@ def materials(
     workers: options.WorkerCount = None,
     scheduler: options.Scheduler = None,
     slab: options.Slab = None,
+    memory: options.Memory = None,
 ) -> None:
     """Reconstruct concentrations in mg/mL from a scan and its scanner's model."""
     jobs.materials(
@@ -53,6 +54,7 @@ def materials(
         workers=workers,
         scheduler=scheduler,
         slab=slab,
+        memory=memory,
         say=options.say,
         **scan_settings,
     )

@@ -44,8 +44,9 @@ Height = Annotated[float, typer.Option(help="The z in mm on which the slices are
 Middle = Annotated[
     str | None, typer.Option(help="With --size, a region's middle: mm right of the axis, and above it.")
 ]
-Slab = Annotated[
-    int | None, typer.Option(help="Of a streamed cone, the slices made together; by default from memory.")
+Slab = Annotated[int | None, typer.Option(help="Stream a cone in overlapping slabs of so many slices.")]
+Memory = Annotated[
+    str | None, typer.Option(help="The most that each process of a streamed run may use, such as 4GB.")
 ]
 Strength = Annotated[float | None, typer.Option(help="Above 1 is smoother; below keeps more detail.")]
 Filters = Annotated[

@@ -62,6 +62,7 @@ def reconstruct(
     workers: options.WorkerCount = None,
     scheduler: options.Scheduler = None,
     slab: options.Slab = None,
+    memory: options.Memory = None,
 ) -> None:
     """Reconstruct a scan. Several files become channels in the order given."""
     settings = _settings(setting or [], strength=strength, iterations=iterations, dictionary=dictionary)
@@ -79,6 +80,7 @@ def reconstruct(
         workers=workers,
         scheduler=scheduler,
         slab=slab,
+        memory=memory,
         start=start,
         preview=preview,
         beam_hardening=beam_hardening,

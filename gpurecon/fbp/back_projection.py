@@ -1,15 +1,16 @@
 """Filtered back-projection of a problem."""
 
-from dataclasses import replace
+import functools
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gpurecon.arrays import Array
 from gpurecon.backends.lazy import assign, lazy, taken, update
 from gpurecon.fbp.filter import RAMP, Filter, padding
-from gpurecon.fbp.roll import unrolled
-from gpurecon.fbp.truncation import extended
-from gpurecon.geometry import ConeBeam, Grid
+from gpurecon.fbp.roll import Shears, levelled, shears_of, unrolled
+from gpurecon.fbp.truncation import extended, extended_geometry
+from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.geometry.redundancy import helical_weights, ray_weights
 from gpurecon.solver.problem import Problem
 
@@ -35,11 +36,11 @@ class _ViewFilter:
     Beyond a cone's top and bottom the last row is repeated, which keeps the end slices from going dark.
     """
 
-    def __init__(self, problem: Problem, ramp: Filter) -> None:
+    def __init__(self, problem: Problem, ramp: Filter, rows: range | None = None) -> None:
         larger = problem.geometry
         self._nearest_rows = None  # for each row of the larger detector, among the real ones
         if cone := problem.cone:
-            wanted = rows_under(cone, problem.grid)
+            wanted = rows or rows_under(cone, problem.grid)
             nearest = np.clip(wanted, 0, cone.rows - 1)
             problem = problem.select(np.arange(cone.views), range(nearest[0], nearest[-1] + 1))
             larger = cone.select_rows(wanted)
@@ -52,7 +53,7 @@ class _ViewFilter:
         self._convolved = self._backend.convolution(response)
         self._cell_weights = (real.ray_cosines() * real.magnification / real.pitch).astype(np.float32)
         self.sinogram = problem.sinogram
-        self.rays = self._backend.rays(larger.widened(self._padding.cells), problem.grid)
+        self.geometry = larger.widened(self._padding.cells)
 
     def filtered(self, views: slice, redundancy: np.ndarray) -> Array:
         backend = self._backend
@@ -79,17 +80,60 @@ class _ViewFilter:
 
 def _weighted_fbp(problem: Problem, redundancy: np.ndarray, ramp: Filter) -> Array:
     view_filter = _ViewFilter(problem, ramp)
+    rays = problem.backend.rays(view_filter.geometry, problem.grid)
     count = views_at_once(view_filter.sinogram[0].size)
 
     def back_projected(first: int) -> Array:
         views = slice(first, first + count)
         filtered = view_filter.filtered(views, redundancy)
-        return problem.backend.back_project(filtered, view_filter.rays.of_views(views), fbp=True)
+        return problem.backend.back_project(filtered, rays.of_views(views), fbp=True)
 
     image = back_projected(0)
     for first in range(count, problem.geometry.views, count):
         update(image, np.add, back_projected(first))
     return image
+
+
+_cached_ray_weights = functools.lru_cache(1)(ray_weights)
+
+
+@dataclass(frozen=True)
+class Filtering:
+    """For a circle whose views are filtered a few at a time."""
+
+    geometry: Geometry
+    grid: Grid
+    ramp: Filter
+    overhang: int
+    _shears: dict[str, Shears] = field(default_factory=dict, init=False, repr=False)  # by the backend's name
+
+    @functools.cached_property
+    def _level(self) -> Geometry:
+        geometry = self.geometry
+        if isinstance(geometry, ConeBeam) and geometry.roll_deg:
+            geometry = levelled(geometry)
+        return extended_geometry(geometry, self.overhang) if self.overhang else geometry
+
+    @functools.cached_property
+    def _rows(self) -> range | None:
+        return rows_under(self._level, self.grid) if isinstance(self._level, ConeBeam) else None
+
+    @functools.cached_property
+    def filtered_geometry(self) -> Geometry:
+        larger = self._level if self._rows is None else self._level.select_rows(self._rows)
+        return larger.widened(padding(self._level, self.grid).cells)
+
+    def some_views(self, problem: Problem, views: slice) -> Array:
+        """`problem` has only these."""
+        backend = problem.backend
+        if problem.cone and problem.cone.roll_deg:
+            if backend.name not in self._shears:
+                self._shears[backend.name] = shears_of(backend, problem.cone)
+            problem = unrolled(problem, problem.cone, self._shears[backend.name])
+        if problem.overhang:
+            problem = extended(problem)
+        redundancy = _cached_ray_weights(self._level)[views]
+        return _ViewFilter(problem, self.ramp, self._rows).filtered(slice(None), redundancy)
 
 
 def slabs_apart(helix: ConeBeam, grid: Grid) -> int:

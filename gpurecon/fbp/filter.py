@@ -8,6 +8,7 @@ import numpy as np
 
 from gpurecon.backends.operands import Rays
 from gpurecon.geometry import Geometry, Grid
+from gpurecon.solver.ramp import ramp_response
 
 # Of frequency, where the cut-off is 1.
 WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -19,19 +20,32 @@ WINDOWS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
+_LEAST_POWER = 1 / 3  # a pixel's at its own Nyquist frequency
+
+
+def footprint_power(cycles_per_cell: np.ndarray, cells_per_pixel: float) -> np.ndarray:
+    """What a cell's and a pixel's width leave of each frequency's power, with what aliases onto it."""
+    aliases = cycles_per_cell + np.arange(-2, 3)[:, None]
+    return np.maximum(
+        ((np.sinc(aliases) * np.sinc(aliases * cells_per_pixel)) ** 2).sum(axis=0), _LEAST_POWER
+    )
+
+
 class Filter(NamedTuple):
     window: str
     cutoff: float  # as a share of the detector's Nyquist frequency
+    sharpened_for: float = 0.0  # the cells in a pixel, to undo the back-projection's blur
 
     def response(self, period: int, longest_lag: int, cell_angle: float = 0.0) -> np.ndarray:
-        """The ramp is sampled in space, not in frequency, which would shift the image's mean."""
-        lag = np.minimum(np.arange(period), period - np.arange(period))
-        odd = (lag % 2 == 1) & (lag < longest_lag)
-        ramp = np.zeros(period)
-        ramp[0] = 1 / 4
-        ramp[odd] = -1 / (np.pi * lag[odd] * np.sinc(lag[odd] * cell_angle / np.pi)) ** 2
         frequency = np.fft.rfftfreq(period) * 2 / self.cutoff
-        return np.fft.rfft(ramp).real * WINDOWS[self.window](frequency) * (frequency <= 1)
+        response = (
+            ramp_response(period, longest_lag, cell_angle)
+            * WINDOWS[self.window](frequency)
+            * (frequency <= 1)
+        )
+        if self.sharpened_for:
+            response /= np.sqrt(footprint_power(np.fft.rfftfreq(period), self.sharpened_for))
+        return response
 
 
 RAMP = Filter(window="ramp", cutoff=1.0)

@@ -14,6 +14,8 @@ from gpurecon.solver.problem import Problem
 
 _VALUES_AT_ONCE = 2**22
 
+Shears = list[list[tuple[Array, Array]]]
+
 
 def _taps(backend: Backend, places: np.ndarray, axis: int) -> list[tuple[Array, Array]]:
     """Flat indices and weights that read each (cell, row) at its place along `axis`, or the nearest."""
@@ -33,24 +35,34 @@ def values_to_unroll(cone: ConeBeam, channels: int) -> int:
     return 24 * cells + 2 * channels * cells * min(cone.views, _VALUES_AT_ONCE // (channels * cells) + 1)
 
 
-def unrolled(problem: Problem, cone: ConeBeam) -> Problem:
-    """By two shears: along z within each detector column, and then along the rows."""
-    backend = problem.backend
+def levelled(cone: ConeBeam) -> ConeBeam:
+    middle = (cone.offset + 1j * cone.row_offset) * np.exp(1j * math.radians(cone.roll_deg))
+    return changed(cone, roll_deg=0, offset=middle.real, row_offset=middle.imag)
+
+
+def shears_of(backend: Backend, cone: ConeBeam) -> Shears:
+    """Along z within each detector column, and then along the rows."""
     roll = math.radians(cone.roll_deg)
-    middle = (cone.offset + 1j * cone.row_offset) * np.exp(1j * roll)
-    level = changed(cone, roll_deg=0, offset=middle.real, row_offset=middle.imag)
+    level = levelled(cone)
     across, up = level.cell_places()
     u = cone.cell_positions
     v = cone.row_positions
     rows = ((up - u[:, None] * math.sin(roll)) / math.cos(roll) - v[0]) / cone.row_pitch
     cells = (across * math.cos(roll) + up * math.sin(roll) - u[0]) / cone.pitch
-    shears = [_taps(backend, rows, axis=1), _taps(backend, cells, axis=0)]
+    return [_taps(backend, rows, axis=1), _taps(backend, cells, axis=0)]
+
+
+def unrolled(problem: Problem, cone: ConeBeam, shears: Shears | None = None) -> Problem:
+    backend = problem.backend
+    shears = shears or shears_of(backend, cone)
     sinogram = backend.xp.empty(problem.sinogram.shape, np.float32)
     count = _VALUES_AT_ONCE // problem.sinogram[0].size + 1
     for first in range(0, cone.views, count):
         views = slice(first, first + count)
-        values = backend.asarray(problem.sinogram[views]).reshape(-1, rows.size, problem.channels)
+        values = backend.asarray(problem.sinogram[views]).reshape(
+            -1, cone.detectors * cone.rows, problem.channels
+        )
         for taps in shears:
             values = computed(sum(taken(values, at, 1) * share for at, share in taps))
         assign(sinogram[views], values.reshape(-1, *sinogram.shape[1:]))
-    return replace(problem, geometry=level, sinogram=sinogram, weights=None)
+    return replace(problem, geometry=levelled(cone), sinogram=sinogram, weights=None)

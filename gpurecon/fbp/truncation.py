@@ -88,18 +88,23 @@ def _continuation(problem: Problem, middle: Array, side: int) -> Array:
     return edge * np.sqrt(np.maximum(1 - places * (places + 2) / (reach * (reach + 2)), 0))
 
 
+def extended_geometry(geometry: Geometry, overhang: int) -> Geometry:
+    sides = open_sides(geometry)
+    moved = ((1 in sides) - (0 in sides)) * overhang * geometry.pitch / 2
+    return changed(
+        geometry, detectors=geometry.detectors + len(sides) * overhang, offset=geometry.offset + moved
+    )
+
+
 def extended(problem: Problem) -> Problem:
     """On a detector that is wider by the overhang."""
-    geometry = problem.geometry
-    sides = open_sides(geometry)
+    sides = open_sides(problem.geometry)
     middle = _middle(problem)
     before = [_continuation(problem, middle, side=0)] if 0 in sides else []
     after = [_continuation(problem, middle, side=1)] if 1 in sides else []
-    moved = (len(after) - len(before)) * problem.overhang * geometry.pitch / 2
-    detectors = geometry.detectors + len(sides) * problem.overhang
     return replace(
         problem,
-        geometry=changed(geometry, detectors=detectors, offset=geometry.offset + moved),
+        geometry=extended_geometry(problem.geometry, problem.overhang),
         sinogram=joined([*before, problem.sinogram, *after], axis=1),
         weights=None,
         overhang=0,

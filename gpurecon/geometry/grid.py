@@ -81,6 +81,13 @@ class Grid:
         half = (self.slices or 1) * self.step / 2
         return self.height - half, self.height + half
 
+    @property
+    def reach(self) -> float:
+        """From the axis to the furthest corner."""
+        rows, columns = self.shape
+        x, y = (2 * abs(each) / self.spacing for each in self.middle)
+        return math.hypot(rows + y, columns + x) * self.spacing / 2
+
     def in_plane(self) -> "Grid":
         return Grid(self.size, self.pixel, middle=self.middle)
 
@@ -100,7 +107,7 @@ class Grid:
 
     def radius_within(self, geometry: Geometry) -> float:
         """How far from the axis there can be anything: on this grid, and in the field of view."""
-        return min(math.hypot(*self.shape) * self.spacing, geometry.field_of_view) / 2
+        return min(self.reach, geometry.field_of_view / 2)
 
     def in_pixels(self) -> "Grid":
         spacing = self.slice_spacing and self.slice_spacing / self.spacing

@@ -16,7 +16,7 @@ def _rise(position: np.ndarray) -> np.ndarray:
     return np.sin(np.pi / 2 * np.clip(position, 0, 1)) ** 2
 
 
-def _overhang_fade(geometry: Geometry, position: np.ndarray) -> np.ndarray:
+def overhang_fade(geometry: Geometry, position: np.ndarray) -> np.ndarray:
     half = geometry.detectors * geometry.pitch / 2
     overhang = abs(geometry.offset)
     if overhang <= geometry.pitch / 2:
@@ -40,7 +40,7 @@ def ray_weights(geometry: Geometry) -> np.ndarray:
         for start, length in zip((angles + spans / 2)[missing], (gaps - spans)[missing], strict=True):
             past = (view - start) % _TURN
             fade *= _rise(np.minimum(past - length, _TURN - past) / _TAPER)
-        return fade * _overhang_fade(geometry, position)
+        return fade * overhang_fade(geometry, position)
 
     view = np.radians(geometry.angles_deg)[:, None]
     position = np.append(geometry.cell_positions, 0)
@@ -103,7 +103,7 @@ def helical_weights(helix: ConeBeam, z: float, radius: float) -> tuple[np.ndarra
     )
 
     def measured(angle: np.ndarray, position: np.ndarray) -> np.ndarray:
-        return np.interp(angle, np.arange(bins) * _TURN / bins, summed, period=_TURN) * _overhang_fade(
+        return np.interp(angle, np.arange(bins) * _TURN / bins, summed, period=_TURN) * overhang_fade(
             helix, position
         )
 
@@ -111,4 +111,4 @@ def helical_weights(helix: ConeBeam, z: float, radius: float) -> tuple[np.ndarra
     position = helix.cell_positions
     total = measured(view, position) + measured(view + np.pi - 2 * helix.fan_angles_rad(position), -position)
     width = _BINS_PER_VIEW * _TURN / bins
-    return views, width * window[:, None] * _overhang_fade(helix, position) / (total + 1e-12)
+    return views, width * window[:, None] * overhang_fade(helix, position) / (total + 1e-12)

@@ -40,6 +40,7 @@ def materials(
     workers: int | None = None,
     scheduler: Any = None,
     slab: int | None = None,
+    memory: str | float | None = None,
     say: Say = silently,
     **scan_settings: Any,
 ) -> MaterialMaps | Volume:
@@ -53,8 +54,8 @@ def materials(
     outputs = as_paths(outputs)
     method = method or L0TDL()
     volume = check_outputs(outputs, [*as_paths(files), Path(model)], overwrite)
-    if not volume and (workers, scheduler, slab) != (None, None, None):
-        raise InputError("material maps on workers or in slabs need a .zarr output")
+    if not volume and any(each is not None for each in (workers, scheduler, slab, memory)):
+        raise InputError("material maps on workers, in slabs or with a limit on memory need a .zarr output")
     if check_choice("unit", unit, ("1/mm", "HU")) == "HU" or kev is not None:
         check_number("kev", kev, above=0)
     check_repeats(repeats)
@@ -78,6 +79,7 @@ def materials(
             workers=workers,
             scheduler=scheduler,
             slab=slab,
+            memory=memory,
         )
         write_outputs(made.typical_image(), outputs, overwrite, say)
         return made

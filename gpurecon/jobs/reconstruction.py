@@ -29,7 +29,7 @@ from gpurecon.methods import Method
 from gpurecon.preprocessing import hardening_note
 from gpurecon.readers.alignment import settled
 from gpurecon.readers.opening import open_as_stated
-from gpurecon.readers.source import Source
+from gpurecon.readers.source import SMALL_SAMPLE, Source
 from gpurecon.reconstruct import checked_method
 from gpurecon.reconstruct import reconstruct as reconstruct_scan
 from gpurecon.result import Result
@@ -38,9 +38,9 @@ from gpurecon.scan import Scan
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
+from gpurecon.volume.choice import StreamJob
+from gpurecon.volume.memory import bytes_of
 from gpurecon.volume.recipes import Channels
-from gpurecon.volume.slabs import Slabs
-from gpurecon.volume.stack import Stack
 from gpurecon.volume.stream_scan import check_streamable, gathered, stream
 
 
@@ -55,6 +55,11 @@ def _keeping_direction(source: Source, path: Path) -> Source:
     begun = Volume(path).plan.get("geometry", {}).get("angles_deg") if path.exists() else None
     same = begun == source.preprocessing.geometry.angles_deg.tolist()
     return replace(source, untold=source.untold - {"direction"}) if same else source
+
+
+def _was_begun_earlier(path: Path) -> bool:
+    """By a release that found the axis from a larger sample. Another axis would refuse to resume it."""
+    return path.exists() and not Volume(path).is_current
 
 
 def described_source(
@@ -89,8 +94,9 @@ def streamed(
 ) -> tuple[Volume, Source]:
     """The volume, and the source as it was aligned. `running` are the other arguments of `stream`."""
     check_streamable(source.preprocessing.geometry, recipe.method, running["slab"])
+    bytes_of(running["memory"])
     opened = source
-    sample = source.sample()
+    sample = source.sample() if _was_begun_earlier(path) else source.sample(SMALL_SAMPLE)
     source, scan = aligned(source if overwrite else _keeping_direction(source, path), sample.scan, say)
     sample = sample._replace(scan=scan)
     is_cone = scan.geometry.crosses_slices
@@ -104,7 +110,7 @@ def streamed(
     del sample, scan
     on_cluster = running["workers"] is not None or running["scheduler"] is not None
 
-    def announce(job: Stack | Slabs) -> None:
+    def announce(job: StreamJob) -> None:
         with dispensable("the forecast of the time", InputError, BackendError):
             say_stream_forecast(job, running["threads"], on_cluster, say)
 
@@ -118,7 +124,9 @@ def streamed(
 def volume_path(volume: Path | None, outputs: list[Path], also_read: list[Path]) -> Path:
     """Without a .zarr output, the slices gather beside the first output."""
     if not outputs:
-        raise InputError("a run on workers or in slabs needs an output, beside which its slices gather")
+        raise InputError(
+            "a run on workers, in slabs or with a limit on memory needs an output, beside which its slices gather"
+        )
     path = volume or check_volume_output(outputs[0].with_suffix(".partial.zarr"))
     check_distinct([path], also_read)
     return path
@@ -153,6 +161,7 @@ def reconstruct(
     workers: int | None = None,
     scheduler: Any = None,
     slab: int | None = None,
+    memory: str | float | None = None,
     start: Name | None = None,
     preview: bool = False,
     beam_hardening: bool = False,
@@ -173,7 +182,9 @@ def reconstruct(
     outputs = as_paths(outputs)
     also_read = [*as_paths(dictionary), *as_paths(checkpoint), *files_of(start)]
     volume = check_outputs(outputs, [*as_paths(files), *also_read], overwrite)
-    in_pieces = volume is not None or (not preview and (workers, scheduler, slab) != (None, None, None))
+    in_pieces = volume is not None or (
+        not preview and any(each is not None for each in (workers, scheduler, slab, memory))
+    )
     if in_pieces and checkpoint:
         raise InputError("a run on workers or to .zarr resumes by itself; leave out --checkpoint")
     if in_pieces and (start or preview):
@@ -200,6 +211,7 @@ def reconstruct(
             workers=workers,
             scheduler=scheduler,
             slab=slab,
+            memory=memory,
             **running,
         )
         if volume:

@@ -144,6 +144,14 @@ class MapMaker:
             deviations=self._deviations(scan, measured, lines, result, options, repeats) if repeats else None,
         )
 
+    def linear(self, scan: Scan, options: Options) -> Scan:
+        """Freed of beam hardening, for a caller that reconstructs it."""
+        return with_lines(scan, self._linear_lines(Measurements.of(scan), options))
+
+    def of_channels(self, result: Result) -> MaterialMaps:
+        """From the reconstruction of a `linear` scan."""
+        return MaterialMaps(concentrations=self._concentrations(result), basis=self.basis, channels=result)
+
     def _linear_lines(self, measured: Measurements, options: Options) -> np.ndarray:
         model = MaterialModel.of(self.model, chosen(self.basis.materials))
         host = get_backend("numpy" if options.backend == "numpy" else "numba", threads=options.threads)

@@ -8,11 +8,11 @@ from gpurecon.arrays import Array
 from gpurecon.backends.lazy import computed, lazy
 from gpurecon.backends.operands import Pull
 from gpurecon.dictionary import Dictionary
-from gpurecon.errors import check_flag, check_number
-from gpurecon.methods.base import setting
+from gpurecon.errors import InputError, check_count, check_flag, check_number
+from gpurecon.methods.base import MAX_ITERATIONS, setting
 from gpurecon.methods.memory import Footprint, Shapes
 from gpurecon.methods.patch_memory import PatchSizes
-from gpurecon.methods.plan import Measured, chosen
+from gpurecon.methods.plan import Measured, Plan, chosen
 from gpurecon.methods.table_one import row_for
 from gpurecon.methods.tdl import TDL, TDLSolver
 from gpurecon.priors.components import Components, components_of
@@ -21,7 +21,7 @@ from gpurecon.priors.total_variation import principal_weight
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State, Stopping
-from gpurecon.solver.pace import principal_parts
+from gpurecon.solver.pace import IN_PASSES, Pace, principal_parts
 
 TAU_MAX = 1e5
 
@@ -39,6 +39,9 @@ class L0TDL(TDL):
         FBP.
     weak_weight: that TV's weight, in multiples of the noise.
     anchor_weight: the principal component's pull towards the start, which makes the iteration converge.
+    rounds: of a start that is made in a few passes over the data, as FBP, TV, and then so many rounds of
+        both on the residual. 0 makes it by subsets. By default large scans with many views take passes, as
+        do large cones that are streamed.
     """
 
     name: ClassVar[str] = "l0tdl"
@@ -50,6 +53,30 @@ class L0TDL(TDL):
     principal: bool | None = setting(check_flag, earlier=False)
     weak_weight: float | None = setting(check_number, above=0, earlier=1.0)
     anchor_weight: float | None = setting(check_number, least=0, earlier=0.0)
+    rounds: int | None = setting(check_count, least=0, most=MAX_ITERATIONS)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rounds and not self._suits_passes:
+            raise InputError(
+                "rounds needs the default's weights, shortcuts, principal component and revision, and no "
+                "start_iterations; leave one of them out"
+            )
+
+    @property
+    def _suits_passes(self) -> bool:
+        """A subclass's own step may need the rays."""
+        has_usual_step = self.principal is not False and type(self).solver is L0TDL.solver
+        finishes = super().plan().constants.finishes
+        return has_usual_step and finishes and self._takes_shortcuts and self.start_iterations is None
+
+    @property
+    def pace(self) -> Pace:
+        return IN_PASSES if self.rounds else super().pace
+
+    def plan(self) -> Plan:
+        is_open = self._suits_passes and self.subsets is None
+        return replace(super().plan(), rounds=self.rounds if self.rounds or is_open else 0)
 
     @classmethod
     def paper(

@@ -46,6 +46,7 @@ class Plan:
     volumetric: bool | None = False
     first_image: FirstImage = FirstImage.SMOOTH_FBP
     start_iterations: int | None = 0
+    rounds: int | None = 0  # None if the start may be made in passes
     reject_outliers: bool = False
     fit_gains: bool = False
     shortcuts: bool = False
@@ -105,7 +106,12 @@ def _contrast_to_noise(data: DataTerm, image: Array) -> float:
     image = np.abs(lazy(image)) if data.least else lazy(image)
     material = image.mean(axis=3, keepdims=True).astype(np.float64)
     level = to_host((image * material).sum(axis=(0, 1, 2))) / (float(material.sum()) or 1.0)
-    contrast = np.sqrt(np.mean((level / data.sweep_noise) ** 2)) * len(data.subsets) / tuning.SUBSETS
+    return contrast_of(level / data.sweep_noise, len(data.subsets))
+
+
+def contrast_of(over_noise: np.ndarray, subsets: int = tuning.SUBSETS) -> float:
+    """From each channel's level in the object, over the noise of a sweep."""
+    contrast = np.sqrt(np.mean(over_noise**2)) * subsets / tuning.SUBSETS
     return max(float(contrast) / tuning.REFERENCE_CONTRAST, tuning.LEAST_CONTRAST)
 
 

@@ -53,10 +53,8 @@ def variance_of_one_count(sinogram: Array, counts: Array, lag: int) -> np.ndarra
     return (medians(scatter, usable) / MAD_OF_FOURTH_DIFFERENCE) ** 2
 
 
-def _counts_or_transmission(sinogram: Array, counts: Array | None) -> Array:
-    if counts is not None:
-        return counts
-    return computed(np.exp(-np.clip(lazy(sinogram) - smoothed(sinogram).min(), -12, 12)))
+def _transmission(sinogram: Array, brightest: float) -> Array:
+    return computed(np.exp(-np.clip(lazy(sinogram) - brightest, -12, 12)))
 
 
 def _hidden_by_blur(sinogram: Array, counts: Array, geometry: Geometry, seen: np.ndarray, lag: int) -> float:
@@ -101,10 +99,38 @@ def _pixel_error(
     return error, float(np.mean(error / (error + noise + 1e-30)))
 
 
+def _precision(counts: Array, unit_variance: np.ndarray, floor: np.ndarray) -> Array:
+    """In units of 1 / floor."""
+    # Weighting by a ray's own counts biases its logarithm down, and by its neighbours' up, equally.
+    precision = computed(np.sqrt(lazy(counts)) * np.sqrt(smoothed(counts)))
+    excess = hand_back(np.maximum(unit_variance / floor, 1e-20).astype(np.float32), counts, torch=False)
+    update(precision, np.divide, lazy(precision) + excess)
+    return precision
+
+
+class RayWeights(NamedTuple):
+    """Weighs further views of the scan whose noise was measured."""
+
+    unit_variance: np.ndarray
+    floor: np.ndarray
+    typical: np.ndarray
+    brightest: float  # line integral, for a scan without counts
+    caps: bool
+
+    def __call__(self, sinogram: Array, counts: Array | None) -> Array:
+        counts = _transmission(sinogram, self.brightest) if counts is None else counts
+        if self.caps and len(counts) > 2:
+            counts = _not_above_neighbours(counts, self.unit_variance)
+        precision = _precision(counts, self.unit_variance, self.floor)
+        update(precision, np.divide, hand_back(self.typical.astype(np.float32), counts, torch=False))
+        return precision
+
+
 class NoiseModel(NamedTuple):
     noise: np.ndarray  # each channel's, in a typical ray through the object
     weights: Array  # 1 for such a ray
     pixel_error_share: float  # of that ray's variance, if it was measured
+    weigh: RayWeights
 
 
 def noise_model(
@@ -123,7 +149,10 @@ def noise_model(
     if that is more. With `cap_weights`, no ray weighs far more than those in the views beside it.
     """
     rays = (0, 1, 2)
-    counts = _counts_or_transmission(sinogram, counts)
+    brightest = 0.0
+    if counts is None:
+        brightest = float(smoothed(sinogram).min())
+        counts = _transmission(sinogram, brightest)
     lag = 2 if cells_per_pixel > 1.75 else 1
     signal = np.sqrt(to_host((lazy(sinogram).astype(np.float64) ** 2).mean(axis=rays)))
     signal = np.where(signal > 0, signal, signal.max() or 1.0)
@@ -134,12 +163,10 @@ def noise_model(
         pixel_error, pixel_error_share = _pixel_error(sinogram, counts, unit_variance, floor, cells_per_pixel)
         floor = np.maximum(floor, pixel_error)
 
-    if cap_weights and len(counts) > 4:
+    caps = cap_weights and len(counts) > 4
+    if caps:
         counts = _not_above_neighbours(counts, unit_variance)
-    # Weighting by a ray's own counts biases its logarithm down, and by its neighbours' up, equally.
-    precision = computed(np.sqrt(lazy(counts)) * np.sqrt(smoothed(counts)))
-    excess = hand_back(np.maximum(unit_variance / floor, 1e-20).astype(np.float32), sinogram, torch=False)
-    update(precision, np.divide, lazy(precision) + excess)  # in units of 1 / floor
+    precision = _precision(counts, unit_variance, floor)
     material = np.maximum(lazy(sinogram), 0).astype(np.float64) + 1e-30
     total = material.sum(axis=rays)
     material *= precision
@@ -149,4 +176,7 @@ def noise_model(
     variance = floor / typical
     hidden = _hidden_by_blur(sinogram, counts, geometry, unit_variance, lag)
     noise = np.sqrt(variance + (hidden**2 - 1) * (variance - floor))
-    return NoiseModel(noise=noise, weights=precision, pixel_error_share=pixel_error_share)
+    weigh = RayWeights(
+        unit_variance=unit_variance, floor=floor, typical=typical, brightest=brightest, caps=caps
+    )
+    return NoiseModel(noise=noise, weights=precision, pixel_error_share=pixel_error_share, weigh=weigh)

@@ -13,7 +13,6 @@ from gpurecon.backends.base import Backend
 from gpurecon.backends.edges import GuideShape
 from gpurecon.backends.lazy import computed, lazy
 from gpurecon.backends.operands import Momentum, gradient_axes
-from gpurecon.priors.total_variation import spectral_components
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import State
@@ -89,7 +88,7 @@ class Components:
 def components_of(data: DataTerm, weak_weight: float, pace: Pace, *, guided: bool) -> Components:
     """`weak_weight` is in multiples of the noise."""
     backend = data.backend
-    vectors = spectral_components(data)
+    vectors = data.spectral_components()
     order = np.arange(len(vectors))
     largest_entries = vectors[np.abs(vectors).argmax(axis=0), order]
     vectors = vectors * np.copysign(1, largest_entries)
@@ -104,7 +103,7 @@ def components_of(data: DataTerm, weak_weight: float, pace: Pace, *, guided: boo
         to_all_edges=backend.asarray(edges),
         aspect=data.problem.aspect,
         step=backend.channel_mean(computed(lazy(data.stiffness) / data.curvature)),
-        weak_weight=weak_weight * data.noise * data.problem.weak_noise,
+        weak_weight=weak_weight * data.weak_noise,
         guided=guided,
         momentum_share=data.seen_share(),
         least=data.least,

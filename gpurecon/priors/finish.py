@@ -6,12 +6,9 @@ Its filtered back-projection, at a lesion's scale, is added to the image, with t
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from gpurecon.arrays import Array
 from gpurecon.backends.edges import blurred
-from gpurecon.backends.lazy import computed, lazy, shifted, update
-from gpurecon.fbp.filter import RAMP
+from gpurecon.backends.lazy import computed, lazy, shifted
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import Solver, State
@@ -19,36 +16,7 @@ from gpurecon.solver.loop import Solver, State
 _PIXEL_VARIANCE = 1 / 12  # of a square pixel's width
 
 
-def _blurred_ramp(data: DataTerm, width: float) -> np.ndarray:
-    from scipy.fft import next_fast_len
-
-    cells = data.problem.geometry.detectors
-    cells_per_pixel = data.subsets[0].rays.scale
-    size = 2 * next_fast_len(cells, real=True)
-    cycles_per_pixel = np.fft.rfftfreq(size) * cells_per_pixel
-    ramp = np.pi * cells_per_pixel * RAMP.response(size, cells)
-    return ramp * np.exp(-2 * (np.pi * width * cycles_per_pixel) ** 2)
-
-
-def residual_image(data: DataTerm, image: Array, width: float) -> Array:
-    """The residual's FBP, blurred by `width` pixels within each slice.
-
-    Each voxel takes the mean of its rays by their weights. That serves any orbit, and leaves out masked rays.
-    """
-    backend = data.backend
-    convolved = backend.convolution(_blurred_ramp(data, width))
-    total = backend.full(image.shape, 0)
-    weight = backend.full(image.shape, 1e-20)
-    for subset in data.subsets:
-        excess = backend.residual(image, *subset)
-        excess = backend.contiguous(convolved(excess)[:, : excess.shape[1]])
-        update(total, np.subtract, backend.back_project(excess, subset.rays))
-        update(weight, np.add, backend.back_project(subset.weights, subset.rays))
-    update(total, np.divide, weight)
-    return total
-
-
-def _blurred(image: Array, in_plane: float, along_z: float) -> Array:
+def blurred_by_axes(image: Array, in_plane: float, along_z: float) -> Array:
     """One axis at a time, or a GPU would read each neighbour many times."""
     for widths in ((in_plane,), (0, in_plane), (0, 0, along_z)):
         image = computed(blurred(image, widths))
@@ -92,8 +60,8 @@ class Finished(Solver):
         data = self.data
         aspect = self.data.problem.aspect
         widening = max(self.strength, 1.0) ** 0.5
-        residual = residual_image(data, image, widening * tuning.RESTORED_BLUR)
-        residual = _blurred(residual, 0, widening * tuning.RESTORED_BLUR_ALONG_Z * aspect)
+        residual = data.residual_image(image, widening * tuning.RESTORED_BLUR)
+        residual = blurred_by_axes(residual, 0, widening * tuning.RESTORED_BLUR_ALONG_Z * aspect)
         energy = self._dot(image, image)
         # Both parts are multiplied by the energy here, and divided by it below.
         denser = min(self.restoration, 1.0) * lazy(self._dot(image, residual))
@@ -101,7 +69,7 @@ class Finished(Solver):
             lost = denser * image
         else:
             share = min(self.restoration * self._spectral_share(), 1.0)
-            residual = _blurred(residual, tuning.SPECTRAL_BLUR, tuning.SPECTRAL_BLUR_ALONG_Z * aspect)
+            residual = blurred_by_axes(residual, tuning.SPECTRAL_BLUR, tuning.SPECTRAL_BLUR_ALONG_Z * aspect)
             denser = denser - share * lazy(self._dot(image, residual))
             lost = denser * image
             lost += share * lazy(energy) * residual

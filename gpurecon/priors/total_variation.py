@@ -4,30 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpurecon.arrays import Array, to_host
-from gpurecon.backends.lazy import channel_products, computed, joined, lazy
+from gpurecon.arrays import Array
+from gpurecon.backends.lazy import computed, lazy
 from gpurecon.backends.operands import gradient_axes
-from gpurecon.prep.noise import smoothed
 from gpurecon.priors.proximal import Denoiser
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
 from gpurecon.solver.loop import State
-
-_EDGE_LAG = 5  # cells
-_VALUES_AT_ONCE = 2**17
-
-
-def spectral_components(data: DataTerm) -> np.ndarray:
-    """Orthonormal columns, by how much of the sinogram's edges each explains."""
-    if data.problem.channels == 1:
-        return np.ones((1, 1))
-    lag = min(_EDGE_LAG, data.problem.geometry.detectors - 1)
-    count = max(1, _VALUES_AT_ONCE // data.subsets[0].measured.size)
-    scatter = np.zeros((1, 1))
-    for first in range(0, len(data.subsets), count):
-        smooth = smoothed(joined([each.measured for each in data.subsets[first : first + count]]))
-        scatter = scatter + to_host(channel_products(smooth[:, lag:] - smooth[:, : smooth.shape[1] - lag]))
-    return np.linalg.eigh(scatter).eigenvectors[:, ::-1]
 
 
 def principal_weight(channels: int, weights: dict[int, float] = tuning.PRINCIPAL_TV_WEIGHT) -> float:
@@ -71,7 +54,7 @@ def total_variation(
     if not principal or data.problem.channels == 1:
         threshold = computed(step * backend.asarray(weight * data.sweep_noise))
         return TotalVariation(data=data, threshold=threshold, steps=steps)
-    vectors = spectral_components(data)
+    vectors = data.spectral_components()
     step = lazy(backend.channel_mean(computed(step)))
     noise = np.sqrt(data.sweep_noise**2 @ vectors**2)
     noise[1:] *= tuning.MINOR_COMPONENT_WEIGHT * data.problem.weak_noise

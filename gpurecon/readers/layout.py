@@ -38,6 +38,12 @@ class Block:
         """Whether reading one row costs as much as reading many."""
         return self._piece("rows") > _FEW_ROWS
 
+    @property
+    def is_slow_by_rows(self) -> bool:
+        """Also if each view is a file, which would be opened again for each few rows."""
+        has_many_files = self.axes[:1] == ("views",) and len(self.array.other_files) > _FEW_ROWS
+        return self.decodes_many_rows or (has_many_files and self.size("rows") > _FEW_ROWS)
+
     def check_present(self) -> None:
         by_view = self.axes[:1] == ("views",) and self.frames is not None
         self.array.check_present(self.frames if by_view else None, "; --views picks the others" * by_view)

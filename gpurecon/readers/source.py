@@ -24,6 +24,7 @@ from gpurecon.storage.reading import check_size
 
 BYTES_TO_PREPARE = 40  # for each value
 _SAMPLED_VALUES = 2**24
+SMALL_SAMPLE = 2**22
 _SAMPLED_ROWS = 16
 _SAMPLED_TURNS = 3
 
@@ -139,12 +140,16 @@ class Source:
     def decodes_many_rows(self) -> bool:
         return any(block.decodes_many_rows for part in self.parts for block in part.blocks.values())
 
+    @property
+    def is_slow_by_rows(self) -> bool:
+        return any(block.is_slow_by_rows for part in self.parts for block in part.blocks.values())
+
     def unpacked(self, folder: Path) -> "Source":
         """With each array that is slow to read by rows decoded into a file in `folder`."""
         names = (folder / f"{count}.raw" for count in itertools.count())
 
         def quick(part: Part) -> Part:
-            slow = {name: block for name, block in part.blocks.items() if block.decodes_many_rows}
+            slow = {name: block for name, block in part.blocks.items() if block.is_slow_by_rows}
             blocks: dict[str, Any] = {
                 name: unpacked(block, self.rows, next(names)) for name, block in slow.items()
             }
@@ -169,7 +174,7 @@ class Source:
         readings = self.read()
         return self.preprocessing.prepare(readings if self.stacked else readings.select(0))
 
-    def _thinned(self, cone: ConeBeam) -> "Source":
+    def _thinned(self, cone: ConeBeam, values: int) -> "Source":
         """Evenly spread rows, and of a helix the middle turns."""
         views = np.arange(cone.views)
         rows, channels, _, cells = self.shape
@@ -178,16 +183,14 @@ class Source:
             views = np.sort(
                 np.argsort(distances, kind="stable")[: round(_SAMPLED_TURNS * 360 / cone.angle_step_deg)]
             )
-        wanted = max(
-            _SAMPLED_VALUES // (channels * len(views) * cells), _SAMPLED_ROWS * self.preprocessing.binning
-        )
+        wanted = max(values // (channels * len(views) * cells), _SAMPLED_ROWS * self.preprocessing.binning)
         step = math.ceil(rows / wanted)
         return self.piece(range((rows - 1) % step // 2, rows, step), views)
 
-    def sample(self) -> Sample:
+    def sample(self, values: int = _SAMPLED_VALUES) -> Sample:
         """Slices that cannot be used are left out. A cone's rows belong together, so a small one is all."""
         if isinstance(cone := self.preprocessing.recorded_geometry, ConeBeam):
-            return Sample(self._thinned(cone).scan(), list(range(len(self.rows))))
+            return Sample(self._thinned(cone, values).scan(), list(range(len(self.rows))))
         scans = []
         slices = []
         faults = []

@@ -1,21 +1,20 @@
 """Whether an image explains its data as well as their noise allows and, if not, the likely cause."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from gpurecon.arrays import Array, to_host
+from gpurecon.arrays import to_host
 from gpurecon.backends.edges import difference
 from gpurecon.backends.lazy import lazy, shifted
 from gpurecon.methods.plan import Plan
 from gpurecon.prep.noise import smoothed
 from gpurecon.run.scan_warnings import is_signed
 from gpurecon.solver import tuning
-from gpurecon.solver.data_term import DataTerm
-from gpurecon.solver.loop import Run
 from gpurecon.solver.problem import Problem
-from gpurecon.start.outliers import misfits
+from gpurecon.start.outliers import Misfit
 
 _MOST_VALUES = 2**18
 _EDGE_ERROR = 0.15  # of the step between cells
@@ -42,16 +41,18 @@ class _Sample(NamedTuple):
     row_steps: np.ndarray  # of a cone's fit
 
 
-def _sample(data: DataTerm, image: Array) -> _Sample:
-    """Of two subsets."""
-    rays = math.prod(data.subsets[0].measured.shape[:3])
-    some = np.s_[:, :, :: math.ceil(rays / _MOST_VALUES)]  # the same rows in both, whatever their views
+def _sample(judged: Iterable[Misfit], *, is_cone: bool) -> _Sample:
     parts = []
-    for misfit in misfits(data, image, data.subsets[:2]):
+    some = None
+    for misfit in judged:
+        rays = math.prod(misfit.fitted.shape[:3])
+        some = (
+            some or np.s_[:, :, :: math.ceil(rays / _MOST_VALUES)]
+        )  # the same rows in all, whatever their views
         precision = misfit.precision[some].sum(axis=3)
         fitted = lazy(misfit.fitted).mean(axis=3)
         residual = (misfit.precision[some] * misfit.residual[some]).sum(axis=3) / (precision + 1e-30)
-        row_steps = np.abs(difference(fitted, 2)) * float(data.problem.geometry.crosses_slices)
+        row_steps = np.abs(difference(fitted, 2)) * float(is_cone)
         row_steps = np.maximum(row_steps, shifted(row_steps, 2, [-1])[0])
         part = _Sample(
             fitted=to_host(fitted[some]),
@@ -80,10 +81,10 @@ def _likely_cause(fitted: np.ndarray, residual: np.ndarray, weights: np.ndarray)
     return _CAUSES[max(shares, key=shares.__getitem__)]
 
 
-def fit_warnings(data: DataTerm, image: Array) -> dict[str, str]:
+def fit_warnings(judged: Iterable[Misfit], *, is_cone: bool) -> dict[str, str]:
     from scipy.ndimage import maximum_filter1d
 
-    fitted, residual, precision, row_steps = _sample(data, image)
+    fitted, residual, precision, row_steps = _sample(judged, is_cone=is_cone)
     if fitted.shape[1] < 8 or not (precision > 0).any():
         return {}
     # Pixels cannot follow a sharp edge within a few cells. So the residual is judged on runs of cells, and
@@ -106,18 +107,18 @@ def fit_warnings(data: DataTerm, image: Array) -> dict[str, str]:
 
 
 def run_warnings(
-    problem: Problem, data: DataTerm | None, run: Run, *, asked: Plan, chosen: Plan
+    problem: Problem, judged: Iterable[Misfit] | None, iterations: int, *, asked: Plan, chosen: Plan
 ) -> dict[str, str]:
     if asked.non_negative is not False and is_signed(problem):
         remedy = "they are cut off; set non_negative=False" if chosen.non_negative else "the image may be too"
         return {
             "sign": f"many line integrals are negative, and {remedy}. If that is not meant, check the flat"
         }
-    iterations = len(run.history) + (chosen.start_iterations or 0)
-    should_fit = chosen.weighted and chosen.strength <= _MOST_STRENGTH and iterations >= _FEWEST_ITERATIONS
-    if data is None or not should_fit:
+    has_converged = bool(chosen.rounds) or iterations + (chosen.start_iterations or 0) >= _FEWEST_ITERATIONS
+    should_fit = chosen.weighted and chosen.strength <= _MOST_STRENGTH and has_converged
+    if judged is None or not should_fit:
         return {}
-    return fit_warnings(data, run.state["image"])
+    return fit_warnings(judged, is_cone=problem.geometry.crosses_slices)
 
 
 def unsettled_warning(name: str) -> dict[str, str]:

@@ -6,15 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpurecon.arrays import Array, to_host
-from gpurecon.backends.lazy import lazy
-from gpurecon.errors import InputError
+from gpurecon.arrays import Array
 from gpurecon.fbp.back_projection import filtered_back_projection
 from gpurecon.methods.base import Method, until_settled
 from gpurecon.methods.plan import FirstImage, Measured, Plan, chosen
 from gpurecon.prep.gains import GainErrors
-from gpurecon.prep.noise import NoiseModel, noise_model
-from gpurecon.prep.weak_noise import sampled_rays, weak_noise
 from gpurecon.priors.finish import Finished
 from gpurecon.priors.total_variation import principal_weight
 from gpurecon.run.budget import Budget
@@ -22,12 +18,14 @@ from gpurecon.run.scan_warnings import is_signed
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm, data_term
 from gpurecon.solver.loop import Run, Solver, Stopping
+from gpurecon.solver.noise import measured_noise, weak_share
 from gpurecon.solver.problem import Problem, WeightedProblem
 from gpurecon.solver.subsets import usual_subsets
 from gpurecon.start.air import grid_without_air
 from gpurecon.start.coarse import coarse_image
 from gpurecon.start.descent import quick_descent, thorough_descent
 from gpurecon.start.first_image import plain_start, smooth_fbp, write_given_start
+from gpurecon.start.outliers import Misfit
 from gpurecon.start.screening import Screening, find_gain_errors, without_gain_errors
 
 
@@ -37,6 +35,7 @@ class Setup(NamedTuple):
     run: Run
     stopping: Stopping
     readings: DataTerm | None = None  # by which images are judged
+    misfits: list[Misfit] | None = None  # by which the start is judged, if there are no such readings
     notes: tuple[str, ...] = ()  # how the start changed the data term
     start_unsettled: bool = False
 
@@ -65,30 +64,6 @@ def _start_weight(plan: Plan, channels: int) -> float:
     return plan.strength * principal_weight(channels, plan.constants.start_weights)
 
 
-def _noise_model(problem: Problem, plan: Plan) -> NoiseModel:
-    if plan.noise is not None and len(plan.noise) != problem.channels:
-        raise InputError(f"noise has {len(plan.noise)} values, but the scan has {problem.channels} channels")
-    return noise_model(
-        problem.sinogram,
-        problem.weights,
-        problem.geometry,
-        cells_per_pixel=problem.rays().scale,
-        model_error=tuning.MODEL_ERROR,
-        cap_weights=plan.reject_outliers,
-        measure_pixel_error=plan.constants.measures_pixel_error,
-    )
-
-
-def _with_weak_noise(weighted: WeightedProblem, pixel_error_share: float) -> WeightedProblem:
-    """The pixels' error is hardly in the weak components. To smooth them for it would bias the maps."""
-    problem = weighted.problem
-    some = sampled_rays(problem.sinogram.shape)
-    lines = to_host(lazy(problem.sinogram[some]) * 1)
-    measured = weak_noise(lines, weighted.noise, to_host(lazy(weighted.weights[some]) * 1))
-    share = float(np.clip(measured, max(1 - pixel_error_share, tuning.LEAST_WEAK_NOISE), 1))
-    return weighted._replace(problem=replace(problem, weak_noise=share))
-
-
 def _measured_data(method: Method, problem: Problem, budget: Budget, *, needs_image: bool) -> _Start:
     """The noise, the data term, and a rough image to measure the object by."""
     plan = method.plan()
@@ -103,14 +78,21 @@ def _measured_data(method: Method, problem: Problem, budget: Budget, *, needs_im
     else:
         budget.check(method, problem, copies=copies)
 
-    noise, weights, pixel_error_share = _noise_model(problem, plan)
+    noise, weights, pixel_error_share, _ = measured_noise(
+        problem,
+        stated=plan.noise,
+        cap_weights=plan.reject_outliers,
+        measure_pixel_error=plan.constants.measures_pixel_error,
+    )
     method = method.filled(noise=tuple(noise.tolist()))
     weighted = WeightedProblem(
         problem=problem, noise=np.array(method.plan().noise), weights=weights if plan.weighted else None
     )
     del weights
     if problem.for_maps and plan.weighted and plan.constants.measures_pixel_error:
-        weighted = _with_weak_noise(weighted, pixel_error_share)
+        weighted = weighted._replace(
+            problem=replace(problem, weak_noise=weak_share(weighted, pixel_error_share))
+        )
 
     subsets = chosen(plan.subsets)
     least = 0.0 if plan.non_negative else -math.inf

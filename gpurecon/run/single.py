@@ -1,7 +1,7 @@
 """One problem, from its scan to its image: a slice, a batch of slices or a volume."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,14 +20,16 @@ from gpurecon.run.budget import Budget, uploaded_values
 from gpurecon.run.checkpoint import Checkpoint
 from gpurecon.run.extent import cropped, with_room_for_object
 from gpurecon.run.fit_warnings import run_warnings, unsettled_warning
+from gpurecon.run.in_passes import extent_of, set_up_in_passes, takes_passes
 from gpurecon.run.options import Options, Progress, Solved
 from gpurecon.run.scan_warnings import scan_warnings
-from gpurecon.run.setup import set_up
+from gpurecon.run.setup import Setup, set_up
 from gpurecon.scan import Scan
 from gpurecon.solver.bands import Bands, find_bands, in_bands
 from gpurecon.solver.loop import Run, Solver, iterate
 from gpurecon.solver.problem import GivenImage, Problem
 from gpurecon.solver.watch import RecordedCourse
+from gpurecon.start.outliers import Misfit, misfits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,19 +37,19 @@ class _Output:
     """From the image that is solved to the one that was asked for."""
 
     scan: Scan
-    problem: Problem
+    backend: Backend
+    grid: Grid  # on which it is solved
     wanted: Grid
     bands: Bands | None
     non_negative: bool
 
     def laid_out(self, image: Array) -> Array:
-        backend = self.problem.backend
+        backend = self.backend
         if self.bands:
             least = 0 if self.non_negative else -math.inf
             image = computed(np.maximum(lazy(backend.mix(image, self.bands.to_channels)), least))
-        enclosing, window = self.wanted.enclosing()
-        part = cropped(image, self.problem.grid, enclosing)[window]
-        volume = backend.contiguous(part.transpose(2, 3, 0, 1))
+        solved = replace(self.grid, size=image.shape[:2])  # without the air
+        volume = backend.contiguous(cropped(image, solved, self.wanted).transpose(2, 3, 0, 1))
         return volume[0] if self.scan.slices is None else volume
 
 
@@ -60,7 +62,7 @@ def _problem(scan: Scan, wanted: Grid, backend: Backend, options: Options) -> Pr
     return replace(problem, for_maps=options.for_maps, start=start)
 
 
-def _bands(problem: Problem, plan: Plan) -> Bands | None:
+def bands_for(problem: Problem, plan: Plan) -> Bands | None:
     if problem.for_maps or problem.start:  # which belong to the scan's own channels
         if plan.bands:
             raise InputError(
@@ -73,7 +75,7 @@ def _bands(problem: Problem, plan: Plan) -> Bands | None:
     return bands
 
 
-def _for_bands(method: Method, bands: Bands | None) -> Method:
+def for_bands(method: Method, bands: Bands | None) -> Method:
     if bands is None:
         return method.filled(bands=())
     noise = method.plan().noise
@@ -82,7 +84,7 @@ def _for_bands(method: Method, bands: Bands | None) -> Method:
     return method.filled(bands=bands.firsts)
 
 
-def _for_channels(method: Method, bands: Bands | None) -> Method:
+def for_channels(method: Method, bands: Bands | None) -> Method:
     noise = method.plan().noise
     return method.with_noise(bands.noise_of_channels(noise)) if bands and noise else method
 
@@ -97,7 +99,7 @@ def _asking(options: Options, solver: Solver, output: _Output) -> Callable[[Run]
         image = run.state["image"]
 
         def shown() -> Array:
-            with output.problem.backend.active():
+            with output.backend.active():
                 laid_out = output.laid_out(solver.attenuation(image))
                 return hand_back(laid_out, output.scan.sinogram, output.scan.from_torch)
 
@@ -110,7 +112,7 @@ def _asking(options: Options, solver: Solver, output: _Output) -> Callable[[Run]
     return asks_to_stop
 
 
-def _checked(problem: Problem, plan: Plan, options: Options) -> tuple[Problem, dict[str, str]]:
+def checked_problem(problem: Problem, plan: Plan, options: Options) -> tuple[Problem, dict[str, str]]:
     """The problem with its overhang, if that is to be filled in; and what seems wrong with its scan."""
     problem = with_overhang(problem)
     warnings: dict[str, str] = {}
@@ -126,11 +128,32 @@ def _filtered(
     scan: Scan, method: Method, ramp: Filter, wanted: Grid, budget: Budget, options: Options
 ) -> Solved:
     problem = _problem(scan, wanted, budget.backend, options)
-    problem, warnings = _checked(problem, method.plan(), options)
+    problem, warnings = checked_problem(problem, method.plan(), options)
+    problem = replace(problem, grid=wanted)
     budget.check(method, problem)
-    output = _Output(scan=scan, problem=problem, wanted=wanted, bands=None, non_negative=False)
+    output = _Output(
+        scan=scan, backend=budget.backend, grid=wanted, wanted=wanted, bands=None, non_negative=False
+    )
     image = output.laid_out(filtered_back_projection(problem, ramp))
     return Solved(image=image, method=method, history=[], warnings=warnings)
+
+
+def _set_up(
+    method: Method, problem: Problem, wanted: Grid, budget: Budget, resumed: Run | None
+) -> tuple[Setup, Grid]:
+    """With the grid that is solved."""
+    if method.plan().rounds != 0 and problem.start is None:
+        extent = extent_of(problem, wanted)
+        if takes_passes(method.plan(), extent):
+            return set_up_in_passes(method, problem, extent, budget, resumed), extent.grid
+    if method.plan().rounds:  # a start that is given is far from what a round expects
+        method = method.with_settings(rounds=0)
+    return set_up(method, problem, budget, resumed), problem.grid
+
+
+def _judged(setup: Setup) -> Iterable[Misfit] | None:
+    data = setup.readings
+    return setup.misfits if data is None else misfits(data, setup.run.state["image"], data.subsets[:2])
 
 
 def _iterated(scan: Scan, asked: Method, wanted: Grid, budget: Budget, options: Options) -> Solved:
@@ -143,19 +166,24 @@ def _iterated(scan: Scan, asked: Method, wanted: Grid, budget: Budget, options: 
         method, resumed = checkpoint.resumed(backend)
 
     problem = _problem(scan, wanted, backend, options)
-    bands = _bands(problem, method.plan())
-    method = _for_bands(method, bands)
+    bands = bands_for(problem, method.plan())
+    method = for_bands(method, bands)
     if bands:
         problem = in_bands(problem, bands)
-    problem, warnings = _checked(problem, method.plan(), options)
+    problem, warnings = checked_problem(problem, method.plan(), options)
     problem = with_room_for_object(problem)
 
-    setup = set_up(method, problem, budget, resumed)
+    setup, grid = _set_up(method, problem, wanted, budget, resumed)
     method = setup.method
     run = setup.run
     plan = method.plan()
     output = _Output(
-        scan=scan, problem=problem, wanted=wanted, bands=bands, non_negative=bool(plan.non_negative)
+        scan=scan,
+        backend=backend,
+        grid=grid,
+        wanted=wanted,
+        bands=bands,
+        non_negative=bool(plan.non_negative),
     )
     course = RecordedCourse(
         setup.solver,
@@ -169,13 +197,15 @@ def _iterated(scan: Scan, asked: Method, wanted: Grid, budget: Budget, options: 
 
     if options.checked and "values" not in warnings:
         with dispensable("the check of the image against the data"):
-            warnings |= run_warnings(problem, setup.readings, run, asked=asked.plan(), chosen=plan)
+            warnings |= run_warnings(
+                problem, _judged(setup), len(run.history), asked=asked.plan(), chosen=plan
+            )
     if setup.start_unsettled or course.ended_unsettled():
         warnings |= unsettled_warning(method.name)
     run.state = {"image": run.state["image"]}  # which makes room for the finish
     return Solved(
         image=output.laid_out(setup.solver.attenuation(run.state["image"])),
-        method=_for_channels(method, bands).with_settings(iterations=len(run.history)),
+        method=for_channels(method, bands).with_settings(iterations=len(run.history)),
         history=run.history,
         warnings=warnings,
         notes=(*setup.notes, bands.note) if bands else setup.notes,
@@ -183,11 +213,10 @@ def _iterated(scan: Scan, asked: Method, wanted: Grid, budget: Budget, options: 
 
 
 def solve(scan: Scan, method: Method, wanted: Grid, backend: Backend, options: Options) -> Solved:
-    enclosing, _ = wanted.enclosing()
     budget = Budget.of(
         backend,
         method,
-        enclosing,
+        wanted,
         scan.sinogram.shape,
         held=uploaded_values(scan.sinogram, scan.weights, options.start),
         checkpointed=options.checkpoint is not None,

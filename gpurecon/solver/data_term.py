@@ -12,6 +12,8 @@ from gpurecon.dictionary.training import equalising_gains
 from gpurecon.geometry import Grid
 from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem, WeightedProblem
+from gpurecon.solver.ramp import blurred_ramp
+from gpurecon.solver.spectra import components_by_edges
 from gpurecon.solver.subsets import OrderedSubsets, far_apart, ray_lengths, subset_rays, subset_views
 
 _SAMPLED_VIEWS = 8
@@ -43,6 +45,11 @@ class DataTerm(OrderedSubsets):
         return float(np.sqrt(np.mean(self.sweep_noise**2)))
 
     @property
+    def weak_noise(self) -> float:
+        """The same in the weak spectral components."""
+        return self.noise * self.problem.weak_noise
+
+    @property
     def image_scale(self) -> np.ndarray:
         """For each channel, what an attenuation of 1/mm is in these units."""
         return self.gains * self.pixel
@@ -67,6 +74,28 @@ class DataTerm(OrderedSubsets):
             return None
         excess = lazy(self.curvature).max(axis=3, keepdims=True) - tuning.LEAST_CONE_CURVATURE
         return computed(np.minimum(excess / tuning.WELL_SEEN, 1))
+
+    def spectral_components(self) -> np.ndarray:
+        return components_by_edges([each.measured for each in self.subsets])
+
+    def residual_image(self, image: Array, width: float) -> Array:
+        """The residual's FBP, blurred by `width` pixels within each slice.
+
+        Each voxel takes the mean of its rays by their weights. That serves any orbit, and leaves out masked
+        rays.
+        """
+        backend = self.backend
+        ramp = blurred_ramp(self.problem.geometry.detectors, self.subsets[0].rays.scale, width)
+        convolved = backend.convolution(ramp)
+        total = backend.full(image.shape, 0)
+        weight = backend.full(image.shape, 1e-20)
+        for subset in self.subsets:
+            excess = backend.residual(image, *subset)
+            excess = backend.contiguous(convolved(excess)[:, : excess.shape[1]])
+            update(total, np.subtract, backend.back_project(excess, subset.rays))
+            update(weight, np.add, backend.back_project(subset.weights, subset.rays))
+        update(total, np.divide, weight)
+        return total
 
     def with_gains(self) -> Problem:
         sinogram = self.backend.contiguous(self.problem.sinogram)

@@ -44,6 +44,8 @@ QUICK = Pace(
     lone_atoms=128,
 )
 
+IN_PASSES = QUICK._replace(iterations=4, lone_iterations=2, guide_renewals=(0, 1, 2))
+
 
 def power_of_two_near_root(number: int) -> int:
     return int(2 ** math.floor(math.log2(number) / 2 + 0.5))

@@ -65,6 +65,29 @@ SPECTRAL_SHARE: Final = 0.3  # of that change which is put back; more reads a fa
 MATERIALS_SPECTRAL_SHARE: Final = 0.21  # in its place for maps, where blurred bins amplify it further
 VOLUME_SPECTRAL_GAIN: Final = 2.0  # times those in a volume, where the blur along z halves the noise
 
+# These shape a start that is made in passes. A cap is a frequency in cycles for each pixel, and s is the
+# noise of a round's target.
+MANY_VIEWS: Final = 0.135  # the cap from which FBP is nearly the inverse: 0.85 views for each pixel across
+LEAST_WORK_FOR_PASSES: Final = 2**25  # voxels times views
+FINEST_PIXEL: Final = 0.7  # cells; finer ones leave too much to the prior for a few rounds
+FULL_RAMP: Final = 0.25  # the cap from which the projector's blur hides it, and one round is enough
+ROUNDS_AT_CAP: Final = 0.1  # over the cap squared, with few views; fewer leave streaks
+MOST_ROUNDS: Final = 40  # that the views alone call for
+FURTHER_ROUNDS: Final = 4  # at most, while the image still moves
+ROUND_SETTLED: Final = 0.15  # s, the RMS change of a round; less runs longer at a high dose
+MANY_ROUNDS: Final = 8  # from which TV takes half its steps in each
+ROUND_TV_WEIGHT: Final = 1.0  # s; more is smoother
+STREAKLESS_CAP: Final = 0.2  # below it the first image's TV grows; less leaves streaks for the rounds
+TRUSTED_WEIGHT: Final = 0.8  # of a typical ray's, below which a ray counts less; more converges later
+HELIX_STEP: Final = 0.7  # of a circle's; with more, directions that are measured three times diverge
+HELIX_ROUNDS: Final = 12  # at least, as its first image is no FBP
+GROWING_CHANGE: Final = 1.3  # times the least so far; less takes the momentum for divergence
+SHORTER_STEP: Final = 0.7  # after that
+SCREENINGS: Final = 3  # at most; only outliers call for another
+LEAST_SPREAD: Final = 0.1  # of a usual voxel's noise; keeps some prior where no ray passes
+LONGEST_CHORD: Final = 110.0  # pixels, in the priors' unit n
+FOOTPRINT_NOISE: Final = 0.81  # what the footprints leave of white noise, which n does not count
+
 # These fill in settings that were left as None.
 SUBSETS: Final = 10  # the paper's; more converge sooner and end noisier
 VIEWS_IN_SUBSET: Final = 4  # at least; fewer make a subset a poor estimate of the gradient

@@ -48,9 +48,13 @@ def _level_shapes(shape: Sequence[int]) -> list[tuple[int, ...]]:
 
 
 def _halved(image: np.ndarray) -> np.ndarray:
-    rows, columns = (side // 2 * 2 for side in image.shape[1:])
-    pairs = image[:, 0:rows:2] + image[:, 1:rows:2]
+    rows, columns = (side // 2 * 2 for side in image.shape[-2:])
+    pairs = image[..., 0:rows:2, :] + image[..., 1:rows:2, :]
     return (pairs[..., 0:columns:2] + pairs[..., 1:columns:2]) / 4
+
+
+def _as_record(given: str, made: str) -> np.ndarray:
+    return np.frombuffer(bytes.fromhex(given + made), np.uint8).reshape(2, 32)
 
 
 def _dataset(level: int, pixel: float, spacing: float) -> dict[str, Any]:
@@ -211,9 +215,6 @@ class Volume:
             return "", ""
         return given.tobytes().hex(), made.tobytes().hex()
 
-    def _set_record(self, index: int, given: str, made: str) -> None:
-        self._records[index] = np.frombuffer(bytes.fromhex(given + made), np.uint8).reshape(2, 32)
-
     def _is_whole(self, index: int, made: str) -> bool:
         if digest(image := self[index]) != made:
             return False
@@ -232,6 +233,8 @@ class Volume:
 
     def missing(self) -> list[int]:
         """The slices that are not done. It reads the whole volume."""
+        if not any((self.path / "gpurecon" / "records").glob("*.0.0")):
+            return list(range(len(self)))
         return [index for index in range(len(self)) if self.made_from(index) is None]
 
     def has_failed(self, index: int) -> bool:
@@ -247,15 +250,19 @@ class Volume:
             raise VolumeError(f"another run has replaced {self.path}, so this one stops")
 
     def write(self, index: int, image: np.ndarray, given: str) -> None:
+        self.write_slices(range(index, index + 1), image[None], given)
+
+    def write_slices(self, slices: range, images: np.ndarray, given: str) -> None:
         self._check_not_replaced()
-        self.array[:, index] = coarse = image
+        place = slice(slices.start, slices.stop)
+        self.array[:, place] = coarse = images.swapaxes(0, 1)
         for level in self._coarser:
-            level[:, index] = coarse = _halved(coarse)
-        self._set_record(index, given, digest(image))
+            level[:, place] = coarse = _halved(coarse)
+        self._records[place] = np.stack([_as_record(given, digest(image)) for image in images])
 
     def mark_failed(self, index: int) -> None:
         self._check_not_replaced()
-        self._set_record(index, _FAILED, _FAILED)
+        self._records[index] = _as_record(_FAILED, _FAILED)
 
 
 def check_volume_output(path: str | os.PathLike[str]) -> Path:

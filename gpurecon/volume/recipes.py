@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import asdict, dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Guide(NamedTuple):
     warnings: list[str]
 
 
-def _plan_of(result: Result) -> dict[str, Any]:
+def plan_of(result: Result) -> dict[str, Any]:
     return {
         "bin_edges_kev": result.bin_edges_kev,
         "backend": result.backend,
@@ -39,6 +39,9 @@ def _plan_of(result: Result) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Channels:
+    for_maps: ClassVar[bool] = False
+    preparing: ClassVar[float] = 1.0  # the memory for a piece's rays, over that of their repairs
+
     method: Method
 
     @property
@@ -54,7 +57,7 @@ class Channels:
 
     def _guided(self, scan: Scan, grid: Grid, options: Options) -> tuple[Image, dict[str, Any]]:
         result = reconstructed(scan, self.method, grid, options)
-        return Image.of(result), _plan_of(result)
+        return Image.of(result), plan_of(result)
 
     def following(self, plan: dict[str, Any]) -> "Channels":
         return replace(self, method=resumed_method(self.method, plan["method"]))
@@ -73,6 +76,20 @@ class Channels:
     def make(self, scan: Scan, grid: Grid, options: Options) -> np.ndarray:
         return reconstructed(scan, self._method_for(scan), grid, options).image
 
+    def fit(self, scan: Scan) -> dict[str, Any]:
+        """For a run in passes: what `linear` and `output` need, from a typical piece."""
+        return {"notes": []}
+
+    def with_fit(self, fit: dict[str, Any]) -> "Channels":
+        return self
+
+    def linear(self, scan: Scan, options: Options) -> Scan:
+        """A piece as it is reconstructed."""
+        return scan
+
+    def output(self, result: Result) -> Image:
+        return Image.of(result)
+
 
 def _model_digest(model: ScannerModel) -> str:
     parts: list[object] = [model.energies_kev, model.shares]
@@ -85,6 +102,9 @@ def _model_digest(model: ScannerModel) -> str:
 
 @dataclass(frozen=True)
 class Maps(Channels):
+    for_maps: ClassVar[bool] = True
+    preparing: ClassVar[float] = 1.5
+
     model: ScannerModel
     materials: tuple[Material, ...]
     kev: float | None  # for a monoenergetic image in `unit`, in place of the maps
@@ -104,19 +124,28 @@ class Maps(Channels):
     def _guided(self, scan: Scan, grid: Grid, options: Options) -> tuple[Image, dict[str, Any]]:
         maker = MapMaker.of(scan, self.materials, self.model)
         maps = maker.maps(scan, self.method, grid, options)
-        plan = _plan_of(maps.channels) | {"basis": maps.basis.matrix.tolist()}
-        if maker.model.cells and not self.model.cells:
-            plan["bowtie_mm"] = maker.model.cells.bowtie_mm[0].tolist()
-        return maps.as_image(self.kev, self.unit), plan
+        return maps.as_image(self.kev, self.unit), plan_of(maps.channels) | self._fit_of(maker)
 
-    def following(self, plan: dict[str, Any]) -> "Maps":
+    def _fit_of(self, maker: MapMaker) -> dict[str, Any]:
+        fit: dict[str, Any] = {"basis": maker.basis.matrix.tolist()}
+        if maker.model.cells and not self.model.cells:
+            fit["bowtie_mm"] = maker.model.cells.bowtie_mm[0].tolist()
+        return fit
+
+    def fit(self, scan: Scan) -> dict[str, Any]:
+        maker = MapMaker.of(scan, self.materials, self.model)
+        return self._fit_of(maker) | {"notes": list(maker.notes)}
+
+    def with_fit(self, fit: dict[str, Any]) -> "Maps":
         names = tuple(each.name for each in self.materials)
         return replace(
             self,
-            method=resumed_method(self.method, plan["method"]),
-            model=self.model.with_bowtie(plan["bowtie_mm"]) if "bowtie_mm" in plan else self.model,
-            basis=Basis(matrix=np.array(plan["basis"]), names=names, materials=self.materials),
+            model=self.model.with_bowtie(fit["bowtie_mm"]) if "bowtie_mm" in fit else self.model,
+            basis=Basis(matrix=np.array(fit["basis"]), names=names, materials=self.materials),
         )
+
+    def following(self, plan: dict[str, Any]) -> "Maps":
+        return replace(self.with_fit(plan), method=resumed_method(self.method, plan["method"]))
 
     def check_suits(self, rows: int, detectors: int) -> None:
         check_same_cells(self.model, rows, detectors)
@@ -125,6 +154,16 @@ class Maps(Channels):
         return replace(self, model=self.model.select_rows(rows))
 
     def make(self, scan: Scan, grid: Grid, options: Options) -> np.ndarray:
-        assert self.basis is not None
-        maps = MapMaker(model=self.model, basis=self.basis).maps(scan, self._method_for(scan), grid, options)
+        maps = self._maker.maps(scan, self._method_for(scan), grid, options)
         return maps.as_image(self.kev, self.unit).values
+
+    @property
+    def _maker(self) -> MapMaker:
+        assert self.basis is not None
+        return MapMaker(model=self.model, basis=self.basis)
+
+    def linear(self, scan: Scan, options: Options) -> Scan:
+        return self._maker.linear(scan, options)
+
+    def output(self, result: Result) -> Image:
+        return self._maker.of_channels(result).as_image(self.kev, self.unit)

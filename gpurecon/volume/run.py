@@ -27,16 +27,19 @@ Maker = Callable[[range, Sequence[Any], Sequence[int]], dict[int, np.ndarray]]
 """From a batch, each of its slices' arrays and the slices that are wanted, gives at least those."""
 
 
-class Job(Protocol):
-    slices: int
-    bytes_per_slice: int
-    slab: int  # the slices that are made together; the first slab begins at slice 0
-    separable: bool  # whether a slab's slices can also be made one by one
+class Begun(Protocol):
     identity: dict[str, Any]
     """All but the input's values that shapes the result."""
 
     def unpack(self, folder: Path) -> None:
         """Decode into `folder`, which does not exist yet, an input that is slow to read slice by slice."""
+
+
+class Job(Begun, Protocol):
+    slices: int
+    bytes_per_slice: int
+    slab: int  # the slices that are made together; the first slab begins at slice 0
+    separable: bool  # whether a slab's slices can also be made one by one
 
     def reader(self, batch: range) -> Reader: ...
 
@@ -144,19 +147,19 @@ def _tasks(job: Job, indices: Sequence[int], workers: int) -> Iterator[_Task]:
         yield _Task(batch, job.reader(batch), [index for index in batch if index in wanted], job.separable)
 
 
-def _refuse(path: Path, differing: str) -> InputError:
+def refusal(path: Path, differing: str) -> InputError:
     return InputError(
         f"{path} was begun with {differing}; repeat the first command, use another name, or pass --overwrite "
         "(overwrite=True) to start again"
     )
 
 
-def _earlier(job: Job, path: Path, overwrite: bool) -> Volume | None:
+def earlier_volume(job: Begun, path: Path, overwrite: bool) -> Volume | None:
     """The volume at `path`, if it was begun with the job's settings."""
     try:
         volume = Volume(path)
         if differing := identity.differences(volume.plan["identity"], job.identity):
-            raise _refuse(path, "another " + " and ".join(differing))
+            raise refusal(path, "another " + " and ".join(differing))
     except InputError:
         if overwrite or not path.exists():
             return None
@@ -171,7 +174,7 @@ def _begin(
 
     `overwrite` spares an unfinished volume of the same job, so that repeating a command never loses work.
     """
-    volume = _earlier(job, path, overwrite)
+    volume = earlier_volume(job, path, overwrite)
     found: dict[int, tuple[str | None, bool, bool]] = {}
     survey = functools.partial(_survey, None if volume is None else path)
     with progress_bar("checking", job.slices, show=progress) as bar:
@@ -183,7 +186,7 @@ def _begin(
         volume = None
         done = (False,) * job.slices
     elif any(changed):
-        raise _refuse(path, f"another input: slice {changed.index(True)} differs")
+        raise refusal(path, f"another input: slice {changed.index(True)} differs")
     if volume is None:
         guide, first, plan = job.plan(workers)
         plan["identity"] = identity.fingerprints(job.identity)
@@ -195,16 +198,23 @@ def _begin(
     return volume, [index for index in range(job.slices) if not done[index]]
 
 
-def run(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool) -> Volume:
+@contextlib.contextmanager
+def alone(job: Begun, path: Path, overwrite: bool) -> Iterator[None]:
+    """As the only writer of `path`, and with the job's input unpacked."""
     scratch = path.with_name(f".{path.name[:200]}.unpacked")
     with sole_writer(path):
-        _earlier(job, path, overwrite)  # a refusal comes before the work
+        earlier_volume(job, path, overwrite)  # a refusal comes before the work
         shutil.rmtree(scratch, ignore_errors=True)  # a killed run's
         try:
             job.unpack(scratch)
-            return _run_alone(job, path, workers, overwrite, progress)
+            yield
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
+
+
+def run(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool) -> Volume:
+    with alone(job, path, overwrite):
+        return _run_alone(job, path, workers, overwrite, progress)
 
 
 def _run_alone(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool) -> Volume:

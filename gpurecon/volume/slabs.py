@@ -4,21 +4,19 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gpurecon.arrays import to_host
-from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.methods.memory import Shapes
-from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.source import BYTES_TO_PREPARE, Source
 from gpurecon.run.extent import rays_that_see
 from gpurecon.run.options import Options
-from gpurecon.run.stack import amount_in, typical_of
+from gpurecon.run.stack import typical_of
 from gpurecon.scan import Scan, sample_slices
 from gpurecon.storage.image import Image
+from gpurecon.volume.pieces import Piece, PieceReadings
 from gpurecon.volume.recipes import Channels, Guide
 from gpurecon.volume.run import Maker, Reader
 from gpurecon.volume.stack import Streamed
@@ -30,34 +28,8 @@ _USUAL_SLAB = 32
 _THINNEST_SLAB = 4
 
 
-class _SlabReadings(NamedTuple):
-    """The first four are fingerprinted."""
-
-    values: np.ndarray
-    flat: np.ndarray | None
-    dark: np.ndarray | None
-    weights: np.ndarray | None
-    changing_flat: np.ndarray | None
-    steps: Preprocessing
-    rows: range  # of the whole scan, once it is binned
-
-    def scan(self) -> Scan:
-        return self.steps.prepare(Readings(*self[:5]))
-
-
-def _read(piece: Source | _SlabReadings, rows: range, count: int, slices: slice) -> list[_SlabReadings]:
-    if isinstance(piece, Source):
-        values, flat, dark, weights, changing_flat, _ = piece.read()
-        piece = _SlabReadings(
-            values=values,
-            flat=flat,
-            dark=dark,
-            weights=weights,
-            changing_flat=changing_flat,
-            steps=piece.preprocessing,
-            rows=rows,
-        )
-    return [piece] * len(range(count)[slices])
+def _read(piece: Piece, count: int, slices: slice) -> list[PieceReadings]:
+    return [piece.read()] * len(range(count)[slices])
 
 
 def _cone(geometry: Geometry) -> ConeBeam:
@@ -74,20 +46,13 @@ def _guide(read: Reader, recipe: Channels, grid: Grid, options: Options) -> Guid
     return recipe.for_rows(piece.rows).guide(piece.scan(), grid, options)  # type: ignore[attr-defined]
 
 
-def _amount(read: Reader) -> float:
-    try:
-        return amount_in(read(slice(1))[0].scan())  # type: ignore[attr-defined]
-    except InputError:  # which the slab will report
-        return 0.0
-
-
 def _make(
     recipe: Channels,
     grid: Grid,
     options: Options,
     planes: int,
     slab: range,
-    read: Sequence[_SlabReadings],
+    read: Sequence[PieceReadings],
     _wanted: Sequence[int],
 ) -> dict[int, np.ndarray]:
     scan = read[0].scan()
@@ -109,6 +74,9 @@ class Slabs(Streamed):
         self.slices = grid.slices or 1
         self.slab = 1
         self.identity["grid"] |= {"slices": (grid.slices, grid.step, grid.height)}
+
+    def fix(self, slab: int) -> None:
+        self.slab = self.identity["slab"] = min(self.slices, slab)
 
     def _rays(self, slab: range) -> tuple[np.ndarray, range]:
         views, rows = rays_that_see(self._cone, _widened(self.grid, slab), self._cone.field_of_view / 2)
@@ -140,43 +108,33 @@ class Slabs(Streamed):
             needs.append(max(solving, BYTES_TO_PREPARE * binning**2 * math.prod(sinogram)))
         return max(needs)
 
-    def fitting_slab(self, memory: float) -> int:
-        """A slab gains little from growing far past its overlap, so it need not fill the memory."""
-        overlap = max(self.solved_slices(slab) for slab in self.some_slabs(1))
-        size = min(self.slices, max(_USUAL_SLAB, 2 * overlap))
-        while (needed := self.bytes_needed(size)) > memory:
-            if size <= _THINNEST_SLAB:
-                raise InputError(
-                    f"even a slab of {size} slices needs {needed:,} bytes, and each worker has "
-                    f"{int(memory):,}; "
-                    "use --binning, larger pixels, fewer workers, or --method fbp"
-                )
-            size = max(_THINNEST_SLAB, size * 3 // 4)
+    def _evened(self, size: int) -> int:
         return math.ceil(self.slices / math.ceil(self.slices / size))
 
-    def reader(self, batch: range, middle_rows: int | None = None) -> Reader:
+    @property
+    def usual_slab(self) -> int:
+        """A slab gains little from growing far past its overlap, so it need not fill the memory."""
+        overlap = max(self.solved_slices(slab) for slab in self.some_slabs(1))
+        return self._evened(min(self.slices, max(_USUAL_SLAB, 2 * overlap)))
+
+    def fitting_slab(self, memory: float) -> int:
+        """The usual one, or the first thinner one that fits, or else the thinnest."""
+        size = self.usual_slab
+        while self.bytes_needed(size) > memory and size > _THINNEST_SLAB:
+            size = max(_THINNEST_SLAB, size * 3 // 4)
+        return self._evened(size)
+
+    def _piece(self, batch: range, middle_rows: int | None = None) -> Piece:
         views, rows = self._rays(batch)
-        source = self.source
         rows = rows if middle_rows is None else rows[len(rows) // 2 :][:middle_rows]
-        if isinstance(source, Source):
-            joined = min(self.steps.binning, self.shape[0])
-            return functools.partial(
-                _read, source.piece(range(rows.start * joined, rows.stop * joined), views), rows, len(batch)
-            )
-        values, weights = (
-            None if each is None else to_host(each[rows.start : rows.stop])[:, :, views]
-            for each in (source.sinogram, source.weights)
-        )
-        steps = replace(self.steps, recorded_geometry=self._cone.select_views(views).select_rows(rows))
-        assert values is not None
-        piece = _SlabReadings(
-            values=values, flat=None, dark=None, weights=weights, changing_flat=None, steps=steps, rows=rows
-        )
-        return functools.partial(_read, piece, rows, len(batch))
+        return Piece.of(self.source, self.steps, views, rows)
+
+    def reader(self, batch: range) -> Reader:
+        return functools.partial(_read, self._piece(batch), len(batch))
 
     def plan(self, workers: Workers) -> tuple[None, Image, dict[str, Any]]:
         amounts = {
-            index: _amount(self.reader(range(index, index + 1), 2)) for index in sample_slices(self.slices)
+            index: self._piece(range(index, index + 1), 2).amount() for index in sample_slices(self.slices)
         }
         first = max(0, min(typical_of(amounts) - _GUIDE_SLICES // 2, self.slices - _GUIDE_SLICES))
         slab = range(first, min(first + _GUIDE_SLICES, self.slices))

@@ -1,6 +1,7 @@
 """A stack of fans or parallel rows, as a job."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,9 +13,10 @@ import numpy as np
 from gpurecon.arrays import to_host
 from gpurecon.errors import InputWarning
 from gpurecon.geometry import Grid
+from gpurecon.methods.memory import Shapes
 from gpurecon.methods.records import method_digest
 from gpurecon.preprocessing import Preprocessing, Readings
-from gpurecon.readers.source import Sample, Source
+from gpurecon.readers.source import BYTES_TO_PREPARE, Sample, Source
 from gpurecon.reconstruct import check_slices
 from gpurecon.run.options import Options
 from gpurecon.run.stack import guide_slice, slices_at_once
@@ -62,7 +64,7 @@ class Streamed:
         }
 
     def unpack(self, folder: Path) -> None:
-        if isinstance(self.source, Source) and self.source.decodes_many_rows and self.shape[0] > _FEW_SLICES:
+        if isinstance(self.source, Source) and self.source.is_slow_by_rows and self.shape[0] > _FEW_SLICES:
             folder.mkdir(0o750)
             self.source = self.source.unpacked(folder)
 
@@ -131,6 +133,17 @@ class Stack(Streamed):
         check_slices(grid, self.slices)
         self.slab = slices_at_once(recipe.method, self.slices, self.shape[1], grid)
 
+    def bytes_needed(self, slices: int) -> int:
+        """For so many as one problem."""
+        geometry = self.steps.geometry
+        sinogram = (slices, self.shape[1], geometry.views, geometry.detectors)
+        solving = self.recipe.method.host_bytes(Shapes(grid=(slices, *self.grid.shape), sinogram=sinogram))
+        return max(solving, BYTES_TO_PREPARE * math.prod(self.shape[1:])) + 3 * slices * self.bytes_per_slice
+
+    def fit_into(self, memory: float) -> None:
+        while self.slab > 1 and self.bytes_needed(self.slab) > memory:
+            self.slab //= 2
+
     def reader(self, batch: range) -> Reader:
         part = slice(batch.start, batch.stop)
         source = self.source
@@ -153,5 +166,6 @@ class Stack(Streamed):
     def maker(self, plan: dict[str, Any], workers: Workers) -> Maker:
         options = self.options._replace(threads=workers.threads, checked=False, piece=True)
         recipe = self.recipe.following(plan)
-        self.slab = slices_at_once(recipe.method, self.slices, self.shape[1], self.grid)  # 1 for an older run
+        usual = slices_at_once(recipe.method, self.slices, self.shape[1], self.grid)  # 1 for an older run
+        self.slab = min(self.slab, usual)
         return functools.partial(_make, self.steps, recipe, self.grid, options, plan.get("guide"))

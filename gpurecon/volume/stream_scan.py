@@ -1,13 +1,11 @@
 """Reconstructing a stack into a volume."""
 
-import contextlib
 import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gpurecon.arrays import host_memory
-from gpurecon.backends import NAMES, get_backend
+from gpurecon.backends import NAMES
 from gpurecon.errors import InputError, check_choice, check_count
 from gpurecon.geometry import Geometry, Grid, fitted_grid
 from gpurecon.methods import Method
@@ -21,14 +19,13 @@ from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
-from gpurecon.volume.identity import differences
+from gpurecon.volume.choice import StreamJob, cone_job, fit_into
+from gpurecon.volume.in_passes import Passes
+from gpurecon.volume.memory import bytes_of, limit_of
 from gpurecon.volume.recipes import Channels
-from gpurecon.volume.run import run
-from gpurecon.volume.slabs import Slabs
+from gpurecon.volume.run import alone, run
 from gpurecon.volume.stack import Stack, preprocessing_of
-from gpurecon.volume.workers import Workers, start
-
-_SHARE_OF_MEMORY = 0.7
+from gpurecon.volume.workers import start
 
 
 def gathered(volume: Volume, source: Source, asked: Method) -> Result:
@@ -70,6 +67,7 @@ def reconstruct_volume(
     overwrite: bool = False,
     progress: bool = True,
     slab: int | None = None,
+    memory: str | float | None = None,
 ) -> Volume:
     """Reconstruct every slice into the OME-Zarr folder `output`, with one dictionary and one set of settings.
 
@@ -79,7 +77,9 @@ def reconstruct_volume(
     output: the folder. method, grid, backend, threads, projector, progress: as for `gr.reconstruct`.
     overwrite: replace a volume that is finished, or was begun with another input or other settings. An
         unfinished one of the same run is always resumed.
-    slab: how many slices of a cone are reconstructed together; by default it follows from the memory.
+    slab: reconstruct a cone in slabs of so many slices, which overlap, in place of passes over all of it.
+    memory: the most that each process may use, as bytes or as a size such as "700MB". By default its share
+        of the machine, its cgroup's limit, or its Dask worker's.
 
     Returns the volume. If some slices fail, the rest are finished and `VolumeError` names them.
     """
@@ -101,6 +101,7 @@ def reconstruct_volume(
         overwrite=overwrite,
         progress=progress,
         slab=slab,
+        memory=memory,
     )
 
 
@@ -112,24 +113,6 @@ def check_streamable(geometry: Geometry, method: Method, slab: int | None) -> No
             "a stack with volumetric=True is reconstructed whole and not slice by slice; "
             "use gr.reconstruct, or a .h5 or .tif output with no workers"
         )
-
-
-def _earlier_slab(job: Slabs, path: Path) -> int | None:
-    """A run goes on with the slabs that it began with, whatever memory is free now."""
-    with contextlib.suppress(InputError, KeyError):
-        plan = Volume(path).plan
-        if not differences(plan["identity"], job.identity | {"slab": plan["slab"]}):
-            return int(plan["slab"])
-    return None
-
-
-def _free_memory(backend: str) -> float:
-    return get_backend(backend).free_memory()
-
-
-def _memory_of_worker(pool: Workers, local: int, backend: str) -> float:
-    """One worker is asked, for its GPU's or its machine's. `local` workers share this machine."""
-    return _SHARE_OF_MEMORY * min(host_memory() / local, pool.call(_free_memory, backend))
 
 
 def stream(
@@ -147,7 +130,8 @@ def stream(
     progress: bool = True,
     sample: Sample | None = None,
     slab: int | None = None,
-    announce: Callable[[Stack | Slabs], Any] = lambda _job: None,
+    memory: str | float | None = None,
+    announce: Callable[[StreamJob], Any] = lambda _job: None,
 ) -> Volume:
     """`reconstruct_volume`, for a caller that may have read the source's sample already."""
     geometry = preprocessing_of(source).geometry
@@ -159,18 +143,19 @@ def stream(
         source = source.replace(sinogram=source.sinogram[None], weights=weights)
     grid = fitted_grid(grid, geometry)
     options = Options(backend=check_choice("backend", backend, NAMES), projector=projector, progress=False)
-    job: Slabs | Stack
+    stated = bytes_of(memory)
+    job: StreamJob
     if geometry.crosses_slices:
-        job = Slabs(source, recipe, grid, options)
+        job = cone_job(source, recipe, grid, options, path=path, slab=slab)
     else:
         job = Stack(source, recipe, grid, options, sample)
+    del sample
     with start(workers, scheduler, backend, threads) as pool:
         pool.check_can_send(f"the method {recipe.method.name}", recipe.method)
-        if isinstance(job, Slabs):
-            local = 1 if workers is None else pool.count
-            size = slab or _earlier_slab(job, path)
-            size = size or job.fitting_slab(_memory_of_worker(pool, local, backend))
-            job.slab = min(job.slices, size)
-            job.identity["slab"] = job.slab
+        limit = limit_of(stated, pool, local=workers is not None)
+        fit_into(job, limit, pool)
         announce(job)
-        return run(job, path, pool, overwrite, progress)
+        if not isinstance(job, Passes):
+            return run(job, path, pool, overwrite, progress)
+        with alone(job, path, overwrite):
+            return job.run(path, pool, limit, overwrite, progress)

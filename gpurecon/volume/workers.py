@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import logging
-import os
 import pickle
 import signal
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +12,7 @@ from typing import Any
 from gpurecon.backends.cuda.probe import device_count
 from gpurecon.errors import BackendError, InputError, check_count, one_line
 from gpurecon.storage.zarr import cluster_module
+from gpurecon.threads import cores
 
 
 def dask_setup(_worker: Any) -> None:
@@ -101,10 +101,6 @@ def _usable_gpus(backend: str) -> int:
         return 0
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @contextlib.contextmanager
 def start(workers: int | None, scheduler: Any, backend: str, threads: int | None) -> Iterator[Workers]:
     if workers is not None and scheduler is not None:
@@ -125,7 +121,7 @@ def start(workers: int | None, scheduler: Any, backend: str, threads: int | None
             yield Workers(client, threads or 1)
     else:
         gpus = _usable_gpus(backend)
-        count = check_count("workers", workers, most=max(64, 4 * _cores()))
+        count = check_count("workers", workers, most=max(64, 4 * cores()))
         count = min(count, gpus or count)
         cluster = distributed.LocalCluster(
             n_workers=count,
@@ -140,4 +136,4 @@ def start(workers: int | None, scheduler: Any, backend: str, threads: int | None
             preload=[__name__],
         )
         with cluster, distributed.Client(cluster, set_as_default=False) as client:
-            yield Workers(client=client, threads=threads or max(1, _cores() // count), one_per_gpu=gpus > 0)
+            yield Workers(client=client, threads=threads or max(1, cores() // count), one_per_gpu=gpus > 0)

@@ -36,7 +36,6 @@ class TorchRadonBackend(CudaBackend):
             "parallel beams": not geometry.diverges,
             "a cone beam": geometry.crosses_slices,
             "a curved detector": geometry.is_curved,
-            "a grid away from the axis": any(grid.middle),
             "a detector offset": geometry.offset != 0,
             f"more than {_MOST_VIEWS} views": geometry.views > _MOST_VIEWS,
         }
@@ -70,9 +69,11 @@ class TorchRadonBackend(CudaBackend):
         return channels_last(result.reshape(*values.shape[2:], *result.shape[1:])) * rays.pixel
 
     def project(self, image: Array, rays: Rays) -> Array:
+        if any(rays.middle):  # a region, which the library cannot place
+            return super().project(image, rays)
         return self._apply("forward", image, rays)
 
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
-        return (
-            super().back_project(sinogram, rays, fbp=True) if fbp else self._apply("backward", sinogram, rays)
-        )
+        if fbp or any(rays.middle):
+            return super().back_project(sinogram, rays, fbp=fbp)
+        return self._apply("backward", sinogram, rays)

@@ -42,7 +42,8 @@ class NumbaBackend(Backend):
     name = "numba"
 
     def __init__(self, threads: int | None = None) -> None:
-        self._pool = ThreadPool(threads or numba.config.NUMBA_NUM_THREADS)
+        self.threads = threads or numba.config.NUMBA_NUM_THREADS
+        self._pool = ThreadPool(self.threads)
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
         return SINGLE_THREADED_BLAS

@@ -1,0 +1,40 @@
+"""Running NumPy's work, and the reading of files, on several threads."""
+
+import collections
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def usual_threads() -> int:
+    stated = os.environ.get("NUMBA_NUM_THREADS", "")
+    return int(stated) if stated.isdecimal() and int(stated) else cores()
+
+
+def on_threads(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], threads: int | None = None
+) -> Iterator[_Result]:
+    """The results in the items' order. Few are begun ahead, so an error or Ctrl-C soon ends the rest."""
+    threads = threads or usual_threads()
+    if threads == 1:
+        yield from map(work, items)
+        return
+    begun: collections.deque[Future[_Result]] = collections.deque()
+    executor = ThreadPoolExecutor(threads, "gpurecon")
+    try:
+        for item in items:
+            begun.append(executor.submit(work, item))
+            if len(begun) >= 2 * threads:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
+    finally:
+        executor.shutdown(cancel_futures=True)
