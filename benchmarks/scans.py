@@ -38,7 +38,9 @@ def cone(cells: int, rows: int, views: int, half_angle_deg: float) -> tuple[gr.C
     return geometry, gr.Grid(cells, voxel, rows)
 
 
-def view_counts(geometry: gr.ConeBeam, shapes: list[tuple], photons: float, view: int, samples: int) -> np.ndarray:
+def view_counts(
+    geometry: gr.ConeBeam, shapes: list[tuple], photons: float, view: int, samples: int
+) -> np.ndarray:
     lines = solids.line_integrals(geometry.select_views([view]), shapes, samples)[:, 0]
     return np.random.default_rng(view).poisson(photons * np.exp(-lines)).astype(np.uint16)
 
@@ -48,14 +50,18 @@ def truth_of(grid: gr.Grid, shapes: list[tuple]) -> np.ndarray:
     return np.concatenate(list(on_threads(lambda slab: solids.picture(slab, shapes, 2), slabs)))
 
 
-def write_tiffs(folder: Path, geometry: gr.ConeBeam, shapes: list[tuple], photons: int, samples: int = 1) -> list[str]:
+def write_tiffs(
+    folder: Path, geometry: gr.ConeBeam, shapes: list[tuple], photons: int, samples: int = 1
+) -> list[str]:
     """Returns the flags with which the commands read them."""
     import tifffile
 
     folder.mkdir()
 
     def write(view: int) -> None:
-        tifffile.imwrite(folder / f"view_{view:04}.tif", view_counts(geometry, shapes, photons, view, samples))
+        tifffile.imwrite(
+            folder / f"view_{view:04}.tif", view_counts(geometry, shapes, photons, view, samples)
+        )
 
     list(on_threads(write, range(geometry.views)))
     tifffile.imwrite(folder / "flat.tif", np.full((geometry.rows, geometry.detectors), photons, np.uint16))

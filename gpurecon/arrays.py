@@ -62,6 +62,11 @@ def to_host(array: Array) -> np.ndarray:
     return np.asarray(array) if device_of(array) is None else array.get()
 
 
+def count_of(mask: Array) -> int:
+    """NumPy's own sum is slow on truth values."""
+    return int(np.count_nonzero(mask) if isinstance(mask, np.ndarray) else mask.sum())
+
+
 def as_float32(name: str, values: Any, *, finite: bool = True) -> Array:
     """A contiguous float32 array where `values` lives. It may share memory with `values`."""
     if is_torch(values := _held(values)):
@@ -80,7 +85,7 @@ def as_float32(name: str, values: Any, *, finite: bool = True) -> Array:
             raise InputError(f"{name} is empty: its shape is {array.shape}")
         with np.errstate(over="ignore"):
             array = xp.asarray(array, dtype=np.float32, order="C")
-        if finite and (bad := array.size - int(xp.isfinite(array).sum())):
+        if finite and (bad := array.size - count_of(xp.isfinite(array))):
             raise InputError(f"{name} has {bad} non-finite values (NaN or infinity); repair or mask them")
     return array
 

@@ -45,6 +45,13 @@ def bin_detectors(scan: Scan, factor: int) -> Scan:
     return scan.replace(sinogram=sinogram, weights=weights, geometry=geometry)
 
 
+def with_joined_cells(scan: Scan, factor: int) -> Scan:
+    """As `bin_detectors`, but a cone keeps its rows."""
+    with on_device_of(scan.sinogram):
+        sinogram, weights = binned(scan.sinogram, scan.weights, factor)
+    return scan.replace(sinogram=sinogram, weights=weights, geometry=scan.geometry.with_joined_cells(factor))
+
+
 def suppress_rings(scan: Scan, width: int = 9) -> Scan:
     """Remove the stripes that uneven cells leave, if they are narrower than about half of `width` cells.
 

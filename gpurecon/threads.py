@@ -1,11 +1,14 @@
 """Running NumPy's work, and the reading of files, on several threads."""
 
 import collections
+import contextvars
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+_NAME = "gpurecon task"
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -24,14 +27,14 @@ def on_threads(
 ) -> Iterator[_Result]:
     """The results in the items' order. Few are begun ahead, so an error or Ctrl-C soon ends the rest."""
     threads = threads or usual_threads()
-    if threads == 1:
+    if threads == 1 or threading.current_thread().name.startswith(_NAME):  # whose siblings use the cores
         yield from map(work, items)
         return
     begun: collections.deque[Future[_Result]] = collections.deque()
-    executor = ThreadPoolExecutor(threads, "gpurecon")
+    executor = ThreadPoolExecutor(threads, _NAME)
     try:
         for item in items:
-            begun.append(executor.submit(work, item))
+            begun.append(executor.submit(contextvars.copy_context().run, work, item))
             if len(begun) >= 2 * threads:
                 yield begun.popleft().result()
         while begun:

@@ -4,6 +4,7 @@ Off the middle plane such rays only cross, at their midpoint. What they then dif
 which way the axis is misplaced, so the best match is still the right one.
 """
 
+import collections
 import functools
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from gpurecon.arrays import on_device_of, to_host
 from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam
 from gpurecon.scan import Scan
+from gpurecon.threads import on_threads
 
 _MOST_CELLS = 512
 _MOST_VIEWS = 720
@@ -22,6 +24,24 @@ _BACKGROUND = 10.0  # cells; it hides gains and shading, which are not mirrored
 _COARSE_PAIRS = 2000
 _FINE_PAIRS = 30_000
 _ROLLS_DEG = np.arange(-8.0, 8.1)
+
+
+def _between_cells(pictures: np.ndarray, view: np.ndarray, row: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """Bilinear, with the edges repeated. SciPy's would interpolate between the views too."""
+    _, rows, cells = pictures.shape
+    row = row.clip(0, rows - 1)
+    cell = cell.clip(0, cells - 1)
+    low = row.astype(int).clip(None, max(rows - 2, 0))
+    left = cell.astype(int).clip(None, cells - 2)
+    at = (view * rows + low) * cells + left
+    share = (cell - left).astype(np.float32)
+
+    def along_row(index: np.ndarray) -> np.ndarray:
+        first = pictures.take(index)
+        return first + share * (pictures.take(index + 1) - first)
+
+    below = along_row(at)
+    return below + (row - low) * (along_row(at + cells * (rows > 1)) - below)
 
 
 @dataclass(frozen=True)
@@ -39,8 +59,6 @@ class _Views:
 
     def at(self, rays: tuple[np.ndarray, ...], offset: float, roll_deg: float) -> np.ndarray:
         """Each ray is a view, and its place across the beam and along z. Gives NaN off the detector."""
-        from scipy.ndimage import map_coordinates
-
         view, across, up = rays
         cone = self.cone
         cos, sin = (np.cos(np.radians(roll_deg)), np.sin(np.radians(roll_deg)))
@@ -49,7 +67,7 @@ class _Views:
         rows, cells = self.values.shape[1:]
         row = row / min(self.factor, cone.rows)
         cell = cell / self.factor
-        found = map_coordinates(self.values, [view, row - 0.5, cell - 0.5], order=1, mode="nearest")
+        found = _between_cells(self.values, view, row - 0.5, cell - 0.5)
         return np.where((row >= 0) & (row <= rows) & (cell >= 0) & (cell <= cells), found, np.nan)
 
 
@@ -62,25 +80,38 @@ def _views(scan: Scan, cone: ConeBeam) -> tuple[_Views, _Views]:
     high = min(factor, cone.rows)
     rows = cone.rows // high
     cells = cone.detectors // factor
-    pictures = np.zeros((2, len(kept), rows, cells), np.float32)
-    with on_device_of(scan.sinogram):
-        for place, view in enumerate(kept.tolist()):
-            part = np.s_[: rows * high, :, view : view + 1, : cells * factor]
-            parts = [to_host(scan.sinogram[part].mean(axis=1))]
-            parts += [] if scan.weights is None else [masked_rays(scan.weights[part])]
-            for into, picture in zip(pictures, parts, strict=False):
-                into[place] = picture.reshape(rows, high, cells, factor).mean(axis=(1, 3))
-    values = gaussian_filter(pictures[0], (0, _BLUR, _BLUR), mode="nearest")
-    edges = values - gaussian_filter1d(values, _BACKGROUND, axis=2, mode="nearest")
-    if 0 < pictures[1].mean() < 0.9:
-        gaps = gaussian_filter(pictures[1], (0, _BLUR, _BLUR), mode="nearest") > 0.4
-        values[gaps] = edges[gaps] = np.nan
+    values, edges, masks = np.zeros((3, len(kept), rows, cells), np.float32)
+    background = gaussian_filter1d(np.eye(cells, dtype=np.float32), _BACKGROUND, axis=1, mode="nearest")
+
+    def binned(picture: np.ndarray) -> np.ndarray:
+        parts = picture.reshape(rows, high, cells, factor)
+        return parts.mean(axis=(1, 3)) if factor > 1 else parts[:, 0, :, 0]
+
+    def take(place: int) -> None:
+        part = np.s_[: rows * high, :, kept[place] : kept[place] + 1, : cells * factor]
+        with on_device_of(scan.sinogram):
+            picture = to_host(scan.sinogram[part].mean(axis=1))
+            masks[place] = 0 if scan.weights is None else binned(masked_rays(scan.weights[part]))
+        values[place] = gaussian_filter(binned(picture), _BLUR, mode="nearest")
+
+    collections.deque(on_threads(take, range(len(kept))), 0)
+    np.matmul(
+        values.reshape(-1, cells), np.eye(cells, dtype=np.float32) - background, out=edges.reshape(-1, cells)
+    )
+
+    def leave_out_gaps(place: int) -> None:
+        gaps = gaussian_filter(masks[place], _BLUR, mode="nearest") > 0.4
+        values[place][gaps] = edges[place][gaps] = np.nan
+
+    if 0 < masks.mean() < 0.9:
+        collections.deque(on_threads(leave_out_gaps, np.flatnonzero(masks.any(axis=(1, 2)))), 0)
     chosen = cone.select_views(kept)
     return _Views(values, chosen, factor), _Views(edges, chosen, factor)
 
 
-def _path(cone: ConeBeam, sign: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rising angles along the source's path, and the view at each. A circle is gone round three times."""
+@functools.lru_cache(2)
+def _path(cone: ConeBeam, sign: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Rising angles along the source's path, the view at each, and their step. A circle is gone round thrice."""
     angles = sign * cone.angles_deg
     views = np.arange(cone.views)
     if cone.is_helical:
@@ -89,7 +120,7 @@ def _path(cone: ConeBeam, sign: int) -> tuple[np.ndarray, np.ndarray]:
         angles = np.concatenate([angles % 360 + turn for turn in (-360, 0, 360)])
         views = np.tile(views, 3)
     order = np.argsort(angles, kind="stable")
-    return angles[order], views[order]
+    return angles[order], views[order], cone.angle_step_deg
 
 
 @dataclass(frozen=True)
@@ -116,7 +147,7 @@ class _Pairs:
 
 def _pairs(cone: ConeBeam, sign: int, offset: float, count: int) -> _Pairs:
     rng = np.random.default_rng(0)
-    angles, views = _path(cone, sign)
+    angles, views, step = _path(cone, sign)
     place = np.sort(rng.integers(cone.views, size=count)) + (0 if cone.is_helical else cone.views)
     across = rng.uniform(-1, 1, count) * (cone.detectors * cone.pitch / 2 - abs(offset))
     up = rng.uniform(*cone.beam_limits, count) * cone.magnification
@@ -125,7 +156,7 @@ def _pairs(cone: ConeBeam, sign: int, offset: float, count: int) -> _Pairs:
     after = np.searchsorted(angles, wanted).clip(1, len(angles) - 1)
     gap = angles[after] - angles[after - 1]
     share = (wanted - angles[after - 1]) / np.maximum(gap, 1e-9)
-    usable = (share >= 0) & (share <= 1) & (gap <= 3 * cone.angle_step_deg)
+    usable = (share >= 0) & (share <= 1) & (gap <= 3 * step)
     zoom = cone.magnification / np.cos(fan) ** (1 if cone.curved else 2)  # of the rays' midpoint
 
     def opposite(view: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -184,7 +215,7 @@ def find_cone_axis(scan: Scan, offset: float | None, roll_deg: float | None) -> 
     if cone.views < 4 or cone.detectors < 8:
         raise InputError("finding the axis needs at least 4 views and 8 detectors; give the offset")
     views, edges = _views(scan, cone)
-    matches = [_refined(views, edges, sign, offset, roll_deg) for sign in (1, -1)]
+    matches = list(on_threads(lambda sign: _refined(views, edges, sign, offset, roll_deg), (1, -1)))
     is_reversed = matches[-1][2] < 0.9 * matches[0][2] and matches[-1][3] < UNLIKE
     found, roll, _, mismatch = matches[-1 if is_reversed else 0]
     return Axis(found, is_reversed, roll) if mismatch < UNLIKE else Axis(None, False)

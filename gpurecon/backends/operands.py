@@ -122,7 +122,7 @@ class Rays:
         return self.middle[1] + (self.rows - 1) / 2
 
     def reach(self, border: float = 0.0) -> float:
-        """From the axis to the middle of the furthest pixel, or to so many pixels beyond its row and column."""
+        """From the axis to the middle of the furthest pixel, or to a `border` beyond that."""
         across = abs(self.middle[0]) + (self.columns - 1) / 2 + border
         down = abs(self.middle[1]) + (self.rows - 1) / 2 + border
         return math.hypot(across, down)

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from gpurecon.geometry import Geometry, Grid, fitted_grid
-from gpurecon.readers.source import Source
+from gpurecon.preprocessing import with_joined_cells
+from gpurecon.readers.source import SMALL_SAMPLE, Source
 from gpurecon.scan import Scan
 
 _CELLS = 128  # across the detector
 _VIEWS = 180  # in a turn
-_VALUES_AT_ONCE = 2**24
+_MOST_VALUES = 2**24  # that are read, unless rows are left out
 
 
 def _chosen_views(geometry: Geometry) -> np.ndarray:
@@ -19,33 +20,31 @@ def _chosen_views(geometry: Geometry) -> np.ndarray:
     return np.arange(0, geometry.views, max(1, int(in_turn // _VIEWS)))
 
 
-def _joined(scans: list[Scan], geometry: Geometry) -> Scan:
-    weights = None
-    if all(each.weights is not None for each in scans):
-        weights = np.concatenate([each.weights for each in scans])
-    sinogram = np.concatenate([each.sinogram for each in scans])
-    return scans[0].replace(sinogram=sinogram, weights=weights, geometry=geometry)
+def sample_for_preview(source: Source) -> Scan:
+    """For finding the axis. Of a large circular cone, only the views that the preview takes are read."""
+    geometry = source.preprocessing.recorded_geometry
+    if geometry.crosses_slices and not geometry.is_helical and math.prod(source.shape) > _MOST_VALUES:
+        source = source.piece(range(source.shape[0]), _chosen_views(geometry))
+    return source.sample(SMALL_SAMPLE).scan
 
 
 def preview_of(source: Source, grid: Grid | None) -> tuple[Scan, Grid, int]:
-    """The scan, its grid, and how many cells were joined. The files are read a few rows at a time."""
+    """The scan, its grid, and how many cells were joined. Rows are joined too, or left out if they are many."""
     steps = source.preprocessing
     rows, channels, _, cells = source.shape
     factor = min(max(2, math.ceil(steps.geometry.detectors / _CELLS)), max(1, steps.geometry.detectors // 8))
     views = _chosen_views(steps.recorded_geometry)
     binning = factor * steps.binning
-    binned = replace(source, preprocessing=replace(steps, binning=binning))
-    if steps.geometry.crosses_slices:
-        high = min(binning, rows)
-        count = high * max(1, _VALUES_AT_ONCE // (high * channels * len(views) * cells))
-        end = rows // high * high
-        pieces = [range(first, min(first + count, end)) for first in range(0, end, count)]
-        geometry = binned.piece(range(rows), views).preprocessing.geometry
+    is_cone = steps.geometry.crosses_slices
+    if is_cone and rows * channels * len(views) * cells <= _MOST_VALUES:
+        scan = replace(source, preprocessing=replace(steps, binning=binning)).piece(range(rows), views).scan()
     else:
-        pieces = [range((rows - 1) % factor // 2, rows, factor)]
-        geometry = binned.piece(pieces[0], views).preprocessing.geometry
-    scan = _joined([binned.piece(piece, views).scan() for piece in pieces], geometry)
-    return scan, _coarser(fitted_grid(grid, steps.geometry), geometry), binning
+        step = min(binning, rows) if is_cone else factor
+        unbinned = replace(source, preprocessing=replace(steps, binning=1))
+        scan = with_joined_cells(
+            unbinned.piece(range((rows - 1) % step // 2, rows, step), views).scan(), binning
+        )
+    return scan, _coarser(fitted_grid(grid, steps.geometry), scan.geometry), binning
 
 
 def _coarser(grid: Grid, geometry: Geometry) -> Grid:

@@ -23,7 +23,7 @@ from gpurecon.jobs.files import (
     write_outputs,
 )
 from gpurecon.jobs.forecast import say_forecast, say_stream_forecast
-from gpurecon.jobs.preview import preview_of
+from gpurecon.jobs.preview import preview_of, sample_for_preview
 from gpurecon.jobs.report import Say, describe_source, findings, silently
 from gpurecon.methods import Method
 from gpurecon.preprocessing import hardening_note
@@ -125,7 +125,7 @@ def volume_path(volume: Path | None, outputs: list[Path], also_read: list[Path])
     """Without a .zarr output, the slices gather beside the first output."""
     if not outputs:
         raise InputError(
-            "a run on workers, in slabs or with a limit on memory needs an output, beside which its slices gather"
+            "a run on workers, in slabs or within a limit on memory needs an output to gather its slices by"
         )
     path = volume or check_volume_output(outputs[0].with_suffix(".partial.zarr"))
     check_distinct([path], also_read)
@@ -223,7 +223,7 @@ def reconstruct(
         return result
 
     if preview:
-        source, _ = aligned(source, source.sample().scan, say)
+        source, _ = aligned(source, sample_for_preview(source), say)
         scan, running["grid"], joined = preview_of(source, grid)
         note = f"preview: {joined} cells binned, {scan.geometry.views} views"
         scan = scan.replace(notes=(*scan.notes, note))

@@ -162,6 +162,9 @@ class L0TDL(TDL):
             l0_smooth=smoother,
             anchor_weight=chosen(self.anchor_weight),
             components=components,
+            last=(self.iterations or self.pace.iterations_for(data.problem.channels))
+            if self.rounds
+            else None,
         )
 
     def stopping(self, measured: Measured) -> Stopping:
@@ -216,6 +219,7 @@ class L0TDLSolver(TDLSolver):
 class PrincipalL0TDLSolver(L0TDLSolver):
     anchor_weight: float
     components: Components
+    last: int | None = None  # the iteration, counted from 1, whose smoothed image nothing would use
 
     def start(self, image: Array) -> State:
         principal = self.components.principal(image)
@@ -236,7 +240,8 @@ class PrincipalL0TDLSolver(L0TDLSolver):
         image = data.full_sweep(state.pop("ahead"), parts, iteration)
         principal = components.principal(image)
         principal = data.backend.pulled(principal, self._pulls(image, state, iteration))  # Eq. 15
-        smooth = self.l0_smooth(computed(lazy(principal) - dual))
+        is_last = iteration + 1 == self.last
+        smooth = principal if is_last else self.l0_smooth(computed(lazy(principal) - dual))
         weak = components.weak(image)
         del image
         state = state | components.advanced(principal, weak, state, iteration)

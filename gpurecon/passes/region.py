@@ -15,7 +15,7 @@ _MARGIN = 12  # voxels on each side
 _LARGEST_SHARE = 1 / 3  # of a slice of the whole object
 _LEAST_ZOOM = 4
 _MOST_VALUES = 2**22  # on large voxels
-_NEAREST_SOURCE = 0.9  # of its distance, that a corner may reach
+NEAREST_SOURCE = 0.9  # of its distance, that a corner may reach
 
 
 class Region(NamedTuple):
@@ -56,7 +56,7 @@ def region_of(wanted: Grid, whole: Grid, geometry: Geometry, channels: int) -> R
     middle = (x + (right - left) * large / 2, y + (above - below) * large / 2)
     outside = replace(grid, size=size, pixel=large, middle=middle, slice_spacing=grid.step)
     in_plane = (range(above, above + rows // zoom), range(left, left + columns // zoom))
-    if outside.reach > _NEAREST_SOURCE * geometry.source_distance:
+    if outside.reach > NEAREST_SOURCE * geometry.source_distance:
         return None
     if not geometry.crosses_slices:
         return Region(grid=grid, outside=outside, hole=(*in_plane, range(grid.slices or 1)))

@@ -70,20 +70,13 @@ class _Screen(Screen):
         self._store_cells(errors.values)
 
 
-def smoothing_steps(orbit: Orbit) -> int:
-    """The dual starts warm, so many rounds need few steps each."""
-    return tuning.TV_STEPS if orbit.rounds < tuning.MANY_ROUNDS else tuning.TV_STEPS // 2
-
-
-def round_work(layout: Layout, orbit: Orbit) -> float:
-    return (
-        2 * work.projecting(layout) + work.filtering(layout) + work.smoothing(layout, smoothing_steps(orbit))
-    )
+def round_work(layout: Layout) -> float:
+    return 2 * work.projecting(layout) + work.filtering(layout) + work.smoothing(layout)
 
 
 def start_work(layout: Layout, orbit: Orbit, rounds: int | None) -> float:
     """If no more rounds turn out to be needed."""
-    each = round_work(layout, orbit)
+    each = round_work(layout)
     first = (
         work.weighing(layout)
         + work.examining(layout)
@@ -162,7 +155,7 @@ class Rounds:
                 continue
             if turn == planned < orbit.rounds + tuning.FURTHER_ROUNDS:
                 planned += 1
-                self._workspace.clock.expect(0 if stated else round_work(self._layout, orbit))
+                self._workspace.clock.expect(0 if stated else round_work(self._layout))
         return self._finished(turn, noise, screen, unsettled=step < tuning.SHORTER_STEP**3)
 
     def _first_image(self, corrections: Corrections) -> None:
@@ -241,17 +234,13 @@ class Rounds:
         layout = self._layout
         voxels = self._voxels
         weight = self._setting.plan.strength * tuning.ROUND_TV_WEIGHT
-        steps = smoothing_steps(self._orbit)
         if turn == 0:  # the streaks of too few views are far above the noise
             weight *= max(1, tuning.STREAKLESS_CAP / self._orbit.cap)
-            steps = tuning.TV_STEPS
         self._workspace.store.drop(voxels.array("ahead", turn - 1), voxels.array("target", turn - 1))
-        smoothing = Smoothing(
-            turn=turn, noise=noise, weight=weight, steps=steps, momentum_turns=momentum_turns
-        )
+        smoothing = Smoothing(turn=turn, noise=noise, weight=weight, momentum_turns=momentum_turns)
         task = functools.partial(voxels.smooth, smoothing)
         self._found = list(
-            self._workspace.run(Pass(f"smooth {turn}", task, layout.tiles, work.smoothing(layout, steps)))
+            self._workspace.run(Pass(f"smooth {turn}", task, layout.tiles, work.smoothing(layout)))
         )
         self._workspace.store.drop(*(voxels.array(name, turn - 1) for name in _STATE))
         moved = _total(self._found, "moved")

@@ -29,7 +29,6 @@ class Smoothing(NamedTuple):
     turn: int  # 0 for the first image
     noise: float  # the target's, where its spread is 1
     weight: float  # in multiples of that
-    steps: int
     momentum_turns: int  # for which it has been building up
 
 
@@ -109,11 +108,11 @@ class Voxels:
         bench.store.write(self.array("target", turn), block, image)
 
     def smooth(self, smoothing: Smoothing, bench: Bench, tile: Box) -> Found:
-        """A step on TV's dual reaches one voxel further, so with this halo a tile is as in the whole volume."""
+        """Each step on TV's dual reaches one voxel further. With this halo a tile is as in the whole."""
         backend = bench.backend
         layout = self.setting.layout
         turn = smoothing.turn
-        around = with_halo(tile, smoothing.steps + 1, layout.image_shape)
+        around = with_halo(tile, tuning.TV_STEPS + 1, layout.image_shape)
         data = local_data(
             self.setting,
             backend,
@@ -122,9 +121,7 @@ class Voxels:
             spread=bench.read(self.spread(turn), around),
             noise=smoothing.noise,
         )
-        solver = ProximalGradient(
-            total_variation(data, smoothing.weight, principal=True, steps=smoothing.steps)
-        )
+        solver = ProximalGradient(total_variation(data, smoothing.weight, principal=True))
         if turn:
             before = bench.read(self.array("image", turn - 1), around)
             dual = bench.read(self.array("tv_dual", turn - 1), around)

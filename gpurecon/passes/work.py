@@ -59,8 +59,8 @@ def iterating(layout: Layout, pairs: float) -> float:
     return 2 * projecting(layout, pairs) + 100 * _readings(layout)
 
 
-def smoothing(layout: Layout, steps: int) -> float:
-    return (25 + 5 * steps) * layout.channels * _with_halos(layout)
+def smoothing(layout: Layout) -> float:
+    return 65 * layout.channels * _with_halos(layout)
 
 
 def refining(layout: Layout) -> float:

@@ -140,7 +140,7 @@ def find_dead_among_rows(sinogram: Array, lit: Array) -> np.ndarray:
 
     A mere difference in level does not count, since a flat plate makes one in every view.
     """
-    lit = to_host(lit.astype(np.float32).mean(axis=-2, keepdims=True))
+    lit = to_host(lit.mean(axis=-2, keepdims=True))
     dead = (lit < 0.02) & (np.quantile(neighbours(lit, 2 * _RADIUS, axis=0), 0.75, axis=0) > 0.7)
     if sinogram.shape[-2] < 8:
         return dead

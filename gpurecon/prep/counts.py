@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpurecon.arrays import Array, as_volume, hand_back, module_of, to_host
+from gpurecon.arrays import Array, as_volume, count_of, hand_back, module_of, to_host
 from gpurecon.errors import InputError, InputWarning
 from gpurecon.geometry import Geometry
 from gpurecon.prep import air, bad_cells, fields
 from gpurecon.prep.blank_views import find_blank_views
+from gpurecon.prep.by_rows import by_rows
 from gpurecon.prep.dark_rows import find_dark_rows
 from gpurecon.prep.few_counts import without_bias
 from gpurecon.prep.filling import fill_from_all_sides, fill_masked, fill_views
@@ -76,17 +77,36 @@ def _find_faults(
         sinogram, signal, seen, finite = (
             xp.take(each, index, axis=-2) for each in (sinogram, signal, seen, finite)
         )
-    wide_dead, wide_hot = bad_cells.find_bad_regions(sinogram, signal, blind)
-    dead, hot = bad_cells.find_bad_columns(sinogram, seen, finite, blind | wide_dead | wide_hot)
-    dead = dead & ~bad_cells.find_wire_on_axis(dead & ~blind, sinogram, signal, geometry.axis_cell)
+
+    def in_rows(
+        sinogram: Array, signal: Array, seen: Array, finite: Array, blind: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        wide_dead, wide_hot = bad_cells.find_bad_regions(sinogram, signal, blind)
+        dead, hot = bad_cells.find_bad_columns(sinogram, seen, finite, blind | wide_dead | wide_hot)
+        dead = dead & ~bad_cells.find_wire_on_axis(dead & ~blind, sinogram, signal, geometry.axis_cell)
+        return dead, hot, wide_hot
+
+    dead, hot, wide_hot = by_rows(in_rows, sinogram, signal, seen, finite, blind)
     if picture:
         dead = dead | bad_cells.find_dead_among_rows(sinogram, seen | ~finite)
     return _Faults(dead & ~wide_hot, hot | wide_hot, blank)
 
 
+def _logarithm(counts: Array, floor: Array, beam: Array) -> tuple[Array, ...]:
+    """The line integrals; the counts above the floor, with and without zeros raised; which are seen and finite."""
+    xp = module_of(counts)
+    finite = xp.isfinite(counts)
+    raw = xp.where(finite, counts - floor, 0)
+    seen = raw > 0
+    # A reading of nothing is taken as half of the least that its channel did see.
+    least = xp.where(seen, raw, np.float32("inf")).min(axis=(-2, -1), keepdims=True)
+    signal = xp.where(seen, raw, xp.minimum(least / 2, 0.5))
+    return xp.log(beam / signal), signal, raw, seen, finite
+
+
 def _is_well_lit(seen: Array) -> np.ndarray:
     """For each plane. Where even air often counts nothing, it cannot show the beam's strength."""
-    lit_share = to_host(seen.astype(np.float32).mean(axis=-2))
+    lit_share = to_host(seen.mean(axis=-2))
     return np.quantile(lit_share, 0.95, axis=-1) > _WELL_LIT
 
 
@@ -116,16 +136,12 @@ def line_integrals(
     def beside_counts(values: np.ndarray) -> Array:
         return hand_back(values, counts, torch=False)
 
-    finite = xp.isfinite(counts)
-    raw = xp.where(finite, counts - beside_counts(floor), 0)
-    seen = raw > 0
+    sinogram, signal, raw, seen, finite = by_rows(
+        _logarithm, counts, beside_counts(floor), beside_counts(beam)
+    )
     empty = to_host(~seen.any(axis=(-2, -1), keepdims=True)) | blind.all(axis=-1, keepdims=True)
     if empty.all():
         raise InputError("counts − dark is nowhere positive, so the scan holds no signal")
-    # A reading of nothing is taken as half of the least that its channel did see.
-    least = xp.where(seen, raw, np.float32("inf")).min(axis=(-2, -1), keepdims=True)
-    signal = xp.where(seen, raw, xp.minimum(least / 2, 0.5))
-    sinogram = xp.log(beside_counts(beam) / signal)
 
     if repair and picture:
         empty = empty | find_dark_rows(sinogram)
@@ -143,13 +159,16 @@ def line_integrals(
     strays = 0
     scales = np.ones((*blank.shape[:-1], 1), np.float32)
     if repair:
-        found = find_strays(sinogram, signal, seen) & ~masked & ~beside_counts(blank)
-        if strays := int(found.sum()):
+        (found,) = by_rows(lambda *each: (find_strays(*each),), sinogram, signal, seen)
+        found = found & ~masked & ~beside_counts(blank)
+        if strays := count_of(found):
             masked = masked | found
             sinogram = fill(sinogram, masked)
         photons = np.where(empty, 0, beam).mean(axis=(-2, -1)).reshape(-1, counts.shape[-3])
         photons *= _is_well_lit(seen).reshape(photons.shape)
-        scales = air.flux_in_air(as_volume(xp.exp(-sinogram)), photons, picture).reshape(scales.shape)
+        (passed,) = by_rows(lambda lines: (xp.exp(-lines),), sinogram)
+        scales = air.flux_in_air(as_volume(passed), photons, picture).reshape(scales.shape)
+        del passed
         sinogram += beside_counts(np.log(scales))
     masked = masked | beside_counts(blank)
     beam = beam * scales if (scales != 1).any() else beam
@@ -164,10 +183,10 @@ def line_integrals(
         hot_columns=_indices(faults.hot & ~empty, -1),
         empty_channels=_indices(empty & ~dead_rows, -3),
         dead_rows=_indices(dead_rows, 0),
-        non_finite=int((~finite).sum()),
+        non_finite=finite.size - count_of(finite),
         outliers=strays,
-        zero_counts=int((~seen & ~masked).sum()),
-        masked=int(masked.sum()),
+        zero_counts=count_of(~seen & ~masked),
+        masked=count_of(masked),
         blank_views=_indices(blank, -2),
         rescaled_views=_indices((scales != 1) & ~empty, -2),
     )

@@ -46,7 +46,7 @@ def without_bias(
     """The sinogram and its weights. `signal` is the `counts` above the dark, with zeros raised a little."""
     xp = module_of(sinogram)
     planes = (-3, -2, -1)
-    few = ((counts < _FEW) & ~masked).astype(np.float32).mean(axis=planes, keepdims=True) > _FEW_SHARE
+    few = ((counts < _FEW) & ~masked).mean(axis=planes, keepdims=True) > _FEW_SHARE
     if not bool(few.any()) or not is_whole(counts):
         return sinogram, signal
     counts = xp.where(masked, beam * xp.exp(-sinogram), counts)

@@ -9,7 +9,7 @@ def _interpolated(values: Array, masked: Array) -> tuple[Array, np.ndarray]:
     """`values` with masked cells interpolated along the last axis, and the gap's width at each of those."""
     mask = to_host(masked).reshape(-1, values.shape[-1])
     cells = np.arange(mask.shape[1], dtype=np.int32)
-    line, cell = np.nonzero(mask)
+    line, cell = np.divmod(np.flatnonzero(mask), mask.shape[1])
     touched, within = np.unique(line, return_inverse=True)
     left = np.maximum.accumulate(np.where(mask[touched], -1, cells), axis=1)[within, cell]
     right = np.minimum.accumulate(np.where(mask[touched], len(cells), cells)[:, ::-1], axis=1)[:, ::-1][
@@ -46,14 +46,21 @@ def fill_from_all_sides(values: Array, masked: Array) -> Array:
     if not bool(masked.any()):
         return values
     exchanged = (3, 1, 2, 0)
-    at = np.nonzero(to_host(masked))
+    mask = to_host(masked)
+    at = np.unravel_index(np.flatnonzero(mask), mask.shape)
     filled, across = _interpolated(values, masked)
-    other, gaps = _interpolated(values.transpose(exchanged).copy(), masked.transpose(exchanged).copy())
+    columns, places = np.unique(at[3], return_inverse=True)
+    touched = hand_back(columns, values, torch=False)
+    other, gaps = _interpolated(
+        *(each[..., touched].transpose(exchanged).copy() for each in (values, masked))
+    )
     upward = np.empty_like(gaps)
     upward[np.lexsort([at[axis] for axis in exchanged[::-1]])] = gaps
     share = upward**-2 / np.maximum(upward**-2 + across**-2, 1e-30)
-    share, *index = (hand_back(part, values, torch=False) for part in (share.astype(np.float32), *at))
-    filled[tuple(index)] += share * (other.transpose(exchanged)[tuple(index)] - filled[tuple(index)])
+    share, places, *index = (
+        hand_back(part, values, torch=False) for part in (share.astype(np.float32), places, *at)
+    )
+    filled[tuple(index)] += share * (other.transpose(exchanged)[(*index[:3], places)] - filled[tuple(index)])
     return filled
 
 

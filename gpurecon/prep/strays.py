@@ -33,7 +33,7 @@ def _leaps(sinogram: Array, signal: Array, seen: Array) -> tuple[np.ndarray, ...
     large = size > _LEAST_LEAP
     size *= xp.sqrt(xp.minimum(signal[..., 1:], signal[..., :-1]))
     usual = hand_back(_usual_steps(size, seen)[:, None, None], size, torch=False)
-    return np.nonzero(to_host(large & (size > _OVER_NOISE * usual)))
+    return np.unravel_index(np.flatnonzero(to_host(large & (size > _OVER_NOISE * usual))), size.shape)
 
 
 def _runs(around: np.ndarray, inside: np.ndarray, least: float) -> np.ndarray:

@@ -11,6 +11,7 @@ from gpurecon.readers import png, tiff
 from gpurecon.readers.patterns import natural_order
 from gpurecon.readers.recording import PROJECTIONS, Key, Lazy, Recording
 from gpurecon.storage.reading import check_readable, reading
+from gpurecon.threads import on_threads
 
 SUFFIXES = (*tiff.SUFFIXES, *png.SUFFIXES)
 _LETTERS = {"T": "views", "Z": "views", "C": "channels", "Y": "rows", "X": "detectors"}
@@ -24,12 +25,12 @@ def open_one(path: Path, alone: bool = False) -> Lazy:
 
 
 def _fetch(paths: Sequence[Path], shape: tuple[int, ...], key: Key) -> np.ndarray:
-    frames = []
-    for path in paths[key[0]]:
+    def frame(path: Path) -> np.ndarray:
         if (array := open_one(path, alone=True)).shape != shape:
             raise InputError(f"{path} has shape {array.shape}, but the files before it have {shape}")
-        frames.append(array.read(key[1:]))
-    return np.array(frames)
+        return array.read(key[1:])
+
+    return np.array(list(on_threads(frame, paths[key[0]])))
 
 
 def open_stack(ordered: Sequence[Path]) -> Lazy:

@@ -14,7 +14,7 @@ from gpurecon.methods.plan import Plan
 from gpurecon.passes.boxes import whole
 from gpurecon.passes.orbit import has_many_views
 from gpurecon.passes.refinement import Refinement
-from gpurecon.passes.region import region_of
+from gpurecon.passes.region import NEAREST_SOURCE, region_of
 from gpurecon.passes.rounds import Rounds, start_work
 from gpurecon.passes.setting import Extent, sampled_rays, setting_of
 from gpurecon.passes.workspace import Bench, MemoryWorkspace
@@ -28,7 +28,23 @@ from gpurecon.solver.loop import Run
 from gpurecon.solver.problem import Problem
 
 
-def _with_region(extent: Extent, wanted: Grid, channels: int) -> Extent:
+def _with_quick_sides(grid: Grid) -> Grid:
+    """For Algorithm I's transform. The pixels stay where they are."""
+    from scipy.fft import next_fast_len
+
+    rows, columns = (next_fast_len(side, real=True) for side in grid.shape)
+    down, across = (
+        (new - old) % 2 * grid.spacing / 2 for new, old in zip((rows, columns), grid.shape, strict=True)
+    )
+    return replace(grid, size=(rows, columns), middle=(across, -down))
+
+
+def _completed(extent: Extent, wanted: Grid, channels: int) -> Extent:
+    geometry = extent.geometry
+    quick = _with_quick_sides(extent.whole)
+    # A fan's projector is quickest on a grid round the axis.
+    if geometry.crosses_slices and quick.reach < NEAREST_SOURCE * geometry.source_distance:
+        extent = extent._replace(whole=quick)
     if not has_many_views(extent.geometry, extent.diameter):
         return extent
     return extent._replace(region=region_of(wanted, extent.whole, extent.geometry, channels))
@@ -42,7 +58,7 @@ def extent_of(problem: Problem, wanted: Grid) -> Extent:
         radius=radius_of_object(problem),
         overhang=problem.overhang,
     )
-    return _with_region(extent, wanted, problem.channels)
+    return _completed(extent, wanted, problem.channels)
 
 
 def usual_extent(geometry: Geometry, wanted: Grid, channels: int) -> Extent:
@@ -53,7 +69,7 @@ def usual_extent(geometry: Geometry, wanted: Grid, channels: int) -> Extent:
         views, rows = seeing_rays(geometry, grid, radius)
         geometry = geometry.select_views(views).select_rows(rows)
         grid = with_crossed_slices(grid, geometry, radius)
-    return _with_region(Extent(geometry=geometry, whole=grid, radius=radius, overhang=0), wanted, channels)
+    return _completed(Extent(geometry=geometry, whole=grid, radius=radius, overhang=0), wanted, channels)
 
 
 def takes_passes(plan: Plan, extent: Extent) -> bool:

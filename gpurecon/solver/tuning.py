@@ -75,7 +75,6 @@ ROUNDS_AT_CAP: Final = 0.1  # over the cap squared, with few views; fewer leave 
 MOST_ROUNDS: Final = 40  # that the views alone call for
 FURTHER_ROUNDS: Final = 4  # at most, while the image still moves
 ROUND_SETTLED: Final = 0.15  # s, the RMS change of a round; less runs longer at a high dose
-MANY_ROUNDS: Final = 8  # from which TV takes half its steps in each
 ROUND_TV_WEIGHT: Final = 1.0  # s; more is smoother
 STREAKLESS_CAP: Final = 0.2  # below it the first image's TV grows; less leaves streaks for the rounds
 TRUSTED_WEIGHT: Final = 0.8  # of a typical ray's, below which a ray counts less; more converges later

@@ -119,9 +119,7 @@ class Passes(Streamed):
         """For the sole writer of `path`."""
         folder = path.with_name(f"{path.name[:200]}.work")
         if folder.exists() and not (folder / _MARKER).exists() and any(folder.iterdir()):
-            raise InputError(
-                f"{folder} is needed for the run's own files, and holds others; use another name"
-            )
+            raise InputError(f"{folder} is needed for the run's own files, and holds others; move it")
         # A worker that outlives a run with other settings cannot write here.
         own = folder / digest(identity.fingerprints(self.identity))[:16]
         try:
