@@ -51,6 +51,34 @@ def against_rtk() -> None:
     table("Its six channels", ["", "Seconds", "RMSE", "Times RTK's FDK"], rows)
 
 
+def walnut() -> None:
+    from benchmarks.rtk import Rtk
+
+    scan = datasets.walnut()
+    peer = Rtk(scan.geometry, gr.Grid())
+    gr.reconstruct(solids.noisy(1)[0], gr.L0TDL(rounds=1), backend="numba")  # which loads the kernels
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "walnut.zarr")
+        works = {
+            "RTK's FDK": lambda: peer.fdk(scan.sinogram[:, 0]),
+            "FDK": lambda: gr.reconstruct(scan, gr.FBP(), backend="numba"),
+            "FDK, streamed": lambda: gr.reconstruct_volume(
+                scan, path, gr.FBP(), backend="numba", overwrite=True
+            ),
+        }
+        seconds = dict(zip(works, side_by_side(*works.values(), rounds=1), strict=True))
+    result, seconds["The default"] = timed(lambda: gr.reconstruct(scan, backend="numba"))
+    rows = [[name, own, own / seconds["RTK's FDK"], own / seconds["FDK"]] for name, own in seconds.items()]
+    table(
+        f"The walnut, in {result.method.rounds} rounds",
+        ["", "Seconds", "Times RTK's FDK", "Times ours"],
+        rows,
+    )
+    RESULTS.mkdir(exist_ok=True)
+    results = {"FDK": gr.reconstruct(scan, gr.FBP("hann")), "The default": result}
+    gr.plot.cuts(results, window=(0, 0.06)).savefig(RESULTS / "walnut.png", dpi=100)
+
+
 _PEAK = """
 import gpurecon as gr
 scan = gr.load({path!r})
@@ -122,5 +150,12 @@ def cylinder() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"rtk": against_rtk, "memory": memory, "quality": quality, "helix": helix, "cylinder": cylinder}
+    parts = {
+        "rtk": against_rtk,
+        "walnut": walnut,
+        "memory": memory,
+        "quality": quality,
+        "helix": helix,
+        "cylinder": cylinder,
+    }
     run_parts(__doc__, parts)

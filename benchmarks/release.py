@@ -5,12 +5,14 @@ method, so the images must agree however the default has changed; its own defaul
 """
 
 import argparse
+import contextlib
 import io
 import json
 import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -92,10 +94,16 @@ def _row(folder: str, name: str, method: str, rounds: int) -> list[str]:
     ]
 
 
-def main(commit: str) -> None:
+@contextlib.contextmanager
+def checkout_of(commit: str) -> Iterator[str]:
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
+        yield folder
+
+
+def main(commit: str) -> None:
+    with checkout_of(commit) as folder:
         for checkout in (Path(folder), ROOT):  # compiling would count as memory
             with _server(checkout) as server:
                 for name, method, _ in CASES[:4]:

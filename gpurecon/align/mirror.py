@@ -104,14 +104,14 @@ def _views(scan: Scan, cone: ConeBeam) -> tuple[_Views, _Views]:
         values[place][gaps] = edges[place][gaps] = np.nan
 
     if 0 < masks.mean() < 0.9:
-        collections.deque(on_threads(leave_out_gaps, np.flatnonzero(masks.any(axis=(1, 2)))), 0)
+        collections.deque(on_threads(leave_out_gaps, np.flatnonzero(masks.any(axis=(1, 2))).tolist()), 0)
     chosen = cone.select_views(kept)
     return _Views(values, chosen, factor), _Views(edges, chosen, factor)
 
 
 @functools.lru_cache(2)
 def _path(cone: ConeBeam, sign: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Rising angles along the source's path, the view at each, and their step. A circle is gone round thrice."""
+    """Rising angles along the source's path, the view at each, and their step. A circle is taken thrice."""
     angles = sign * cone.angles_deg
     views = np.arange(cone.views)
     if cone.is_helical:

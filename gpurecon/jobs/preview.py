@@ -29,7 +29,7 @@ def sample_for_preview(source: Source) -> Scan:
 
 
 def preview_of(source: Source, grid: Grid | None) -> tuple[Scan, Grid, int]:
-    """The scan, its grid, and how many cells were joined. Rows are joined too, or left out if they are many."""
+    """The scan, its grid, and how many cells were joined. Rows are joined too, or of many left out."""
     steps = source.preprocessing
     rows, channels, _, cells = source.shape
     factor = min(max(2, math.ceil(steps.geometry.detectors / _CELLS)), max(1, steps.geometry.detectors // 8))

@@ -30,7 +30,7 @@ def view_width(geometry: Geometry) -> float:
 
 def overlap_frequency(geometry: Geometry, diameter: float) -> float:
     """In cycles for each pixel, for an object of so many pixels."""
-    return min(_NYQUIST, 1 / (view_width(geometry) * diameter))
+    return min(tuning.HIGHEST_CAP, 1 / (view_width(geometry) * diameter))
 
 
 def has_many_views(geometry: Geometry, diameter: float) -> bool:
@@ -76,7 +76,7 @@ class Orbit:
     def rounds(self) -> int:
         """At least. Each resolves less of the frequencies above the cap, the lower that is."""
         if self.cap >= tuning.MANY_VIEWS and not self.geometry.is_helical:
-            return 1 if self.cap >= tuning.FULL_RAMP else 2
+            return 1 if self.cap >= tuning.HIGHEST_CAP else 2
         least = tuning.HELIX_ROUNDS if self.geometry.is_helical else 1
         return int(np.clip(round(tuning.ROUNDS_AT_CAP / self.cap**2), least, tuning.MOST_ROUNDS))
 

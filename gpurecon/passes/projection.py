@@ -10,6 +10,9 @@ from gpurecon.passes.boxes import Box, even_size
 from gpurecon.passes.layout import Layout
 from gpurecon.passes.workspace import Bench, Stored
 
+Read = Callable[[np.ndarray, range], Array]
+"""Gives some detector rows of some rising views."""
+
 
 def add_projection(
     bench: Bench, layout: Layout, image: Stored, chunks: Sequence[range], sinograms: Sequence[Array]
@@ -33,10 +36,15 @@ def _rows_of(first: np.ndarray, end: np.ndarray) -> range:
 
 
 def back_projected(
-    bench: Bench, layout: Layout, block: Box, read: Callable[[np.ndarray, range], Array], *, fbp: bool = False,
+    bench: Bench,
+    layout: Layout,
+    block: Box,
+    read: Read,
+    *,
+    fbp: bool = False,
     views: np.ndarray | None = None,
-) -> Array:  # fmt: skip
-    """`read` gives some rows of some rising views, which are of `views` if those are given."""
+) -> Array:
+    """Of all views that see the block, or of those among the rising `views`."""
     backend = bench.backend
     first, end = layout.rows_that_see(block)
     views = np.arange(len(first)) if views is None else views
@@ -56,7 +64,7 @@ def back_projected(
     return backend.full((*map(len, block), layout.channels), 0) if image is None else image
 
 
-def reader_of(bench: Bench, layout: Layout, sinogram: Stored) -> Callable[[np.ndarray, range], Array]:
+def reader_of(bench: Bench, layout: Layout, sinogram: Stored) -> Read:
     def read(views: np.ndarray, rows: range) -> Array:
         unbroken = np.split(views, np.flatnonzero(np.diff(views) > 1) + 1)
         parts = [bench.read(sinogram, layout.of_views(range(run[0], run[-1] + 1), rows)) for run in unbroken]

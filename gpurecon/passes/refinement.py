@@ -86,8 +86,10 @@ class Refinement:
             pixel_error_share=self.setting.pixel_error_share,
         )
 
-    def misfits(self, bench: Bench) -> list[Misfit]:
-        """Of a few views, before the last round."""
+    def misfits(self, bench: Bench) -> list[Misfit] | None:
+        """Of a few views, before the last round. None if they are not expected to fit."""
+        if self.setting.region or self.start.rounds < self.setting.orbit.rounds:
+            return None
         layout = self.setting.layout
         count = int(np.clip(_JUDGED_VALUES // layout.view_values, *_JUDGED_VIEWS))
         views = Views(self.setting)

@@ -13,6 +13,7 @@ from gpurecon.passes.boxes import Box, runs, whole
 from gpurecon.passes.fdk import Fdk
 from gpurecon.passes.layout import Layout
 from gpurecon.passes.orbit import Orbit
+from gpurecon.passes.schedule import Schedule
 from gpurecon.passes.setting import Setting
 from gpurecon.passes.views import Corrections, Readings, Views
 from gpurecon.passes.voxels import Smoothing, Voxels
@@ -123,40 +124,24 @@ class Rounds:
     def run(self, errors: GainErrors | None) -> Start:
         setting = self._setting
         orbit = self._orbit
-        stated = setting.plan.rounds
         screen = _Screen(setting, self._workspace, errors)
         self._first_image(screen.corrections)
-        planned = min(stated or orbit.rounds, orbit.rounds)
-        screenings = 0 if setting.region else tuning.SCREENINGS  # whose residual holds the outside's edges
-        next_screening = planned
-        step = 1.0
-        momentum_turns = 0
-        changes: list[float] = []
-        turn = 0
-        while turn < (stated or planned):
-            turn += 1
-            self._project(turn, self._voxels.array("ahead", turn - 1))
+        # A region's residual holds the edges that lie outside it.
+        schedule = Schedule(orbit.rounds, setting.plan.rounds, screens=setting.region is None)
+        while schedule.go_on():
+            turn = schedule.turn
+            planned = schedule.planned
+            ahead = self._voxels.array("ahead", turn - 1)
+            self._project(turn, ahead)
             screen.corrections = screen.corrections._replace(fills=False)
-            if turn == next_screening and screenings:
-                screenings -= 1
-                if self._screened(turn, screen) >= tuning.OUTLIER_ITERATIONS:
-                    next_screening = planned = turn + 1
-                    momentum_turns = 0
-                    changes = []
-            self._step(turn, step * orbit.response, screen.corrections, self._voxels.array("ahead", turn - 1))
-            noise = setting.ray_noise * orbit.noise_gain(step * orbit.response)
-            changes.append(self._smooth(turn, noise, momentum_turns) / noise)
-            momentum_turns += 1
-            if _is_growing(changes):
-                step *= tuning.SHORTER_STEP
-                momentum_turns = 0
-                changes = []
-            elif changes[-1] < tuning.ROUND_SETTLED or turn >= orbit.rounds + tuning.FURTHER_ROUNDS:
-                continue
-            if turn == planned < orbit.rounds + tuning.FURTHER_ROUNDS:
-                planned += 1
-                self._workspace.clock.expect(0 if stated else round_work(self._layout))
-        return self._finished(turn, noise, screen, unsettled=step < tuning.SHORTER_STEP**3)
+            if schedule.screens and self._screened(turn, screen) >= tuning.OUTLIER_ITERATIONS:
+                schedule.follow_outliers()
+            response = schedule.step * orbit.response
+            self._step(turn, response, screen.corrections, ahead)
+            noise = setting.ray_noise * orbit.noise_gain(response)
+            schedule.record(self._smooth(turn, noise, schedule.momentum_turns) / noise)
+            self._workspace.clock.expect((schedule.planned - planned) * round_work(self._layout))
+        return self._finished(schedule.turn, noise, screen, unsettled=schedule.is_unsettled)
 
     def _first_image(self, corrections: Corrections) -> None:
         setting = self._setting
@@ -278,10 +263,3 @@ class Rounds:
 
 def _total(results: Iterable[Found], name: str) -> np.ndarray:
     return np.sum([found[name] for found in results], axis=0)
-
-
-def _is_growing(changes: list[float]) -> bool:
-    """Steps that are too long for the orbit show as changes that grow, once the momentum has built up."""
-    return len(changes) > 4 and changes[-1] > max(
-        tuning.GROWING_CHANGE * min(changes), tuning.ROUND_SETTLED / 4
-    )

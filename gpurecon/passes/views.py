@@ -56,7 +56,7 @@ class Views:
         setting = self.setting
         layout = setting.layout
         count = layout.geometry.views
-        sums = {}
+        sums: Found = {}
         for views in group:
             box = layout.of_views(views)
             around = with_halo(box, _NEIGHBOURS, layout.sinogram_shape)

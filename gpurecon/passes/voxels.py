@@ -48,7 +48,7 @@ class Voxels:
     @property
     def outside(self) -> Stored | None:
         layout = self.setting.outside
-        return layout and layout.image("outside")
+        return None if layout is None else layout.image("outside")
 
     @property
     def views_for_spread(self) -> np.ndarray:

@@ -11,7 +11,7 @@ _VALUES_AT_ONCE = 2**18
 
 
 def by_rows(work: Callable[..., tuple[Array, ...]], *arrays: Array) -> tuple[Array, ...]:
-    """`work(*arrays)`. The first array is (rows, channels, views, detectors), and the others broadcast to it."""
+    """`work(*arrays)`. The first is (rows, channels, views, detectors), and the others broadcast to it."""
     first = arrays[0]
     if not isinstance(first, np.ndarray) or first.ndim < 4 or first.size < 2 * _VALUES_AT_ONCE:
         return work(*arrays)

@@ -93,7 +93,7 @@ def _find_faults(
 
 
 def _logarithm(counts: Array, floor: Array, beam: Array) -> tuple[Array, ...]:
-    """The line integrals; the counts above the floor, with and without zeros raised; which are seen and finite."""
+    """Line integrals; counts above the floor, with zeros raised and without; which are seen, and finite."""
     xp = module_of(counts)
     finite = xp.isfinite(counts)
     raw = xp.where(finite, counts - floor, 0)

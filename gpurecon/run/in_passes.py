@@ -133,7 +133,7 @@ def set_up_in_passes(
         solver=solver,
         run=resumed or Run(name=method.name, state=solver.start(image), screened=True),
         stopping=method.stopping(refinement.measured),
-        misfits=None if extent.region else refinement.misfits(bench),
+        misfits=refinement.misfits(bench),
         notes=start.notes,
         start_unsettled=start.unsettled,
     )

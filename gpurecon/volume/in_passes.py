@@ -148,8 +148,8 @@ class Passes(Streamed):
             return
         if (free := shutil.disk_usage(folder.parent).free) < self.needs.disk:
             raise InputError(
-                f"the run needs {size_text(self.needs.disk)} of disk in {folder.parent}, and {size_text(free)} "
-                "are free; write it elsewhere, or use --binning or fewer slices"
+                f"the run needs {size_text(self.needs.disk)} of disk in {folder.parent}, and "
+                f"{size_text(free)} are free; write it elsewhere, or use --binning or fewer slices"
             )
         folder.mkdir(exist_ok=True)
         (folder / _MARKER).touch()

@@ -127,7 +127,7 @@ def _fit_warnings(
 ) -> dict[str, str]:
     warnings: dict[str, str] = {}
     with dispensable("the check of the image against the data"):
-        judged = None if refinement.setting.region else refinement.misfits(host)
+        judged = refinement.misfits(host)
         warnings = run_warnings(sample, judged, 0, asked=asked.plan(), chosen=chosen.plan())
     return warnings | (unsettled_warning(chosen.name) if refinement.start.unsettled else {})
 

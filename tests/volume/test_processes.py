@@ -131,6 +131,20 @@ def test_a_cone_that_is_killed_between_slabs_gives_the_same_volume(tmp_path):
     np.testing.assert_array_equal(resumed, undisturbed)
 
 
+def test_a_cone_that_is_killed_between_passes_gives_the_same_volume(tmp_path):
+    geometry, path = solids.cone(24, 33, 40), tmp_path / "a.zarr"
+    gr.save(gr.Scan.from_counts(solids.counts(geometry, 2), geometry, 3000), scan := tmp_path / "cone.h5")
+    with running(scan, path, "--set", "rounds=30", "--memory", "2GB") as process:
+        while not list(tmp_path.glob("a.zarr.work/*/done smooth 3")):
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.005)
+    assert gr.open_volume(path).missing()
+    method = gr.L0TDL(iterations=10, rounds=30)
+    resumed = gr.reconstruct_volume(scan, path, method, backend="numba", memory="400MB")
+    undisturbed = gr.reconstruct_volume(scan, tmp_path / "b.zarr", method, backend="numba")
+    np.testing.assert_array_equal(resumed[:], undisturbed[:])
+
+
 def test_an_existing_cluster_by_client_and_by_address(write_stack, tmp_path):
     import distributed
 

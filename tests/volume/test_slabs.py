@@ -6,7 +6,7 @@ import pytest
 
 import gpurecon as gr
 from gpurecon.readers.source import Source
-from gpurecon.volume import stream_scan
+from gpurecon.volume import memory
 from tests import scenes, solids
 
 pytest.importorskip("zarr")
@@ -43,17 +43,15 @@ def test_a_slab_reads_only_what_sees_it(geometry, axis, tmp_path, monkeypatch):
 
 def test_a_run_resumes_with_its_own_slabs_whatever_the_memory(tmp_path, monkeypatch):
     path, volume, method = saved(CIRCLE, tmp_path / "scan.h5"), tmp_path / "a.zarr", gr.TV(iterations=2)
-    monkeypatch.setattr(stream_scan, "host_memory", lambda: 1e5)
-    with pytest.raises(gr.InputError, match=r"even a slab of 4 slices needs [\d,]+ bytes") as refused:
-        gr.reconstruct_volume(path, volume, method, grid=GRID)
-    needed = int(str(refused.value).split()[7].replace(",", ""))
-    monkeypatch.setattr(stream_scan, "host_memory", lambda: 1.5 * needed)
-    first = gr.reconstruct_volume(path, volume, method, grid=GRID)
+    monkeypatch.setattr(memory, "PROGRAM_BYTES", 0)
+    with pytest.raises(gr.InputError, match=r"a slab of 4 slices needs \d+ MB") as refused:
+        gr.reconstruct_volume(path, volume, method, grid=GRID, memory="0.1MB")
+    needed = int(str(refused.value).split()[6])
+    first = gr.reconstruct_volume(path, volume, method, grid=GRID, memory=f"{needed}MB")
     whole, slab = first[:], first.plan["slab"]
     assert slab < len(first)
     (volume / "1/0/9/0/0").unlink()  # of the pyramid
     assert first.missing() == [9]
-    monkeypatch.setattr(stream_scan, "host_memory", lambda: 1e12)
     np.testing.assert_array_equal(gr.reconstruct_volume(path, volume, method, grid=GRID)[:], whole)
     with pytest.raises(gr.InputError, match="another slab"):
         gr.reconstruct_volume(path, volume, method, grid=GRID, slab=slab + 1)
@@ -70,7 +68,7 @@ def test_the_command_aligns_a_large_cone_from_some_rows_and_bins_its_slabs(tmp_p
         "flat": 20_000,
         "grid": gr.Grid(40, 0.5, 20),
     }
-    monkeypatch.setattr("gpurecon.readers.source._SAMPLED_VALUES", 1)
+    monkeypatch.setattr("gpurecon.jobs.reconstruction.SMALL_SAMPLE", 1)
     said = []
     made = gr.jobs.reconstruct(
         tmp_path / "raw.h5", tmp_path / "a.h5", gr.FBP("hann"), slab=6, say=said.append, **stated

@@ -154,7 +154,7 @@ def _overlaps(
     lags: Any, out: np.ndarray, to: int,
 ) -> None:  # fmt: skip
     """Weights are found one turn ahead, and places two, so that no instruction waits long for another."""
-    advance = np.int64(np.float64(step) * (LANES * _FIXED_ONE))
+    advance = int(np.float64(step) * (LANES * _FIXED_ONE))
     one = np.float32(1)
     edge = lags + one - _fraction(place)
     fraction = _fraction(place + advance)
@@ -192,8 +192,8 @@ def resample_alike(
     drift = step - np.float32(1)
     lag = min(drift, np.float32(0)) * np.float32(LANES - 1)
     lags = lag - load(ramp, 0, LANES) * drift
-    advance = np.int64(np.float64(step) * (LANES * _FIXED_ONE))
-    place = np.int64((np.float64(start) + lag) * _FIXED_ONE) + first // LANES * advance
+    advance = int(np.float64(step) * (LANES * _FIXED_ONE))
+    place = int((np.float64(start) + lag) * _FIXED_ONE) + first // LANES * advance
     reach = int(abs(drift) * np.float32(LANES - 1) + step) + 2
     if reach <= 3:
         _overlaps(np.int64(3), adds, values, at, length, count, place, step, lags, out, to)

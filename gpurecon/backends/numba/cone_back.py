@@ -86,8 +86,8 @@ def _to_lines(
 
 @inlined
 def _gather(
-    taps: int, adds: bool, shadows: Shadows, place: int, tap: int, scale: float, lines: np.ndarray, begin: int,
-    end: int, line: np.ndarray,
+    taps: int, adds: bool, shadows: Shadows, place: int, tap: int, scale: float, lines: np.ndarray,
+    begin: int, end: int, line: np.ndarray,
 ) -> None:  # fmt: skip
     """Up to four taps."""
     pitch = lines.shape[1]

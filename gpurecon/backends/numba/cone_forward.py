@@ -35,7 +35,7 @@ _VIEWS_AT_ONCE = 8  # share each tile's running sums
 
 
 @inlined
-def _weight(shadows: Shadows, place: int, tap: int) -> float:
+def _weight(shadows: Shadows, place: int, tap: int) -> float | np.float32:
     if tap >= item(shadows.taps, place):
         return np.float32(0)
     return item(shadows.along_z, PLACES + place) * weight_of(shadows, place, tap)
@@ -72,11 +72,10 @@ def _scatter_all(
     to: int, pitch: int,
 ) -> None:  # fmt: skip
     taps = max(item(shadows.taps, one), item(shadows.taps, other))
-    tap = np.int64(0)
-    if taps & 1 and taps > 1:
-        _scatter(np.int64(3), is_pair, shadows, one, other, tap, values, size, lines, to, pitch)
-        tap += 3
-    for tap in range(tap, taps, 2):  # noqa: B020
+    is_odd = taps & 1 and taps > 1
+    if is_odd:
+        _scatter(np.int64(3), is_pair, shadows, one, other, np.int64(0), values, size, lines, to, pitch)
+    for tap in range(3 if is_odd else 0, taps, 2):
         _scatter(np.int64(2), is_pair, shadows, one, other, tap, values, size, lines, to + tap * pitch, pitch)
 
 
