@@ -38,10 +38,29 @@ def cone(cells: int, rows: int, views: int, half_angle_deg: float) -> tuple[gr.C
     return geometry, gr.Grid(cells, voxel, rows)
 
 
+def _chords(geometry: gr.ConeBeam, shapes: list[tuple], view: int, shift: np.ndarray) -> np.ndarray:
+    """(rows, cells). As in tests/solids.py, but only for the cells in each shape's shadow."""
+    along = np.exp(1j * np.radians(geometry.angles_deg[view]))
+    source = -1j * along * geometry.source_to_axis
+    rays = along * (1j * geometry.source_to_detector + geometry.cell_positions + shift[0] * geometry.pitch)
+    up = geometry.row_positions[:, None] + shift[1] * geometry.pitch
+    total = np.zeros((geometry.rows, geometry.detectors))
+    for (x, y, z), (a, b, c), value in shapes:
+        start = complex((source.real - x) / a, (source.imag - y) / b)
+        steps = rays.real / a + 1j * rays.imag / b
+        hit = np.flatnonzero(np.abs((start * steps.conj()).imag) < np.abs(steps))
+        squares = np.abs(steps[hit]) ** 2 + (up / c) ** 2
+        products = (start * steps[hit].conj()).real - z * up / c**2
+        inside = products**2 - squares * (abs(start) ** 2 + (z / c) ** 2 - 1)
+        total[:, hit] += 2 * value * np.sqrt(np.maximum(inside, 0)) / squares
+    return total * np.sqrt(np.abs(rays) ** 2 + up**2)
+
+
 def view_counts(
     geometry: gr.ConeBeam, shapes: list[tuple], photons: float, view: int, samples: int
 ) -> np.ndarray:
-    lines = solids.line_integrals(geometry.select_views([view]), shapes, samples)[:, 0]
+    shifts = (np.array(list(np.ndindex(samples, samples))) + 0.5) / samples - 0.5
+    lines = np.mean([_chords(geometry, shapes, view, shift) for shift in shifts], axis=0)
     return np.random.default_rng(view).poisson(photons * np.exp(-lines)).astype(np.uint16)
 
 

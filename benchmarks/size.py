@@ -1,6 +1,6 @@
 """Scans of real size, and streaming within a limit on memory: python -m benchmarks.size [PART…]
 
-`real` needs 25 GB of disk among the temporary files, and a quarter of an hour or more on two cores.
+`real` needs 25 GB of disk among the temporary files, and half an hour on two cores.
 """
 
 import tempfile
@@ -23,14 +23,14 @@ try:
     main()
 except SystemExit as end:
     assert not end.code
-answer = time.perf_counter() - began
+answer = time.perf_counter() - began, time.process_time()
 """
 
 
-def _command(*arguments: object) -> tuple[float, float]:
-    """Its seconds, and its peak in MB of 10⁶ bytes."""
+def _command(*arguments: object) -> tuple[float, float, float]:
+    """Its seconds, those of all its threads together, and its peak in MB of 10⁶ bytes."""
     seconds, peak = in_new_process(_COMMAND.format(arguments=list(map(str, arguments))))
-    return seconds, peak * 2**20 / 1e6
+    return *seconds, peak * 2**20 / 1e6
 
 
 def _error(image: np.ndarray, truth: np.ndarray) -> float:
@@ -49,8 +49,8 @@ def _save_cuts(name: str, images: dict[str, np.ndarray]) -> None:
     figure.savefig(RESULTS / f"{name}.png", dpi=100)
 
 
-def _beside_memory(views: int, half_angle_deg: float) -> list[object]:
-    geometry, grid = scans.cone(256, 192, views, half_angle_deg)
+def _beside_memory(views: int, half_angle_deg: float, slices: int) -> list[object]:
+    geometry, grid = scans.cone(256, slices, views, half_angle_deg)
     shapes = scans.body(grid.slices * grid.pixel)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
@@ -59,8 +59,8 @@ def _beside_memory(views: int, half_angle_deg: float) -> list[object]:
         )
         stated = [folder / "views", *flags, "--offset=0", "--roll=0", "--no-reverse", "--backend=numba"]
         stated += [f"--size={grid.size}", f"--pixel={grid.pixel}", f"--slices={grid.slices}"]
-        whole_seconds, whole_peak = _command("reconstruct", *stated, "-o", folder / "whole.npy")
-        seconds, peak = _command("reconstruct", *stated, "--memory=700MB", "-o", folder / "volume.zarr")
+        _, whole_seconds, whole_peak = _command("reconstruct", *stated, "-o", folder / "whole.npy")
+        _, seconds, peak = _command("reconstruct", *stated, "--memory=700MB", "-o", folder / "volume.zarr")
         whole = np.load(folder / "whole.npy")[:, 0]
         streamed = gr.open_volume(folder / "volume.zarr")[:][:, 0]
     truth = scans.truth_of(grid, shapes)
@@ -72,32 +72,32 @@ def _beside_memory(views: int, half_angle_deg: float) -> list[object]:
     _save_cuts(f"streamed-{half_angle_deg}-{views}", cuts)
     differences = np.linalg.norm(streamed - whole, axis=(1, 2)) / np.linalg.norm(whole, axis=(1, 2))
     return [
-        f"±{half_angle_deg}°, {views} views",
+        f"±{half_angle_deg}°, {slices} slices, {views} views",
         *(f"{each:.0f}" for each in (whole_seconds, whole_peak, seconds, peak)),
         f"{_error(streamed, truth) / _error(whole, truth):.3f}",
         f"{differences.max():.2%}",
     ]
 
 
-def _table_of(*cases: tuple[int, float]) -> None:
+def _table_of(*cases: tuple[int, float, int]) -> None:
     header = [
         "",
-        "In memory, s",
+        "In memory, CPU s",
         "MB",
-        "Streamed, s",
+        "Streamed, CPU s",
         "MB",
         "Error, over that in memory",
         "The furthest slice",
     ]
-    table("256²×192 voxels within 700 MB", header, [_beside_memory(*case) for case in cases])
+    table("Slices of 256² within 700 MB", header, [_beside_memory(*case) for case in cases])
 
 
 def wide() -> None:
-    _table_of((360, 17), (60, 17))
+    _table_of((360, 17, 192), (60, 17, 192))
 
 
 def narrow() -> None:
-    _table_of((60, 3))
+    _table_of((60, 2, 80))
 
 
 def region() -> None:
@@ -128,14 +128,19 @@ def real() -> None:
         preview = _command("reconstruct", *given, "--preview", "-o", folder / "preview.png")
         whole = _command("reconstruct", *given, "--memory=4GB", "-o", folder / "volume.zarr")
         volume = gr.open_volume(folder / "volume.zarr")
+        rounds = volume.plan["method"]["rounds"]
         made = gr.Grid(volume.array.shape[2], volume.pixel, len(volume))
         middle = len(volume) // 2
         image = volume[middle][0]
         cut = volume.array[0, :, made.size // 2]
     truth = solids.picture(made.select_slices(middle, middle + 1), shapes, 2)[0]
     _save_cuts("real", {"Across": image, "Along the axis": cut})
-    rows = [["--preview", *preview, ""], ["The default", *whole, _error(image, truth)]]
-    table("1,024 cells, 256 rows and 900 views", ["", "Seconds", "Peak MB", "RMSE of the middle slice"], rows)
+    rows = [["--preview", *preview, ""], [f"The default, in {rounds} rounds", *whole, _error(image, truth)]]
+    table(
+        "1,024 cells, 256 rows and 900 views",
+        ["", "Seconds", "CPU seconds", "Peak MB", "RMSE of the middle slice"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

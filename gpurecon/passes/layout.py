@@ -15,7 +15,7 @@ from gpurecon.passes.workspace import Stored
 
 HALO = 8  # voxels round a tile, which the priors work on too
 _LEAST_TILE = 24  # voxels along a side
-_TILE_VALUES = (2**21, 2**23)  # with the halo; more for larger slices
+_TILE_VALUES = (3 * 2**19, 2**23)  # with the halo; more for larger slices
 _SLICES_IN_TILE = 8  # of that many slices' values
 _TILES_IN_BLOCK = 4
 _TALL = 256  # slices, from which the projector gains no more by longer columns

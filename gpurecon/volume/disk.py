@@ -25,7 +25,10 @@ from gpurecon.passes.workspace import Bench, Found, Pass, Store, Stored, Workspa
 from gpurecon.progress import Clock
 from gpurecon.run.options import Options
 from gpurecon.threads import on_threads, usual_threads
+from gpurecon.volume.memory import give_back_freed_memory
 from gpurecon.volume.workers import Workers
+
+_KEPT_BY_THREAD = 2**26  # bytes, which the allocator may hold for a thread that has ended
 
 
 class DamagedWorkError(VolumeError):
@@ -83,6 +86,7 @@ def _backend(name: str, threads: int | None, projector: str) -> Backend:
 def _on_bench(store: Store, options: Options, task: Callable[[Bench, Any], Any], item: Any) -> list[Any]:
     """The result is in a list, since a worker that died gives None."""
     backend = _backend(options.backend, options.threads, options.projector)
+    give_back_freed_memory()
     with backend.active():
         return [task(Bench(store=store, backend=backend), item)]
 
@@ -112,11 +116,21 @@ def _found_in(mark: Path) -> Found:
 
 class DiskWorkspace(Workspace):
     def __init__(
-        self, folder: Path, workers: Workers, options: Options, spare_bytes: float, clock: Clock
+        self,
+        folder: Path,
+        workers: Workers,
+        options: Options,
+        clock: Clock,
+        *,
+        spare_bytes: float,
+        needed_bytes: float,
     ) -> None:
         self.store = DiskStore(folder)
         self.clock = clock
         self.spare_bytes = spare_bytes
+        self._most_threads = min(
+            workers.threads or usual_threads(), 1 + (spare_bytes - needed_bytes) / _KEPT_BY_THREAD
+        )
         self._folder = folder
         self._workers = workers
         self._options = options._replace(threads=workers.threads)
@@ -128,7 +142,7 @@ class DiskWorkspace(Workspace):
         work = functools.partial(_on_bench, self.store, self._options, task)
         results: Iterable[tuple[Any, Any]]
         if self._workers.client is None and bytes_each and not self._is_on_gpu():
-            threads = int(np.clip(self.spare_bytes / bytes_each, 1, self._options.threads or usual_threads()))
+            threads = int(np.clip(self.spare_bytes / bytes_each, 1, self._most_threads))
             results = zip(items, on_threads(work, items, threads), strict=True)
         else:
             results = self._workers.map(work, items)
@@ -138,6 +152,7 @@ class DiskWorkspace(Workspace):
                     "a worker died several times, perhaps for lack of memory; a second run goes on"
                 )
             yield item, result[0]
+        give_back_freed_memory()
 
     def _is_on_gpu(self) -> bool:
         return _backend(self._options.backend, self._options.threads, self._options.projector).asynchronous

@@ -124,7 +124,9 @@ class Passes(Streamed):
         own = folder / digest(identity.fingerprints(self.identity))[:16]
         try:
             with Clock(self.recipe.method.name, self.needs.work, show=progress) as clock:
-                workspace = DiskWorkspace(own, workers, self.options, limit.spare, clock)
+                workspace = DiskWorkspace(
+                    own, workers, self.options, clock, spare_bytes=limit.spare, needed_bytes=self.needs.memory
+                )
                 volume = self._resumed(path, workspace, overwrite)
                 if volume is None:
                     shutil.rmtree(folder, ignore_errors=True)

@@ -1,5 +1,7 @@
 """The memory that each process of a streamed run may use."""
 
+import contextlib
+import ctypes
 import math
 import re
 from typing import NamedTuple
@@ -34,6 +36,12 @@ def bytes_of(memory: str | float | None) -> float | None:
 
 def size_text(size: float) -> str:
     return f"{math.ceil(size / 1e8) / 10:.1f} GB" if size >= 1e9 else f"{math.ceil(size / 1e6)} MB"
+
+
+def give_back_freed_memory() -> None:
+    """glibc keeps what is freed, apart for each thread, and a limit counts it."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 class Limit(NamedTuple):

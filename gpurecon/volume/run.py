@@ -16,6 +16,7 @@ from gpurecon.storage.image import Image
 from gpurecon.storage.lock import sole_writer
 from gpurecon.storage.zarr import Volume
 from gpurecon.volume import identity
+from gpurecon.volume.memory import give_back_freed_memory
 from gpurecon.volume.workers import Workers
 
 _BATCH_BYTES = 2**26
@@ -109,6 +110,7 @@ def _attempt(make: Maker, batch: range, inputs: dict[int, Any], wanted: Sequence
 def _fill(path: Path, plan: str, make: Maker, together: bool, task: _Task) -> dict[int, str]:
     """Returns the slices that failed."""
     volume = Volume(path, "r+", expected_plan=plan)
+    give_back_freed_memory()
     failed = {}
     inputs = dict(_inputs(task))
     made = _attempt(make, task.batch, inputs, task.wanted) if together else {}
