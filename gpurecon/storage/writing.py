@@ -103,3 +103,13 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path
         raise OSError(error.errno or errno.EIO, f"cannot write {path}: {cause}") from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def replace_whole(path: Path, content: bytes | memoryview) -> None:
+    """For one of very many files in a folder of ours. It outlives a killed process, but not a power cut."""
+    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
+    try:
+        partial.write_bytes(content)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

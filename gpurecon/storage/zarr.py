@@ -21,7 +21,13 @@ from gpurecon.storage import foreign
 from gpurecon.storage.fingerprint import digest
 from gpurecon.storage.image import Image
 from gpurecon.storage.reading import check_format_version, check_readable, check_size, reading
-from gpurecon.storage.writing import check_folder_writable, copy_permissions, flush, temporary_beside
+from gpurecon.storage.writing import (
+    check_folder_writable,
+    copy_permissions,
+    flush,
+    replace_whole,
+    temporary_beside,
+)
 from gpurecon.version import __version__
 
 FORMAT_VERSION = 3
@@ -51,6 +57,20 @@ def _halved(image: np.ndarray) -> np.ndarray:
     rows, columns = (side // 2 * 2 for side in image.shape[-2:])
     pairs = image[..., 0:rows:2, :] + image[..., 1:rows:2, :]
     return (pairs[..., 0:columns:2] + pairs[..., 1:columns:2]) / 4
+
+
+def _write_chunks(folder: Path, level: Any, slices: range, images: np.ndarray) -> None:
+    """With Zarr's own codec and names. Its scheduling of small chunks takes longer than their writing."""
+    _, _, height, width = level.chunks
+    (codec,) = level.compressors
+    _, planes, rows, columns = images.shape
+    for at, plane, down, across in np.ndindex(len(slices), planes, -(-rows // height), -(-columns // width)):
+        part = images[at, plane, down * height :, across * width :][:height, :width]
+        chunk = np.full((height, width), np.nan, "<f4")
+        chunk[: len(part), : part.shape[1]] = part
+        file = folder / level.metadata.encode_chunk_key((plane, slices[at], down, across))
+        file.parent.mkdir(parents=True, exist_ok=True)
+        replace_whole(file, codec.encode(chunk))
 
 
 def _as_record(given: str, made: str) -> np.ndarray:
@@ -231,9 +251,14 @@ class Volume:
         except (ValueError, RuntimeError):  # half written
             return None
 
+    @property
+    def recorded(self) -> int:
+        """How many slices were written or failed. Nothing is read, so some may be damaged."""
+        return sum(1 for _ in (self.path / "gpurecon" / "records").glob("*.0.0"))
+
     def missing(self) -> list[int]:
         """The slices that are not done. It reads the whole volume."""
-        if not any((self.path / "gpurecon" / "records").glob("*.0.0")):
+        if not self.recorded:
             return list(range(len(self)))
         return [index for index in range(len(self)) if self.made_from(index) is None]
 
@@ -254,11 +279,12 @@ class Volume:
 
     def write_slices(self, slices: range, images: np.ndarray, given: str) -> None:
         self._check_not_replaced()
-        place = slice(slices.start, slices.stop)
-        self.array[:, place] = coarse = images.swapaxes(0, 1)
-        for level in self._coarser:
-            level[:, place] = coarse = _halved(coarse)
-        self._records[place] = np.stack([_as_record(given, digest(image)) for image in images])
+        coarse = images
+        for number, level in enumerate((self.array, *self._coarser)):
+            coarse = _halved(coarse) if number else coarse
+            _write_chunks(self.path / level.path, level, slices, coarse)
+        records = [_as_record(given, digest(image)) for image in images]
+        self._records[slices.start : slices.stop] = np.stack(records)
 
     def mark_failed(self, index: int) -> None:
         self._check_not_replaced()

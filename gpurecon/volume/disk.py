@@ -7,7 +7,6 @@ import functools
 import io
 import math
 import shutil
-import uuid
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,6 +23,7 @@ from gpurecon.passes.boxes import Box, index_of, shared, touched
 from gpurecon.passes.workspace import Bench, Found, Pass, Store, Stored, Workspace
 from gpurecon.progress import Clock
 from gpurecon.run.options import Options
+from gpurecon.storage.writing import replace_whole
 from gpurecon.threads import on_threads, usual_threads
 from gpurecon.volume.memory import give_back_freed_memory
 from gpurecon.volume.workers import Workers
@@ -37,12 +37,7 @@ class DamagedWorkError(VolumeError):
 
 def _write_whole(path: Path, content: bytes | memoryview) -> None:
     path.parent.mkdir(exist_ok=True)
-    partial = path.with_name(f"{uuid.uuid4().hex}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    replace_whole(path, content)
 
 
 @dataclass(frozen=True)

@@ -160,7 +160,7 @@ class Passes(Streamed):
     def _resumed(self, path: Path, workspace: DiskWorkspace, overwrite: bool) -> Volume | None:
         """The volume at `path`, if it was begun from the same input and is to be kept."""
         volume = earlier_volume(self, path, overwrite)
-        if volume is None or (overwrite and not volume.missing()):
+        if volume is None or (overwrite and volume.recorded == self.slices):
             return None
         bands = self._bands()
         found = {
