@@ -68,10 +68,11 @@ def test_a_starting_image_that_does_not_fit_is_refused(result):
             gr.reconstruct(SCAN, method, grid=grid, start=result)
 
 
-def test_a_preview_is_a_small_picture_of_the_same_object(tmp_path, monkeypatch):
+@pytest.mark.parametrize("most", [30_000, 2**24], ids=["rows left out", "rows joined"])
+def test_a_preview_is_a_small_picture_of_the_same_object(most, tmp_path, monkeypatch):
     geometry = solids.cone(60, 61, 23, offset=0.4)
     gr.save(gr.Scan.from_counts(solids.counts(geometry, 1, 20_000), geometry, 20_000), tmp_path / "scan.h5")
-    monkeypatch.setattr("gpurecon.jobs.preview._VALUES_AT_ONCE", 30_000)
+    monkeypatch.setattr("gpurecon.jobs.preview._MOST_VALUES", most)
     assert command("reconstruct", tmp_path / "scan.h5", "--preview", "-o", tmp_path / "a.h5") == 0
     small = gr.load_result(tmp_path / "a.h5")
     assert small.grid.pixel == pytest.approx(2 * 24 / 61)

@@ -20,9 +20,11 @@ from gpurecon.methods.base import Regularised
 from gpurecon.metrics.regions import RegionStatistics, masks_of, region_statistics, warn_of_uneven_slices
 from gpurecon.storage.writing import atomic_write, check_distinct
 from gpurecon.storage.zarr import Volume
+from gpurecon.threads import obeys_threads
 from gpurecon.volume.recipes import Maps
 
 
+@obeys_threads
 def materials(
     files: Name | Sequence[Name],
     outputs: Name | Sequence[Name],

@@ -38,6 +38,7 @@ from gpurecon.scan import Scan
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
+from gpurecon.threads import obeys_threads
 from gpurecon.volume.choice import StreamJob
 from gpurecon.volume.memory import bytes_of
 from gpurecon.volume.recipes import Channels
@@ -147,6 +148,7 @@ def _starting_image(path: Name | None) -> Image | None:
     return image
 
 
+@obeys_threads
 def reconstruct(
     files: Name | Sequence[Name],
     outputs: Name | Sequence[Name],

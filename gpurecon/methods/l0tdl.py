@@ -40,7 +40,8 @@ class L0TDL(TDL):
     weak_weight: that TV's weight, in multiples of the noise.
     anchor_weight: the principal component's pull towards the start, which makes the iteration converge.
     rounds: of a start that is made in a few passes over the data, as FBP, TV, and then so many rounds of
-        both on the residual. 0 makes it by subsets. By default large scans with many views take passes, as
+        both on the residual; `subsets` and `start_iterations` then play no part. 0 makes it by subsets.
+        By default large scans with many views take passes, as
         do large cones that are streamed.
     """
 
@@ -59,8 +60,8 @@ class L0TDL(TDL):
         super().__post_init__()
         if self.rounds and not self._suits_passes:
             raise InputError(
-                "rounds needs the default's weights, shortcuts, principal component and revision, and no "
-                "start_iterations; leave one of them out"
+                "rounds needs the default's weights, shortcuts, TV start, principal component and revision; "
+                "leave it out, or the setting that changes those"
             )
 
     @property
@@ -68,14 +69,14 @@ class L0TDL(TDL):
         """A subclass's own step may need the rays."""
         has_usual_step = self.principal is not False and type(self).solver is L0TDL.solver
         finishes = super().plan().constants.finishes
-        return has_usual_step and finishes and self._takes_shortcuts and self.start_iterations is None
+        return has_usual_step and finishes and self._takes_shortcuts
 
     @property
     def pace(self) -> Pace:
         return IN_PASSES if self.rounds else super().pace
 
     def plan(self) -> Plan:
-        is_open = self._suits_passes and self.subsets is None
+        is_open = self._suits_passes and self.subsets is None and self.start_iterations is None
         return replace(super().plan(), rounds=self.rounds if self.rounds or is_open else 0)
 
     @classmethod

@@ -36,8 +36,9 @@ class Sizes(NamedTuple):
         return cls(tile=sides, block=sides, batch=_BATCH_VALUES)
 
     @classmethod
-    def streamed(cls, grid: Grid, channels: int) -> "Sizes":
-        values = int(np.clip(_SLICES_IN_TILE * math.prod(grid.shape), *_TILE_VALUES))
+    def streamed(cls, geometry: Geometry, grid: Grid, channels: int) -> "Sizes":
+        """They are known before the scan is read, though a wide object will widen the grid."""
+        values = int(np.clip(_SLICES_IN_TILE * (geometry.field_of_view / grid.spacing) ** 2, *_TILE_VALUES))
         slices = grid.slices or 1
         depth = _even(slices, round((values / channels) ** (1 / 3)) - 2 * HALO)
         side = math.isqrt(values // channels // min(depth + 2 * HALO, slices)) - 2 * HALO

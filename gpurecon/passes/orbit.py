@@ -33,11 +33,15 @@ def overlap_frequency(geometry: Geometry, diameter: float) -> float:
     return min(tuning.HIGHEST_CAP, 1 / (view_width(geometry) * diameter))
 
 
+def _lacks_lines(geometry: Geometry) -> bool:
+    return not geometry.is_helical and unmeasured_arc_deg(geometry, np.ones(geometry.views, bool)) > 0
+
+
 def has_many_views(geometry: Geometry, diameter: float) -> bool:
     """Whether FBP is nearly the inverse of the projection."""
     if geometry.is_helical or overlap_frequency(geometry, diameter) < tuning.MANY_VIEWS:
         return False
-    return unmeasured_arc_deg(geometry, np.ones(geometry.views, bool)) == 0
+    return not _lacks_lines(geometry)
 
 
 @functools.lru_cache(2)
@@ -72,12 +76,15 @@ class Orbit:
     def cap(self) -> float:
         return overlap_frequency(self.geometry, self.diameter)
 
-    @property
+    @functools.cached_property
     def rounds(self) -> int:
         """At least. Each resolves less of the frequencies above the cap, the lower that is."""
-        if self.cap >= tuning.MANY_VIEWS and not self.geometry.is_helical:
+        if _lacks_lines(self.geometry):  # which only the prior can fill in
+            return tuning.MOST_ROUNDS
+        is_plain = not self.truncated and not self.geometry.is_helical
+        if is_plain and has_many_views(self.geometry, self.diameter):
             return 1 if self.cap >= tuning.HIGHEST_CAP else 2
-        least = tuning.HELIX_ROUNDS if self.geometry.is_helical else 1
+        least = 1 if is_plain else tuning.ROUNDS_WITHOUT_FBP
         return int(np.clip(round(tuning.ROUNDS_AT_CAP / self.cap**2), least, tuning.MOST_ROUNDS))
 
     @property

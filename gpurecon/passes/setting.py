@@ -78,7 +78,7 @@ def layout_of(extent: Extent, channels: int, *, streamed: bool) -> Layout:
         geometry=extent.geometry.in_units_of(pixel),
         grid=grid,
         channels=channels,
-        sizes=Sizes.streamed(grid, channels) if streamed else Sizes.in_memory(grid),
+        sizes=Sizes.streamed(extent.geometry, extent.grid, channels) if streamed else Sizes.in_memory(grid),
         support=extent.radius / pixel + 1,
     )
 

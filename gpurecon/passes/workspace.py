@@ -100,7 +100,8 @@ class MemoryWorkspace(Workspace):
         items = step.items
         if step.together:
             items = [items[first : first + step.together] for first in range(0, len(items), step.together)]
-        threads = self._bench.backend.threads if step.bytes_each else 1
+        # A task's temporaries are many times its piece, so only a few of the pieces are handled at once.
+        threads = min(self._bench.backend.threads, 2 + len(items) // 4) if step.bytes_each else 1
         results = []
         for found in on_threads(lambda item: step.task(self._bench, item), items, threads):
             results.append(found or {})

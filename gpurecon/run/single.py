@@ -148,7 +148,7 @@ def _set_up(
             return set_up_in_passes(method, problem, extent, budget, resumed), extent.grid
     if method.plan().rounds:  # a start that is given is far from what a round expects
         method = method.with_settings(rounds=0)
-    return set_up(method, problem, budget, resumed), problem.grid
+    return set_up(method.filled(rounds=0), problem, budget, resumed), problem.grid
 
 
 def _judged(setup: Setup) -> Iterable[Misfit] | None:

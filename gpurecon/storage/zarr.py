@@ -275,9 +275,14 @@ class Volume:
             raise VolumeError(f"another run has replaced {self.path}, so this one stops")
 
     def write(self, index: int, image: np.ndarray, given: str) -> None:
-        self.write_slices(range(index, index + 1), image[None], given)
+        self._check_not_replaced()
+        self.array[:, index] = coarse = image
+        for level in self._coarser:
+            level[:, index] = coarse = _halved(coarse)
+        self._records[index] = _as_record(given, digest(image))
 
     def write_slices(self, slices: range, images: np.ndarray, given: str) -> None:
+        """As `write`, for slices that are all ready, so that the writing is what takes the time."""
         self._check_not_replaced()
         coarse = images
         for number, level in enumerate((self.array, *self._coarser)):

@@ -73,14 +73,13 @@ class DiskStore(Store):
             shutil.rmtree(self.folder / array.name, ignore_errors=True)
 
 
-@functools.cache
-def _backend(name: str, threads: int | None, projector: str) -> Backend:
-    return get_backend(name, threads=threads, projector=projector)
+def _backend(options: Options) -> Backend:
+    return get_backend(options.backend, threads=options.threads, projector=options.projector)
 
 
 def _on_bench(store: Store, options: Options, task: Callable[[Bench, Any], Any], item: Any) -> list[Any]:
     """The result is in a list, since a worker that died gives None."""
-    backend = _backend(options.backend, options.threads, options.projector)
+    backend = _backend(options)
     give_back_freed_memory()
     with backend.active():
         return [task(Bench(store=store, backend=backend), item)]
@@ -136,7 +135,7 @@ class DiskWorkspace(Workspace):
         """Each item with its result, as they finish. Nothing is kept."""
         work = functools.partial(_on_bench, self.store, self._options, task)
         results: Iterable[tuple[Any, Any]]
-        if self._workers.client is None and bytes_each and not self._is_on_gpu():
+        if self._workers.client is None and bytes_each and not _backend(self._options).asynchronous:
             threads = int(np.clip(self.spare_bytes / bytes_each, 1, self._most_threads))
             results = zip(items, on_threads(work, items, threads), strict=True)
         else:
@@ -148,9 +147,6 @@ class DiskWorkspace(Workspace):
                 )
             yield item, result[0]
         give_back_freed_memory()
-
-    def _is_on_gpu(self) -> bool:
-        return _backend(self._options.backend, self._options.threads, self._options.projector).asynchronous
 
     def run(self, step: Pass) -> Iterable[Found]:
         marks = self._folder / f"done {step.name}"

@@ -27,6 +27,7 @@ from gpurecon.scan import Scan, sample_slices
 from gpurecon.storage.fingerprint import digest
 from gpurecon.storage.image import Image
 from gpurecon.storage.zarr import Volume
+from gpurecon.version import __version__
 from gpurecon.volume import identity
 from gpurecon.volume.disk import DamagedWorkError, DiskWorkspace
 from gpurecon.volume.intake import Band, Intake
@@ -121,7 +122,7 @@ class Passes(Streamed):
         if folder.exists() and not (folder / _MARKER).exists() and any(folder.iterdir()):
             raise InputError(f"{folder} is needed for the run's own files, and holds others; move it")
         # A worker that outlives a run with other settings cannot write here.
-        own = folder / digest(identity.fingerprints(self.identity))[:16]
+        own = folder / digest(identity.fingerprints(self.identity), __version__)[:16]
         try:
             with Clock(self.recipe.method.name, self.needs.work, show=progress) as clock:
                 workspace = DiskWorkspace(
@@ -211,6 +212,8 @@ class Passes(Streamed):
         recipe = self.recipe.with_fit(fit)
         intake = replace(self.intake, recipe=recipe)
         inputs = self._read(intake, workspace)
+        if volume is not None and inputs != volume.plan["inputs"]:
+            raise DamagedWorkError(f"the files beside {path} were made from another input")
         host = Bench(workspace.store, get_backend("numpy" if self.options.backend == "numpy" else "numba"))
         (sampled,) = workspace.run(Pass("sample", intake.take_sample, [None], 0))
         method = recipe.method

@@ -54,7 +54,7 @@ def _store_by_slices(bench: Bench, layout: Layout, box: Box, image: np.ndarray) 
 
 
 def fdk_layout(intake: Intake, grid: Grid) -> Layout:
-    sizes = Sizes.streamed(grid, intake.channels)
+    sizes = Sizes.streamed(intake.geometry, grid, intake.channels)
     return Layout(geometry=intake.geometry, grid=grid, channels=intake.channels, sizes=sizes)
 
 

@@ -19,6 +19,7 @@ from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record
 from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume, check_volume_output
+from gpurecon.threads import obeys_threads
 from gpurecon.volume.choice import StreamJob, cone_job, fit_into
 from gpurecon.volume.in_passes import Passes
 from gpurecon.volume.memory import bytes_of, limit_of
@@ -115,6 +116,7 @@ def check_streamable(geometry: Geometry, method: Method, slab: int | None) -> No
         )
 
 
+@obeys_threads
 def stream(
     source: Source | Scan,
     path: Path,

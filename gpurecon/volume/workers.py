@@ -12,7 +12,7 @@ from typing import Any
 from gpurecon.backends.cuda.probe import device_count
 from gpurecon.errors import BackendError, InputError, check_count, one_line
 from gpurecon.storage.zarr import cluster_module
-from gpurecon.threads import cores
+from gpurecon.threads import cores, within_threads
 
 
 def dask_setup(_worker: Any) -> None:
@@ -48,7 +48,7 @@ class Workers:
 
     def _submit(self, work: Callable[..., Any], *arguments: Any) -> Any:
         call = (_on_own_gpu, work) if self.one_per_gpu else (work,)
-        return self.client.submit(*call, *arguments, pure=False)
+        return self.client.submit(within_threads, self.threads, *call, *arguments, pure=False)
 
     def call(self, work: Callable[..., Any], *arguments: Any) -> Any:
         return work(*arguments) if self.client is None else self._submit(work, *arguments).result()

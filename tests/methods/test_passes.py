@@ -50,7 +50,7 @@ def test_a_small_scan_and_a_stated_start_keep_the_subsets(monkeypatch):
     monkeypatch.setattr(tuning, "LEAST_WORK_FOR_PASSES", 0)
     np.testing.assert_array_equal(gr.reconstruct(scan, stored.method, grid=grid).image, stored.image)
     with pytest.raises(gr.InputError, match="rounds needs"):
-        gr.L0TDL(rounds=2, start_iterations=5)
+        gr.L0TDL(rounds=2, weighted=False)
 
 
 def test_passes_replay_and_resume(any_size, tmp_path):
@@ -91,9 +91,10 @@ def test_a_faint_lesion_is_found_as_in_fbp(any_size):
 
 
 @pytest.mark.parametrize("fault", faults.FAULTS)
-def test_each_fault_costs_little(any_size, fault):
+def test_each_fault_costs_little(fault, monkeypatch):
+    monkeypatch.setattr("gpurecon.run.single.takes_passes", lambda *_: True)  # as when it is streamed
     trial = fault(faults.Trial(False, 5), np.random.default_rng(5))
-    (passes, said), (subsets, usual) = (trial.run(each) for each in (gr.L0TDL(rounds=4), SUBSETS))
+    (passes, said), (subsets, usual) = (trial.run(each) for each in (None, SUBSETS))
     assert passes < 1.3 * subsets
     assert said == usual
 
