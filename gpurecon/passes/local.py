@@ -37,7 +37,8 @@ class LocalData(DataTerm):
 
     @property
     def weak_noise(self) -> float:
-        return super().weak_noise / self.pull
+        for_maps = tuning.ROUND_MATERIALS_WEIGHT if self.problem.for_maps else 1.0
+        return for_maps * super().weak_noise / self.pull
 
     def spectral_components(self) -> np.ndarray:
         return self.vectors

@@ -81,10 +81,9 @@ class Orbit:
         """At least. Each resolves less of the frequencies above the cap, the lower that is."""
         if _lacks_lines(self.geometry):  # which only the prior can fill in
             return tuning.MOST_ROUNDS
-        is_plain = not self.truncated and not self.geometry.is_helical
-        if is_plain and has_many_views(self.geometry, self.diameter):
+        if has_many_views(self.geometry, self.diameter):
             return 1 if self.cap >= tuning.HIGHEST_CAP else 2
-        least = 1 if is_plain else tuning.ROUNDS_WITHOUT_FBP
+        least = tuning.HELIX_ROUNDS if self.geometry.is_helical else 1
         return int(np.clip(round(tuning.ROUNDS_AT_CAP / self.cap**2), least, tuning.MOST_ROUNDS))
 
     @property

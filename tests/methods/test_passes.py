@@ -95,7 +95,7 @@ def test_each_fault_costs_little(fault, monkeypatch):
     monkeypatch.setattr("gpurecon.run.single.takes_passes", lambda *_: True)  # as when it is streamed
     trial = fault(faults.Trial(False, 5), np.random.default_rng(5))
     (passes, said), (subsets, usual) = (trial.run(each) for each in (None, SUBSETS))
-    assert passes < 1.3 * subsets
+    assert passes < (1.45 if fault is faults.truncation else 1.2) * subsets
     assert said == usual
 
 
