@@ -219,6 +219,9 @@ class Rounds:
         layout = self._layout
         voxels = self._voxels
         weight = self._setting.plan.strength * tuning.ROUND_TV_WEIGHT
+        # The pixels' error is not white. It lies at the highest frequencies, where the ramp raises it most.
+        steepness = self._orbit.cap / tuning.HIGHEST_CAP
+        weight *= 1 + tuning.PIXEL_ERROR_WEIGHT * steepness * self._setting.pixel_error_share**2
         if turn == 0:  # the streaks of too few views are far above the noise
             weight *= max(1, tuning.STREAKLESS_CAP / self._orbit.cap)
         self._workspace.store.drop(voxels.array("ahead", turn - 1), voxels.array("target", turn - 1))

@@ -76,6 +76,7 @@ MOST_ROUNDS: Final = 40  # that the views alone call for
 FURTHER_ROUNDS: Final = 4  # at most, while the image still moves
 ROUND_SETTLED: Final = 0.09  # s, the RMS change of a round; less runs longer at a high dose
 ROUND_TV_WEIGHT: Final = 1.0  # s; more is smoother
+PIXEL_ERROR_WEIGHT: Final = 1.5  # times that, added where the pixels' error is all; less leaves fine streaks
 ROUND_MATERIALS_WEIGHT: Final = 0.6  # times the weak components' weight, for maps; more lowers small inserts
 STREAKLESS_CAP: Final = 0.2  # below it the first image's TV grows; less leaves streaks for the rounds
 TRUSTED_WEIGHT: Final = 0.8  # of a typical ray's, below which a ray counts less; more converges later

@@ -43,6 +43,11 @@ def test_the_scan_decides(any_size, views, span, pixel, takes, recwarn):
     assert bool(gr.reconstruct(scan, grid=gr.Grid(pixel=pixel)).method.rounds) == takes
 
 
+def test_sharp_edges_at_a_high_dose_leave_less_in_the_tissue_than_fbp(any_size):
+    case = random_scans.made(5, "parallel", 91, 181, 1e6, 3)
+    assert random_scans.over_best_fbp(gr.reconstruct(case.scan, grid=case.grid).image, case).max() < 1
+
+
 def test_a_small_scan_and_a_stated_start_keep_the_subsets(monkeypatch):
     scan, grid, _ = scenes.noisy(views=90)
     stored = gr.reconstruct(scan, grid=grid)
