@@ -95,7 +95,7 @@ def _marked(
     found = task(bench, list(items.values()) if takes_list else next(iter(items.values())))
     content = io.BytesIO()
     if found:
-        np.savez(content, allow_pickle=False, **found)
+        np.savez(content, **found)  # type: ignore[arg-type]
     for index in items:
         _write_whole(marks / str(index), content.getvalue())
 
