@@ -31,9 +31,8 @@ class LocalData(DataTerm):
             return self.target
         behind = computed(lazy(image) - self.target)
         principal = self.vectors[:, :1] @ self.vectors[:, :1].T
-        return computed(
-            lazy(self.backend.mix(behind, self.backend.asarray(principal * (1 - self.pull)))) + self.target
-        )
+        still_behind = self.backend.mix(behind, self.backend.asarray(principal * (1 - self.pull)))
+        return computed(lazy(still_behind) + self.target)
 
     @property
     def weak_noise(self) -> float:

@@ -45,10 +45,9 @@ def _sample(judged: Iterable[Misfit], *, is_cone: bool) -> _Sample:
     parts = []
     some = None
     for misfit in judged:
-        rays = math.prod(misfit.fitted.shape[:3])
-        some = (
-            some or np.s_[:, :, :: math.ceil(rays / _MOST_VALUES)]
-        )  # the same rows in all, whatever their views
+        if some is None:  # the same rows in all, whatever their views
+            rays = math.prod(misfit.fitted.shape[:3])
+            some = np.s_[:, :, :: math.ceil(rays / _MOST_VALUES)]
         precision = misfit.precision[some].sum(axis=3)
         fitted = lazy(misfit.fitted).mean(axis=3)
         residual = (misfit.precision[some] * misfit.residual[some]).sum(axis=3) / (precision + 1e-30)

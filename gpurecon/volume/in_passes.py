@@ -3,7 +3,6 @@
 import functools
 import math
 import shutil
-import warnings
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.backends import get_backend
-from gpurecon.errors import InputError, InputWarning, VolumeError
+from gpurecon.errors import InputError, VolumeError, warn_of
 from gpurecon.geometry import ConeBeam, Grid
 from gpurecon.passes.boxes import index_of, runs, shared, whole
 from gpurecon.passes.workspace import Bench, Pass
@@ -166,7 +165,7 @@ class Passes(Streamed):
         bands = self._bands()
         found = {
             band.box: given
-            for band, given in workspace.each(self.intake.fingerprint, bands, self._band_bytes)
+            for band, given in workspace.each(self.intake.fingerprint, bands, self.intake.bytes_for_band)
         }
         for band, expected in zip(bands, volume.plan["inputs"], strict=True):
             if found[band.box] != expected:
@@ -175,10 +174,6 @@ class Passes(Streamed):
                 rows = band.piece.rows
                 raise refusal(path, f"another input: detector rows {rows[0]} to {rows[-1]} differ")
         return volume
-
-    @property
-    def _band_bytes(self) -> int:
-        return self.intake.bytes_for_band
 
     def _fit(self) -> dict[str, Any]:
         """What the recipe learns from a typical band of rows."""
@@ -200,7 +195,7 @@ class Passes(Streamed):
             task=functools.partial(intake.take, self.options),
             items=self._bands(),
             work=self.needs.reading,
-            bytes_each=self._band_bytes,
+            bytes_each=self.intake.bytes_for_band,
         )
         results = list(workspace.run(step))
         if all(str(found["fault"]) for found in results):
@@ -243,8 +238,7 @@ class Passes(Streamed):
             )
             image = writer.image(host, range(typical, typical + 1))
             volume = Volume.create(path, self.slices, image, plan | plan_of(writer.result(image.values)))
-            for text in said:
-                warnings.warn(text, InputWarning, stacklevel=1)
+            warn_of(said)
         self._write(volume, writer, workspace)
         return volume
 

@@ -15,7 +15,6 @@ from gpurecon.volume.solving import fdk_layout
 _BYTES_IN_TILE = 125  # for each value
 _BYTES_IN_SAMPLE = 50
 _BYTES_FOR_GAINS = 250  # for each value of a view
-_VIEWS_IN_BATCH = 16
 _FILTERED_SINOGRAM = 1.6  # over the measured one
 _STORED_VOLUMES = 13  # two rounds' images with their momentum and duals, a target, and the noise
 
