@@ -54,7 +54,7 @@ class L0TDL(TDL):
     principal: bool | None = setting(check_flag, earlier=False)
     weak_weight: float | None = setting(check_number, above=0, earlier=1.0)
     anchor_weight: float | None = setting(check_number, least=0, earlier=0.0)
-    rounds: int | None = setting(check_count, least=0, most=MAX_ITERATIONS)
+    rounds: int | None = setting(check_count, least=0, most=MAX_ITERATIONS, earlier=0)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -94,6 +94,9 @@ class DataTerm(OrderedSubsets):
             excess = backend.contiguous(convolved(excess)[:, : excess.shape[1]])
             update(total, np.subtract, backend.back_project(excess, subset.rays))
             update(weight, np.add, backend.back_project(subset.weights, subset.rays))
+        if self.problem.geometry.crosses_slices:  # where the beam only grazes a voxel, both are rounding
+            least = computed(lazy(weight).max(axis=2, keepdims=True) * tuning.GRAZED_SHARE)
+            update(weight, np.maximum, least)
         update(total, np.divide, weight)
         return total
 

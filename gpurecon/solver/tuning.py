@@ -13,6 +13,7 @@ SUBSET_OVERSHOOT: Final = 1.5  # a subset's curvature over the step's; at 2 the 
 LEAST_CURVATURE: Final = 1e-4  # of a typical voxel's; bounds the step where few rays pass
 LEAST_CONE_CURVATURE: Final = 0.05  # the same in a cone; with less, slices outside the beam oscillate
 WELL_SEEN: Final = 0.25  # the curvature above that from which a cone's voxel gets all the momentum
+GRAZED_SHARE: Final = 0.25  # of the most weight in a voxel's column; with less, its residual counts less
 MOMENTUM: Final = 0.85  # more converges sooner, and amplifies the subsets' noise
 TV_STEPS: Final = 8  # on TV's dual, which starts warm; more cost time and change little
 MINOR_COMPONENT_WEIGHT: Final = 1.1  # times the principal one's; more costs an agent's contrast
