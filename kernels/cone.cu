@@ -31,7 +31,7 @@ __device__ __forceinline__ void add_along_z(const float* __restrict__ line, cons
 extern "C" __global__ void __launch_bounds__(256, 2)
 cone_project(const float* __restrict__ image, const float* __restrict__ directions, int views, int detectors, int rows,
              int columns, float pixel, float scale, float bend, float centre, float middle_x, float middle_y, int curved,
-             const float* __restrict__ floors, int slices, int detector_rows, float row_scale, float row_centre,
+             const float* __restrict__ floors, const float* __restrict__ zooms, int slices, int detector_rows, float row_scale, float row_centre,
              float tilt, float slack, const float* __restrict__ secants, int weigh, float gain,
              const float* __restrict__ measured, const float* __restrict__ weights, float* __restrict__ upright) {
     const offset_t ray = (offset_t)blockIdx.x * blockDim.y + threadIdx.y;
@@ -49,7 +49,7 @@ cone_project(const float* __restrict__ image, const float* __restrict__ directio
             const int row = walk.by_rows ? line : along, column = walk.by_rows ? along : line;
             const Shadow shadow(middle_x + column - 0.5f * (columns - 1), middle_y + 0.5f * (rows - 1) - row, cosine, sine,
                                 pixel, scale, bend, centre, curved, false);
-            const float height = row_scale * shadow.zoom;
+            const float height = row_scale * zooms[view] * shadow.zoom;
             const float across = height * (shadow.mass_before(cell + 1) - shadow.mass_before(cell));
             if (across == 0.f) continue;
             const float low = (detector_row - row_centre + tilt * shadow.middle) / height - bottom;
@@ -74,7 +74,7 @@ cone_project(const float* __restrict__ image, const float* __restrict__ directio
 extern "C" __global__ void __launch_bounds__(256, 2)
 cone_back_project(const float* __restrict__ upright, const float* __restrict__ directions, int views, int detectors,
                   int rows, int columns, float pixel, float scale, float bend, float centre, float middle_x,
-                  float middle_y, int curved, const float* __restrict__ floors, int slices, int detector_rows, float row_scale, float row_centre,
+                  float middle_y, int curved, const float* __restrict__ floors, const float* __restrict__ zooms, int slices, int detector_rows, float row_scale, float row_centre,
                   float tilt, const float* __restrict__ secants, int weigh, int fbp, int descend,
                   const float* __restrict__ start,
                   const float* __restrict__ curvature, float lowest, float* __restrict__ image) {
@@ -87,7 +87,7 @@ cone_back_project(const float* __restrict__ upright, const float* __restrict__ d
     for (int view = 0; view < views; ++view) {
         const Shadow shadow(x, y, directions[2 * view], directions[2 * view + 1], pixel, scale, bend, centre, curved,
                             fbp);
-        const float height = row_scale * shadow.zoom;
+        const float height = row_scale * zooms[view] * shadow.zoom;
         const float low = row_centre - tilt * shadow.middle + height * (slice + floors[view]), high = low + height;
         const int begin = clamped(shadow.left, detectors), end = clamped(shadow.right() + 1.f, detectors);
         float before = shadow.mass_before(begin);

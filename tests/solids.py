@@ -77,3 +77,41 @@ def noisy(channels=3, views=20, **changes):
     grid = gr.Grid((19, 18), 1.0, 7)
     scan = gr.Scan.from_counts(counts(geometry, channels), geometry, 3000)
     return scan, grid, spectral(picture, grid, channels)
+
+
+def chords(vectors, detectors, rows, solids=BODY, samples=2):
+    """As `line_integrals`, for any vectors."""
+    source, middle, step, row_step = np.reshape(vectors, (-1, 1, 4, 3)).transpose(2, 0, 1, 3)
+    total = 0
+    for du, dv in (np.array(list(np.ndindex(samples, samples))) + 0.5) / samples - 0.5:
+        u = (np.arange(detectors) - (detectors - 1) / 2 + du)[:, None]
+        v = (np.arange(rows) - (rows - 1) / 2 + dv)[:, None, None, None]
+        ray = middle + u * step + v * row_step - source
+        for centre, axes, value in solids:
+            p, d = (source - centre) / axes, ray / axes
+            dd, pd, pp = ((m * n).sum(axis=-1) for m, n in ((d, d), (p, d), (p, p)))
+            inside = np.sqrt(np.maximum(pd**2 - dd * (pp - 1), 0))
+            total = total + value * 2 * inside / dd * np.linalg.norm(ray, axis=-1)
+    return total / samples**2
+
+
+def circle_vectors(views, pitch, to_axis=60.0, to_detector=100.0, lean_deg=0.0, span=360.0):
+    """The axis's top leans away from the source."""
+    from scipy.spatial.transform import Rotation
+
+    first = [[0, -to_axis, 0], [0, to_detector - to_axis, 0], [pitch, 0, 0], [0, 0, pitch]]
+    angles = np.linspace(0, span, views, endpoint=False)
+    turns = [Rotation.from_euler("xz", [lean_deg, angle], degrees=True) for angle in angles]
+    return np.array([turn.apply(first) for turn in turns]).reshape(-1, 12)
+
+
+def shaken(vectors, seed=0, mm=1.0, degrees=8.0):
+    """Source and detector are off at random in each view, and the detector is turned about each axis."""
+    from scipy.spatial.transform import Rotation
+
+    rng, frames = np.random.default_rng(seed), np.array(vectors).reshape(-1, 4, 3)
+    frames[:, :2] += rng.normal(0, mm, (len(frames), 2, 3))
+    for frame in frames:
+        turn = Rotation.from_euler("xyz", rng.uniform(-degrees, degrees, 3), degrees=True)
+        frame[2:] = turn.apply(frame[2:])
+    return frames.reshape(-1, 12)

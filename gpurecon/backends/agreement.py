@@ -1,6 +1,7 @@
 """Comparing every operation of a backend with the NumPy one, on a tiny, lopsided problem."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,9 @@ def _beams(slices: int) -> Iterator[tuple[str, FanBeam]]:
             yield f"{name} cone", ConeBeam(**fan, **rows, curved=curved, roll_deg=9 if curved else -4)
     if slices > 1:
         yield "upright cone", ConeBeam(**fan, **rows, curved=True)
+        spots = np.array([[0, 0], [1, -2], [-3, 1], [2, 2], [-1, 0.5]])
+        pose = {"slant_deg": 12, "tilt_deg": -7, "lean_deg": 9, "axis_shift": 8}
+        yield "posed cone", ConeBeam(**fan, **rows, roll_deg=5).moved(**pose, source_shifts=spots)
 
 
 def _projections(
@@ -47,7 +51,10 @@ def _projections(
         out[f"project ({name})"] = backend.project(image, rays)
         out[f"back-project ({name})"] = backend.back_project(sinogram, rays)
         out[f"FBP back-project ({name})"] = backend.back_project(sinogram, rays, fbp=True)
-        if geometry.curved:
+        if rays.warp:
+            undone = replace(rays.warp.undone(), matrices=backend.asarray(rays.warp.matrices[:, ::-1]))
+            out["views set upright"] = backend.warped(sinogram, undone)
+        if geometry.curved or rays.warp:
             out[f"residual ({name})"] = backend.residual(image, rays, sinogram, sinogram, 1.5)
             steps = [Subset(rays, sinogram, sinogram).part(index, 2) for index in (1, 0)]
             out[f"sweep ({name})"] = backend.sweep(image, steps, curvature, 0.1)

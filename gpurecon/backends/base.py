@@ -17,7 +17,7 @@ from gpurecon.arrays import Array, host_memory, mixed_channels, to_host
 from gpurecon.backends import edges
 from gpurecon.backends.examples import Examples, HostExamples
 from gpurecon.backends.lazy import assign, channel_products, computed, lazy, update
-from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Momentum, Pull, Rays, Subset
+from gpurecon.backends.operands import Atoms, Codes, Lattice, Moments, Momentum, Pull, Rays, Subset, Warp
 from gpurecon.errors import InputError
 from gpurecon.geometry import Geometry, Grid
 
@@ -89,11 +89,8 @@ class Backend(ABC):
         return out
 
     def rays(self, geometry: Geometry, grid: Grid) -> Rays:
-        rays = Rays.of(geometry, grid)
-        cone = rays.cone and replace(
-            rays.cone, floors=self.asarray(rays.cone.floors), secants=self.asarray(rays.cone.secants)
-        )
-        return replace(rays, directions=self.asarray(rays.directions), cone=cone)
+        rays = Rays.of(geometry, grid).mapped(self.asarray)
+        return replace(rays, cone=rays.cone and replace(rays.cone, secants=self.asarray(rays.cone.secants)))
 
     def atoms(self, *factors: np.ndarray) -> Atoms:
         """Take up a dictionary's factors, each (atoms, length). Without an axial one, atoms are flat."""
@@ -110,6 +107,17 @@ class Backend(ABC):
     @abstractmethod
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
         """Aᵀ·y. With `fbp`: the mean over each pixel's shadow, at least a cell wide, over distance²."""
+
+    @abstractmethod
+    def warped(self, sinogram: Array, warp: Warp, *, adjoint: bool = False) -> Array:
+        """Each view resampled onto another detector."""
+
+    def _on_real(self, upright: Array, rays: Rays) -> Array:
+        return self.warped(upright, rays.warp) if rays.warp else upright
+
+    def _on_upright(self, sinogram: Array, rays: Rays) -> Array:
+        """The adjoint of `_on_real`."""
+        return self.warped(sinogram, rays.warp, adjoint=True) if rays.warp else sinogram
 
     def residual(self, image: Array, rays: Rays, measured: Array, weights: Array, gain: float = 1.0) -> Array:
         """gain·weights·(A·x − measured)."""

@@ -1,6 +1,7 @@
 """What backend operations take and give, beside plain arrays."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.arrays import Array
-from gpurecon.geometry import ConeBeam, Geometry, Grid
+from gpurecon.geometry import ConeBeam, Geometry, Grid, PosedCone
 
 MAX_SPARSITY = 32  # a CUDA warp keeps one coefficient in each lane
 MAX_PATCH = 16
@@ -24,12 +25,13 @@ class Cone:
 
     Voxels are projected onto an upright detector: it has the real one's rows, and cells that run along z.
     Over cell c, the lower edge of slice k falls on row
-    `row_centre − tilt·(c − centre) + row_scale·(k + floors[view])/depth`, where a curved detector takes for
-    depth the distance from the source. Real cell k of row j then lies at upright cell
+    `row_centre − tilt·(c − centre) + row_scale·zooms[view]·(k + floors[view])/depth`, where a curved detector
+    takes for depth the distance from the source. Real cell k of row j then lies at upright cell
     k + `shift` + j·`shear`, where it is read by Keys's cubic interpolation. That gives the roll.
     """
 
     floors: Array  # (views,): the lower edge of slice 0 above the source, in slices
+    zooms: Array  # (views,): the magnification, over the largest. `Rays.directions` have this length
     secants: Array  # (real cells, detector rows): a ray's length over that of its shadow in the plane
     slices: int
     row_scale: float  # detector rows for each slice, at the axis
@@ -47,17 +49,47 @@ class Cone:
         return self.secants.shape[1]
 
 
+@dataclass(frozen=True)
+class Warp:
+    """A homography for each view. It says where each (cell, row) that is written is read, by Keys's cubic."""
+
+    matrices: Array  # (views, 2, 3, 3): each homography, and its inverse
+    read: tuple[int, int]  # cells and rows
+    written: tuple[int, int]
+    density: float  # usually so many cells are written for each that is read
+    repeats_edges: bool = False  # otherwise all beyond them is zero. Only that has an adjoint
+
+    @classmethod
+    def onto(cls, real: PosedCone, upright: ConeBeam) -> "Warp":
+        matrices = real.homographies_to(upright)
+        depths = matrices[:, 2] @ [(real.detectors - 1) / 2, (real.rows - 1) / 2, 1]
+        return cls(
+            matrices=np.stack([matrices, np.linalg.inv(matrices)], axis=1).astype(np.float32),
+            read=(upright.detectors, upright.rows),
+            written=(real.detectors, real.rows),
+            density=float(np.median(np.abs(depths**3 / np.linalg.det(matrices)))),
+        )
+
+    def undone(self) -> "Warp":
+        return Warp(
+            self.matrices[:, ::-1].copy(), self.written, self.read, 1 / self.density, repeats_edges=True
+        )
+
+
 def _with_cone(rays: "Rays", geometry: ConeBeam, grid: Grid) -> "Rays":
+    zooms = geometry.source_distance / geometry.source_distances
+    nearness = geometry.source_to_axis / geometry.source_distance
     roll = math.radians(geometry.roll_deg)
     pitches = geometry.row_pitch / geometry.pitch
     shifts = -geometry.row_positions * math.tan(roll) / geometry.pitch
     spare = int(roll != 0)  # for the cubic
     before = math.floor(shifts.min()) - spare
     cone = Cone(
-        ((grid.slice_heights[0] - geometry.view_heights) / grid.step - 0.5).astype(np.float32),
+        ((grid.slice_heights[0] - geometry.source_heights) / grid.step - 0.5).astype(np.float32),
+        zooms.astype(np.float32),
         np.hypot(1, geometry.ray_slopes()).astype(np.float32),
         grid.slices or 1,
-        row_scale=geometry.magnification * grid.step / geometry.row_pitch * math.cos(roll),
+        row_scale=nearness * geometry.magnification * grid.step / geometry.row_pitch * math.cos(roll),
         row_centre=geometry.rows / 2 - geometry.row_offset / geometry.row_pitch,
         tilt=math.sin(roll) * math.cos(roll) / pitches,
         shift=float(shifts[0] - before),
@@ -65,7 +97,12 @@ def _with_cone(rays: "Rays", geometry: ConeBeam, grid: Grid) -> "Rays":
     )
     detectors = rays.detectors + math.ceil(shifts.max()) + spare - before
     return replace(
-        rays, detectors=detectors, centre=rays.centre - before, scale=rays.scale / math.cos(roll), cone=cone
+        rays,
+        directions=rays.directions * cone.zooms[:, None],
+        detectors=detectors,
+        centre=rays.centre - before,
+        scale=nearness * rays.scale / math.cos(roll),
+        cone=cone,
     )
 
 
@@ -89,10 +126,14 @@ class Rays:
     cone: Cone | None = None  # without one, slices are independent and each has a detector row
     middle: tuple[float, float] = (0.0, 0.0)  # the x and y of the grid's middle
     support: float = math.inf  # the caller ignores pixels further from the axis, so a backend may skip them
+    warp: Warp | None = None  # from this detector, which is then an upright one, to the real one
     kept: dict[str, Any] = field(default_factory=dict, init=False, repr=False)  # what a backend derives once
 
     @classmethod
     def of(cls, geometry: Geometry, grid: Grid) -> "Rays":
+        if isinstance(geometry, PosedCone) and not geometry.is_upright:
+            upright = geometry.upright_under(grid)
+            return replace(cls.of(upright, grid), warp=Warp.onto(geometry, upright))
         angles = np.radians(geometry.angles_deg)
         rays = cls(
             np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32),
@@ -127,9 +168,23 @@ class Rays:
         down = abs(self.middle[1]) + (self.rows - 1) / 2 + border
         return math.hypot(across, down)
 
+    @property
+    def density(self) -> float:
+        """The rays of one view through a voxel on the axis."""
+        return (
+            self.scale * (self.cone.row_scale if self.cone else 1) * (self.warp.density if self.warp else 1)
+        )
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Rays":
+        """With `function` applied to each array whose first axis counts the views."""
+        cone = self.cone and replace(
+            self.cone, floors=function(self.cone.floors), zooms=function(self.cone.zooms)
+        )
+        warp = self.warp and replace(self.warp, matrices=function(self.warp.matrices))
+        return replace(self, directions=function(self.directions), cone=cone, warp=warp)
+
     def of_views(self, views: Any) -> "Rays":
-        cone = self.cone and replace(self.cone, floors=self.cone.floors[views])
-        return replace(self, directions=self.directions[views], cone=cone)
+        return self.mapped(lambda values: values[views])
 
 
 class Subset(NamedTuple):

@@ -8,9 +8,9 @@ import numpy as np
 from gpurecon.arrays import Array
 from gpurecon.backends.lazy import assign, lazy, taken, update
 from gpurecon.fbp.filter import RAMP, Filter, padding
-from gpurecon.fbp.roll import Shears, levelled, shears_of, unrolled
+from gpurecon.fbp.roll import Shears, is_level, levelled, set_upright, shears_of, unrolled
 from gpurecon.fbp.truncation import extended, extended_geometry
-from gpurecon.geometry import ConeBeam, Geometry, Grid
+from gpurecon.geometry import ConeBeam, Geometry, Grid, PosedCone
 from gpurecon.geometry.redundancy import helical_weights, ray_weights
 from gpurecon.solver.problem import Problem
 
@@ -52,6 +52,9 @@ class _ViewFilter:
         response = ramp.response(self._padding.period, longest_lag, self._padding.cell_angle)
         self._convolved = self._backend.convolution(response)
         self._cell_weights = (real.ray_cosines() * real.magnification / real.pitch).astype(np.float32)
+        self._zooms = np.ones((real.views, 1))  # each view's magnification, over the usual one
+        if cone:
+            self._zooms *= cone.source_to_axis / cone.source_distances[:, None]
         self.sinogram = problem.sinogram
         self.geometry = larger.widened(self._padding.cells)
 
@@ -65,7 +68,7 @@ class _ViewFilter:
         filtered = backend.xp.empty((count, cells + 2 * pad, rows, channels), np.float32)
 
         def work(run: slice) -> None:
-            shares = redundancy[views][run].astype(np.float32)
+            shares = (redundancy[views][run] * self._zooms[views][run]).astype(np.float32)
             weights = backend.asarray(shares[..., None] * self._cell_weights)
             wrapped = self._convolved(lazy(lines[run]) * weights[..., None])
             assign(filtered[run, :pad], self._on_all_rows(wrapped[:, self._padding.period - pad :]))
@@ -110,9 +113,13 @@ class Filtering:
     @functools.cached_property
     def _level(self) -> Geometry:
         geometry = self.geometry
-        if isinstance(geometry, ConeBeam) and geometry.roll_deg:
+        if isinstance(geometry, ConeBeam) and not is_level(geometry):
             geometry = levelled(geometry)
         return extended_geometry(geometry, self.overhang) if self.overhang else geometry
+
+    @functools.cached_property
+    def _upright(self) -> Geometry:
+        return self.geometry.upright()
 
     @functools.cached_property
     def _rows(self) -> range | None:
@@ -126,7 +133,12 @@ class Filtering:
     def some_views(self, problem: Problem, views: slice) -> Array:
         """`problem` has only these."""
         backend = problem.backend
-        if problem.cone and problem.cone.roll_deg:
+        if not self.geometry.is_upright:
+            upright = self._upright.select_views(views)
+            assert isinstance(problem.cone, PosedCone)
+            assert isinstance(upright, ConeBeam)
+            problem = set_upright(problem, problem.cone, upright)
+        elif problem.cone and problem.cone.roll_deg:
             if backend.name not in self._shears:
                 self._shears[backend.name] = shears_of(backend, problem.cone)
             problem = unrolled(problem, problem.cone, self._shears[backend.name])
@@ -159,7 +171,9 @@ def _helical_fbp(problem: Problem, helix: ConeBeam, ramp: Filter) -> Array:
 
 def filtered_back_projection(problem: Problem, ramp: Filter = RAMP) -> Array:
     """For a cone on a circle this is FDK."""
-    if problem.cone and problem.cone.roll_deg:
+    if isinstance(problem.cone, PosedCone) and not problem.cone.is_upright:
+        problem = set_upright(problem, problem.cone, problem.cone.upright())
+    elif problem.cone and problem.cone.roll_deg:
         problem = unrolled(problem, problem.cone)
     if problem.overhang:
         problem = extended(problem)

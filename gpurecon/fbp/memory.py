@@ -7,7 +7,7 @@ import numpy as np
 
 from gpurecon.fbp.back_projection import rows_under, slabs_apart, views_at_once
 from gpurecon.fbp.filter import padding
-from gpurecon.fbp.roll import values_to_unroll
+from gpurecon.fbp.roll import is_level, values_to_unroll
 from gpurecon.fbp.truncation import open_sides
 from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.geometry.redundancy import helical_weights
@@ -65,7 +65,9 @@ def filter_values(geometry: Geometry, grid: Grid, channels: int, overhang: int) 
     values_in_column = channels * geometry.rows_for(grid.slices or 1) * geometry.views
     copy = 0.0
     copying = 0.0
-    if isinstance(geometry, ConeBeam) and geometry.roll_deg:
+    if isinstance(geometry, ConeBeam) and not is_level(geometry):
+        geometry = geometry.upright()
+        values_in_column = channels * geometry.rows * geometry.views
         copy = values_in_column * geometry.detectors
         copying = copy + values_to_unroll(geometry, channels)
     if overhang:

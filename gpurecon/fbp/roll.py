@@ -1,4 +1,4 @@
-"""Resampling a rolled detector's views onto a level one, since FBP must filter along lines of one height."""
+"""Resampling views onto a level, upright detector, since FBP must filter along lines of one height."""
 
 import math
 from dataclasses import replace
@@ -8,8 +8,8 @@ import numpy as np
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
 from gpurecon.backends.lazy import assign, computed, taken
-from gpurecon.backends.operands import cubic_taps
-from gpurecon.geometry import ConeBeam, changed
+from gpurecon.backends.operands import Warp, cubic_taps
+from gpurecon.geometry import ConeBeam, Geometry, PosedCone, changed
 from gpurecon.solver.problem import Problem
 
 _VALUES_AT_ONCE = 2**22
@@ -35,7 +35,13 @@ def values_to_unroll(cone: ConeBeam, channels: int) -> int:
     return 24 * cells + 2 * channels * cells * min(cone.views, _VALUES_AT_ONCE // (channels * cells) + 1)
 
 
+def is_level(geometry: Geometry) -> bool:
+    return geometry.is_upright and not (isinstance(geometry, ConeBeam) and geometry.roll_deg)
+
+
 def levelled(cone: ConeBeam) -> ConeBeam:
+    if not cone.is_upright:
+        return cone.upright()
     middle = (cone.offset + 1j * cone.row_offset) * np.exp(1j * math.radians(cone.roll_deg))
     return changed(cone, roll_deg=0, offset=middle.real, row_offset=middle.imag)
 
@@ -66,3 +72,16 @@ def unrolled(problem: Problem, cone: ConeBeam, shears: Shears | None = None) -> 
             values = computed(sum(taken(values, at, 1) * share for at, share in taps))
         assign(sinogram[views], values.reshape(-1, *sinogram.shape[1:]))
     return replace(problem, geometry=levelled(cone), sinogram=sinogram, weights=None)
+
+
+def set_upright(problem: Problem, cone: PosedCone, upright: ConeBeam) -> Problem:
+    backend = problem.backend
+    warp = Warp.onto(cone, upright).undone()
+    warp = replace(warp, matrices=backend.asarray(warp.matrices))
+    sinogram = backend.xp.empty((cone.views, *warp.written, problem.channels), np.float32)
+    count = _VALUES_AT_ONCE // problem.sinogram[0].size + 1
+    for first in range(0, cone.views, count):
+        views = slice(first, first + count)
+        own = replace(warp, matrices=warp.matrices[views])
+        assign(sinogram[views], backend.warped(backend.asarray(problem.sinogram[views]), own))
+    return replace(problem, geometry=upright, sinogram=sinogram, weights=None)

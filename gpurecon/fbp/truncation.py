@@ -17,10 +17,14 @@ _LONGEST = 1.0
 _WIDEST_FAN = math.radians(60)
 
 
+def _cells_off_axis(geometry: Geometry) -> float:
+    return (geometry.detectors - 1) / 2 - geometry.axis_cell
+
+
 def open_sides(geometry: Geometry) -> list[int]:
     """The edges, 0 and 1, beyond which nothing is measured. An offset detector has only one."""
-    is_offset = abs(geometry.offset) > geometry.detectors * geometry.pitch / 8
-    return [int(geometry.offset > 0)] if is_offset else [0, 1]
+    offset = _cells_off_axis(geometry)
+    return [int(offset > 0)] if abs(offset) > geometry.detectors / 8 else [0, 1]
 
 
 def _middle(problem: Problem) -> Array:
@@ -38,7 +42,7 @@ def _reach(ratio: Array) -> Array:
 
 
 def _half_width(geometry: Geometry) -> float:
-    return geometry.detectors / 2 + abs(geometry.offset) / geometry.pitch
+    return geometry.detectors / 2 + abs(_cells_off_axis(geometry))
 
 
 def _edge_values(problem: Problem) -> np.ndarray:

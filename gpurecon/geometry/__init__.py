@@ -4,6 +4,7 @@ from gpurecon.geometry.beams import FanBeam, Geometry, ParallelBeam, changed, lo
 from gpurecon.geometry.cone import ConeBeam
 from gpurecon.geometry.coverage import Coverage
 from gpurecon.geometry.grid import Grid, fitted_grid
+from gpurecon.geometry.posed import PosedCone
 
 __all__ = [
     "ConeBeam",
@@ -12,6 +13,7 @@ __all__ = [
     "Geometry",
     "Grid",
     "ParallelBeam",
+    "PosedCone",
     "changed",
     "fitted_grid",
     "look_like_radians",

@@ -79,7 +79,10 @@ class Geometry:
 
     def _key(self) -> tuple[Any, ...]:
         values = (getattr(self, field.name) for field in fields(self))
-        return (type(self), *(tuple(value) if isinstance(value, np.ndarray) else value for value in values))
+        return (
+            type(self),
+            *(tuple(value.flat) if isinstance(value, np.ndarray) else value for value in values),
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Geometry) and self._key() == other._key()
@@ -87,7 +90,7 @@ class Geometry:
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
             if isinstance(value, np.ndarray):
-                return f"<{len(value)} from {value[0]:g} to {value[-1]:g}>"
+                return f"<{len(value)} from {value[0]:g} to {value[-1]:g}>" if value.ndim == 1 else "<table>"
             return f"{value:g}" if isinstance(value, float) else str(value)
 
         values = (f"{each.name}={shown(getattr(self, each.name))}" for each in fields(self))
@@ -112,6 +115,29 @@ class Geometry:
     def is_curved(self) -> bool:
         """Whether the detector is an arc round the source."""
         return False
+
+    @property
+    def is_upright(self) -> bool:
+        """Whether, in each view, the detector faces the source squarely and stands along z."""
+        return True
+
+    @property
+    def is_near_plain(self) -> bool:
+        """Whether a filter along the detector's own rows nearly undoes the back-projection's blur."""
+        return True
+
+    @property
+    def departure_from_circle(self) -> str | None:
+        """Why FBP does not suit the orbit."""
+        return None
+
+    def upright(self) -> Self:
+        """With the same sources, and an upright detector where the real one usually is."""
+        return self
+
+    def upright_cells(self) -> np.ndarray:
+        """For each cell, the one of `upright` that it usually covers."""
+        return np.arange(self.detectors)
 
     @property
     def source_distance(self) -> float:
@@ -178,7 +204,7 @@ class Geometry:
             raise InputError(f"index does not select among {self.views} views: {error}") from error
         if np.ndim(angles) != 1 or angles.size == 0:
             raise InputError(f"index must be a slice or index array that keeps some views, got {index!r}")
-        return self.with_angles(angles)
+        return Geometry.with_angles(self, angles)  # a subclass selects its own values for each view
 
     def in_units_of(self, length: float) -> Self:
         """With every length divided by `length`."""

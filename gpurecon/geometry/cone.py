@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from gpurecon.errors import InputError, check_count, check_length, check_number
+from gpurecon.geometry import poses
 from gpurecon.geometry.beams import MAX_CELLS, FanBeam
 from gpurecon.geometry.coverage import Coverage
 
@@ -69,6 +70,91 @@ class ConeBeam(FanBeam):
                 f"the detector reaches {top:g} mm from the middle plane, at a distance of "
                 f"{self.source_to_detector:g} mm; check rows, row_pitch and row_offset, which are in mm"
             )
+
+    @classmethod
+    def from_vectors(cls, vectors: Any, *, detectors: int, rows: int) -> "ConeBeam":
+        """A cone with a pose for each view, as ASTRA's `cone_vec`. The source goes round the z axis.
+
+        vectors: (views, 12), in mm: the source, the detector's middle, the step to the next cell and the
+            step to the next row, each as x, y, z.
+        detectors, rows: how many cells a row has, and how many rows there are.
+
+        Vectors of a circle or a helix give the plain cone.
+        """
+        from gpurecon.geometry import posing
+
+        return posing.from_vectors(vectors, detectors, rows)
+
+    def moved(
+        self,
+        *,
+        slant_deg: float = 0.0,
+        tilt_deg: float = 0.0,
+        lean_deg: float = 0.0,
+        axis_shift: float = 0.0,
+        shifts: Any = None,
+        source_shifts: Any = None,
+        stage_shifts: Any = None,
+    ) -> "ConeBeam":
+        """This cone with its parts moved. Lengths are in mm. The detector must be flat.
+
+        slant_deg, tilt_deg: turn the detector where the central ray meets it, so that its higher cells, or
+            its higher rows, move away from the source.
+        lean_deg: the top of the rotation axis leans away from the source, as in laminography.
+        axis_shift: the rotation axis was moved sideways, towards higher cells.
+        shifts: (views, 2), added to `offset` and `row_offset` in each view.
+        source_shifts, stage_shifts: (views, 2), how far the focal spot, or the stage with its axis, had
+            moved towards higher cells and along z.
+        """
+        from gpurecon.geometry import posing
+
+        return posing.moved(
+            self,
+            slant_deg=slant_deg,
+            tilt_deg=tilt_deg,
+            lean_deg=lean_deg,
+            axis_shift=axis_shift,
+            shifts=shifts,
+            source_shifts=source_shifts,
+            stage_shifts=stage_shifts,
+        )
+
+    def own_frames(self) -> np.ndarray:
+        """(views, 4, 3), each turned back by its angle.
+
+        They are the source, the detector's point at u = v = 0, and a mm across and a mm up the detector.
+        """
+        behind = self.source_to_detector - self.source_to_axis
+        frames = np.tile(
+            [[0, -self.source_to_axis, 0], [0, behind, 0], [1, 0, 0], [0, 0, 1]], (self.views, 1, 1)
+        )
+        frames[:, : poses.CELL_STEP, 2] = self.view_heights[:, None]
+        return frames
+
+    def frames(self) -> np.ndarray:
+        """(views, 4, 3): the `vectors`."""
+        roll = math.radians(self.roll_deg)
+        along_row = np.array([0, 0, math.cos(roll), math.sin(roll)])
+        along_column = np.array([0, 0, -math.sin(roll), math.cos(roll)])
+        middle = np.array([0, 1, 0, 0]) + self.offset * along_row + self.row_offset * along_column
+        mixing = np.array([[1, 0, 0, 0], middle, self.pitch * along_row, self.row_pitch * along_column])
+        return poses.turned(mixing @ self.own_frames(), np.radians(self.angles_deg))
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """(views, 12), as `from_vectors` takes them."""
+        if self.curved:
+            raise InputError("vectors describe a flat detector, and this one is curved")
+        return self.frames().reshape(-1, 12)
+
+    @property
+    def source_distances(self) -> np.ndarray:
+        """From the axis, in each view."""
+        return np.full(self.views, self.source_to_axis)
+
+    @property
+    def source_heights(self) -> np.ndarray:
+        return self.view_heights
 
     @property
     def row_positions(self) -> np.ndarray:
@@ -178,9 +264,7 @@ class ConeBeam(FanBeam):
         return fan
 
     def select_views(self, index: Any) -> Self:
-        chosen = copy.copy(self)
-        chosen._set(heights=None)
-        chosen = FanBeam.select_views(chosen, index)
+        chosen = super().select_views(index)
         chosen._set(
             heights=None if self.heights is None else _checked_heights(self.heights[index], chosen.views)
         )

@@ -56,6 +56,7 @@ def unmeasured_arc_deg(geometry: Geometry, shown: np.ndarray) -> float:
 
     `shown` says which views count.
     """
+    geometry = geometry.upright()
     coverage = Coverage.of(geometry.angles_deg[shown])
     half = geometry.detectors * geometry.pitch / 2
     view = np.linspace(0, _TURN, 1440, endpoint=False)[:, None]

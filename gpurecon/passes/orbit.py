@@ -41,18 +41,20 @@ def has_many_views(geometry: Geometry, diameter: float) -> bool:
     """Whether FBP is nearly the inverse of the projection."""
     if geometry.is_helical or overlap_frequency(geometry, diameter) < tuning.MANY_VIEWS:
         return False
-    return not _lacks_lines(geometry)
+    return geometry.is_near_plain and not _lacks_lines(geometry)
 
 
 @functools.lru_cache(2)
 def _shares(geometry: Geometry, truncated: bool) -> np.ndarray:
+    upright = geometry.upright()
     if geometry.is_helical:  # on which a voxel's directions are not all measured equally often
-        fade = overhang_fade(geometry, geometry.cell_positions)
-        sides = fade + overhang_fade(geometry, -geometry.cell_positions)
+        fade = overhang_fade(upright, upright.cell_positions)
+        sides = fade + overhang_fade(upright, -upright.cell_positions)
         along_row = 2 * fade / (sides + 1e-12) * tuning.HELIX_STEP * math.pi / geometry.views_per_voxel
-        shares = np.broadcast_to(along_row, (geometry.views, geometry.detectors))
+        shares = np.broadcast_to(along_row, (geometry.views, upright.detectors))
     else:
-        shares = ray_weights(geometry)
+        shares = ray_weights(upright)
+    shares = shares[:, geometry.upright_cells()]
     shares = np.minimum(shares, view_width(geometry))  # FBP raises them where some lines are missing
     if truncated:  # or the filter would turn a residual's end into a bright rim
         rise = np.minimum((np.arange(geometry.detectors) + 0.5) / _FADING_CELLS, 1) ** 2

@@ -9,6 +9,7 @@ import numpy as np
 from gpurecon.arrays import Array, to_host
 from gpurecon.backends.lazy import lazy
 from gpurecon.dictionary.training import equalising_gains
+from gpurecon.errors import InputError
 from gpurecon.geometry import ConeBeam, Geometry, Grid
 from gpurecon.methods.plan import Plan
 from gpurecon.passes.layout import Layout, Sizes
@@ -147,6 +148,8 @@ def _components(lines: Array, gains: np.ndarray, sample: Problem) -> np.ndarray:
 
 def setting_of(sample: Problem, extent: Extent, plan: Plan, *, streamed: bool) -> Setting:
     """`sample` has the `sampled_rays`, and the pixels of the extent."""
+    if not extent.geometry.is_near_plain:
+        raise InputError("rounds needs an orbit near a circle or a helix, and rows that are near level; leave it out")
     model = measured_noise(
         sample, stated=plan.noise, cap_weights=plan.reject_outliers, measure_pixel_error=True
     )

@@ -97,3 +97,14 @@ def scan_warnings(problem: Problem) -> dict[str, str]:
             "the flat does not fit. The image's level may be shifted, most of all near its rim"
         )
     return warnings
+
+
+def orbit_warning(geometry: Geometry) -> dict[str, str]:
+    """For FBP."""
+    departure = geometry.departure_from_circle
+    if departure is None:
+        return {}
+    return {
+        "orbit": f"FDK needs an orbit near a circle or a helix, but {departure}. Its values are wrong, and it "
+        "only shows where edges are; use the default method"
+    }

@@ -22,7 +22,7 @@ from gpurecon.run.extent import cropped, with_room_for_object
 from gpurecon.run.fit_warnings import run_warnings, unsettled_warning
 from gpurecon.run.in_passes import extent_of, set_up_in_passes, takes_passes
 from gpurecon.run.options import Options, Progress, Solved
-from gpurecon.run.scan_warnings import scan_warnings
+from gpurecon.run.scan_warnings import orbit_warning, scan_warnings
 from gpurecon.run.setup import Setup, set_up
 from gpurecon.scan import Scan
 from gpurecon.solver.bands import Bands, find_bands, in_bands
@@ -129,6 +129,7 @@ def _filtered(
 ) -> Solved:
     problem = _problem(scan, wanted, budget.backend, options)
     problem, warnings = checked_problem(problem, method.plan(), options)
+    warnings |= orbit_warning(scan.geometry)
     problem = replace(problem, grid=wanted)
     budget.check(method, problem)
     output = _Output(

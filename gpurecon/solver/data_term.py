@@ -192,7 +192,7 @@ def data_term(
     rms_gains = equalising_gains(problem.sinogram)
     gains = np.exp(np.log(noise).mean()) / noise if is_weighted else rms_gains
     rays = problem.rays()
-    rays_per_voxel = rays.scale * problem.views_per_voxel * (rays.cone.row_scale if rays.cone else 1)
+    rays_per_voxel = rays.density * problem.views_per_voxel
     typical_curvature = chord * rays_per_voxel
     parts = 1 if cropped_grid is None else _parts(problem, subsets, noise / math.sqrt(rays_per_voxel))
     views = subset_views(problem, subsets, parts)

@@ -1,7 +1,7 @@
 """Ordered subsets of the views, and gradient steps through them."""
 
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -66,10 +66,8 @@ def subset_views(problem: Problem, count: int, parts: int = 1) -> list[np.ndarra
 
 
 def subset_rays(problem: Problem, views: list[np.ndarray]) -> list[Rays]:
-    rays = problem.rays()
     order = np.concatenate(views)
-    cone = rays.cone and replace(rays.cone, floors=computed(taken(rays.cone.floors, order)))
-    rays = replace(rays, directions=computed(taken(rays.directions, order)), cone=cone)
+    rays = problem.rays().mapped(lambda values: computed(taken(values, order)))
     ends = np.cumsum([0, *map(len, views)]).tolist()
     return [rays.of_views(slice(first, end)) for first, end in itertools.pairwise(ends)]
 

@@ -24,6 +24,8 @@ _ENOUGH_VIEWS = 36
 
 def shadow_misses_grid(problem: Problem) -> bool:
     """Whether rays that pass outside the grid meet something."""
+    if not problem.geometry.is_near_plain:  # so no fan stands for it
+        return True
     backend = problem.backend
     rows = np.array(sample_slices(problem.sinogram.shape[2]))
     views = slice(None, None, max(1, problem.geometry.views // _ENOUGH_VIEWS))
@@ -45,7 +47,7 @@ def _filled(weighted: WeightedProblem) -> np.ndarray:
     clear = (5 * smoothed(evidence) ** 2 < _SCORE**2 * smoothed(precision)).astype(np.float32)
     lines = joined([(precision > 0).astype(np.float32), clear, clear * evidence, clear * precision], axis=3)
     rays = problem.in_pixels().rays()
-    sums = lazy(backend.back_project(lines, rays)) / (rays.scale * (rays.cone.row_scale if rays.cone else 1))
+    sums = lazy(backend.back_project(lines, rays)) / rays.density
     seen, air, evidence, precision = (sums[..., index] for index in range(4))
     filled = (air < _LEAST_AIR * seen) | (evidence * evidence > _SCORE**2 * precision)
     well_seen = seen > _LEAST_SEEN * seen.max()

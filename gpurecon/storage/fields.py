@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputWarning
-from gpurecon.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from gpurecon.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, PosedCone
 from gpurecon.storage.dictionary import read_factors, write_factors
 from gpurecon.storage.reading import read_whole
 
-_FOR_EACH_VIEW = ("angles_deg", "heights")
+_FOR_EACH_VIEW = ("angles_deg", "heights", "poses")
 _HISTORY = ("iteration", "change", "seconds")
 _LABELS = ("bin_edges_kev", "channel_names", "slice_spacing", "notes", "length_unit")
-_BEAMS = {"cone": ConeBeam, "fan": FanBeam, "parallel": ParallelBeam}
+_BEAMS = {"posed cone": PosedCone, "cone": ConeBeam, "fan": FanBeam, "parallel": ParallelBeam}
 
 
 def geometry_as_json(geometry: Geometry) -> dict[str, Any]:

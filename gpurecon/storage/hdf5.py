@@ -13,7 +13,7 @@ from gpurecon.version import __version__
 
 FORMAT_VERSIONS = {
     "dictionary": 2,
-    "scan": 2,
+    "scan": 3,
     "result": 3,
     "image": 2,
     "checkpoint": 3,

@@ -45,7 +45,7 @@ def cone_job(
         return slabs
     if plan.filter is not None:
         return slabs if geometry.is_helical else Passes(source, recipe, grid, options)
-    if plan.rounds == 0:
+    if plan.rounds == 0 or not (plan.rounds or geometry.is_near_plain):
         return slabs
     is_large = slabs.bytes_needed(slabs.usual_slab) > _SMALL_SLAB
     if is_large or takes_passes(plan, usual_extent(geometry, grid, slabs.shape[1])):

@@ -16,8 +16,10 @@ from gpurecon.backends.cuda.examples import DeviceExamples
 from gpurecon.backends.cuda.formulas import Formula
 from gpurecon.backends.cuda.launch import blocks, kernel
 from gpurecon.backends.cuda.programs import RANK
+from gpurecon.backends.cuda.warp import warped
 from gpurecon.backends.edges import GuideShape
 from gpurecon.backends.examples import Examples
+from gpurecon.backends.lazy import computed, lazy
 from gpurecon.backends.operands import (
     MOST_CORRELATIONS,
     Atoms,
@@ -28,6 +30,7 @@ from gpurecon.backends.operands import (
     Pull,
     Rays,
     Subset,
+    Warp,
     tv_rate,
 )
 from gpurecon.errors import DeviceMemoryError
@@ -89,16 +92,23 @@ class CudaBackend(Backend):
         return patches.atoms([self.asarray(factor) for factor in (*factors, *axial)])
 
     def project(self, image: Array, rays: Rays) -> Array:
-        return cone.project(image, rays, rays.cone) if rays.cone else projector.project(image, rays)
+        if rays.cone:
+            return self._on_real(cone.project(image, rays, rays.cone), rays)
+        return projector.project(image, rays)
+
+    def warped(self, sinogram: Array, warp: Warp, *, adjoint: bool = False) -> Array:
+        return warped(sinogram, warp, adjoint)
 
     def residual(self, image: Array, rays: Rays, measured: Array, weights: Array, gain: float = 1.0) -> Array:
+        if rays.warp:
+            return computed((lazy(self.project(image, rays)) - measured) * weights * gain)
         if rays.cone:
             return cone.project(image, rays, rays.cone, (gain, measured, weights))
         return projector.project(image, rays, (gain, measured, weights))
 
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
         if rays.cone:
-            return cone.back_project(sinogram, rays, rays.cone, fbp)
+            return cone.back_project(self._on_upright(sinogram, rays), rays, rays.cone, fbp)
         return projector.back_project(sinogram, rays, fbp)
 
     def sweep(
@@ -106,9 +116,10 @@ class CudaBackend(Backend):
     ) -> Array:
         if not steps[0][0].rays.cone:
             return projector.sweep(image, steps, curvature, floor)
-        for (rays, *data), gain in steps:  # a cone's step outlasts its launches
+        for subset, gain in steps:  # a cone's step outlasts its launches
+            rays = subset.rays
             assert rays.cone is not None
-            residual = cone.project(image, rays, rays.cone, (gain, data[0], data[1]))
+            residual = self._on_upright(self.residual(image, *subset, gain), rays)
             image = cone.back_project(residual, rays, rays.cone, False, (image, curvature, floor))
         return image
 

@@ -25,6 +25,7 @@ def _geometry(rays: Rays, cone: Cone) -> tuple[Any, ...]:
             *lengths,
             np.int32(rays.curved),
             cone.floors,
+            cone.zooms,
             np.int32(cone.slices),
             np.int32(cone.detector_rows),
             *along_z,

@@ -23,6 +23,7 @@ from gpurecon.backends.numba import (
     tv,
 )
 from gpurecon.backends.numba.pool import SINGLE_THREADED_BLAS, ThreadPool, aligned
+from gpurecon.backends.numba.warp import warped
 from gpurecon.backends.operands import (
     Atoms,
     Codes,
@@ -32,6 +33,7 @@ from gpurecon.backends.operands import (
     Pull,
     Rays,
     Subset,
+    Warp,
     gradient_axes,
 )
 
@@ -58,13 +60,16 @@ class NumbaBackend(Backend):
 
     def project(self, image: Array, rays: Rays) -> Array:
         if rays.cone:
-            return cone_forward.project(self._pool, image, rays, rays.cone)
+            return self._on_real(cone_forward.project(self._pool, image, rays, rays.cone), rays)
         return projector.project(self._pool, image, rays)
 
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
         if rays.cone:
-            return cone_back.back_project(self._pool, sinogram, rays, rays.cone, fbp)
+            return cone_back.back_project(self._pool, self._on_upright(sinogram, rays), rays, rays.cone, fbp)
         return projector.back_project(self._pool, sinogram, rays, fbp)
+
+    def warped(self, sinogram: Array, warp: Warp, *, adjoint: bool = False) -> Array:
+        return warped(self._pool, sinogram, warp, adjoint)
 
     def sweep(
         self, image: Array, steps: Sequence[tuple[Subset, float]], curvature: Array, floor: float
@@ -72,7 +77,8 @@ class NumbaBackend(Backend):
         if not steps[0][0].rays.cone:
             return projector.sweep(self._pool, image, steps, curvature, float(floor))
         for index, (subset, gain) in enumerate(steps):
-            residual, rays = self.residual(image, *subset, gain), subset.rays
+            rays = subset.rays
+            residual = self._on_upright(self.residual(image, *subset, gain), rays)
             assert rays.cone is not None
             descent = cone_back.Descent(start=image, curvature=curvature, floor=float(floor))
             image = cone_back.back_project(self._pool, residual, rays, rays.cone, False, descent, index > 0)

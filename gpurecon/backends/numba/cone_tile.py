@@ -21,12 +21,12 @@ class ConeOperands(NamedTuple):
     """`Cone` as kernels take it."""
 
     floors: np.ndarray
+    row_scales: np.ndarray  # for each view
     secants: np.ndarray  # (cells, rows·channels); empty for FBP
     shifts: np.ndarray  # (rows·channels,): from a real cell to its place on the upright detector
     slices: int
     detector_rows: int
     channels: int
-    row_scale: np.float32
     row_centre: np.float32
     tilt: np.float32
     rolled: bool
@@ -35,7 +35,8 @@ class ConeOperands(NamedTuple):
 
 def _are_alike(rays: Rays, cone: Cone) -> bool:
     near = rays.bend * min(rays.reach(), rays.support + TILE + MOST_ROWS)
-    return LEAST_ALIKE * (1 + near) <= cone.row_scale <= (1 - near) / LEAST_ALIKE
+    least = cone.row_scale * cone.zooms.min()
+    return LEAST_ALIKE * (1 + near) <= least and cone.row_scale <= (1 - near) / LEAST_ALIKE
 
 
 def operands_of(rays: Rays, cone: Cone, channels: int, fbp: bool) -> ConeOperands:
@@ -43,12 +44,12 @@ def operands_of(rays: Rays, cone: Cone, channels: int, fbp: bool) -> ConeOperand
     secants = np.empty((0, 0), np.float32) if fbp else np.repeat(cone.secants, channels, axis=1)
     return ConeOperands(
         floors=cone.floors,
+        row_scales=np.float32(cone.row_scale) * cone.zooms,
         secants=secants,
         shifts=np.maximum(cone.shift + rows * cone.shear, 0).astype(np.float32),
         slices=cone.slices,
         detector_rows=cone.detector_rows,
         channels=channels,
-        row_scale=np.float32(cone.row_scale),
         row_centre=np.float32(cone.row_centre),
         tilt=np.float32(cone.tilt),
         rolled=cone.shear != 0,
@@ -104,6 +105,7 @@ def _place_along_z(
 ) -> None:
     cos, sin = beam.directions[view, 0], beam.directions[view, 1]
     y = np.float32(beam.top - row)
+    row_scale = cone.row_scales[view]
     for at in range(0, TILE, LANES):
         x = load(beam.x, left + at, LANES)
         nearness = 1 / (1 + beam.bend * (y * cos - x * sin))
@@ -112,7 +114,7 @@ def _place_along_z(
             tangent = beam.bend * lateral
             lateral = arctangent(tangent) / beam.bend
             nearness /= simd.square_root(1 + tangent * tangent)
-        height = cone.row_scale * nearness
+        height = row_scale * nearness
         store(out, to + at, cone.row_centre - cone.tilt * beam.scale * lateral + height * cone.floors[view])
         store(out, PLACES + to + at, height)
 

@@ -3,7 +3,8 @@
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
 from gpurecon.backends.numpy import cone, l0, patches, projector, tv
-from gpurecon.backends.operands import Rays
+from gpurecon.backends.numpy.warp import warped
+from gpurecon.backends.operands import Rays, Warp
 
 
 class NumpyBackend(Backend):
@@ -16,9 +17,14 @@ class NumpyBackend(Backend):
     tv_denoise = staticmethod(tv.tv_denoise)
 
     def project(self, image: Array, rays: Rays) -> Array:
-        return cone.project(image, rays, rays.cone) if rays.cone else projector.project(image, rays)
+        if rays.cone:
+            return self._on_real(cone.project(image, rays, rays.cone), rays)
+        return projector.project(image, rays)
+
+    def warped(self, sinogram: Array, warp: Warp, *, adjoint: bool = False) -> Array:
+        return warped(sinogram, warp, adjoint)
 
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
         if rays.cone:
-            return cone.back_project(sinogram, rays, rays.cone, fbp)
+            return cone.back_project(self._on_upright(sinogram, rays), rays, rays.cone, fbp)
         return projector.back_project(sinogram, rays, fbp=fbp)

@@ -10,7 +10,7 @@ from gpurecon.backends.operands import Cone, Rays, cubic_taps
 def _shadows(rays: Rays, cone: Cone, view: int) -> tuple[np.ndarray, np.ndarray]:
     """For each column of voxels, the row at which its shadow starts, and the rows that one slice covers."""
     depth, tangent, cell = (values.astype(float)[:, None] for values in pixel_centres(rays, view))
-    height = cone.row_scale / (depth * (np.hypot(1, tangent) if rays.curved else 1))
+    height = cone.row_scale * cone.zooms[view] / (depth * (np.hypot(1, tangent) if rays.curved else 1))
     return cone.row_centre - cone.tilt * (cell - rays.centre) + height * cone.floors[view], height
 
 
