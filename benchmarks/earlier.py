@@ -30,7 +30,7 @@ _CYLINDER = (
 )
 
 
-def _beside(commit: str, work: str, title: str, figure: str, turns: int) -> None:
+def beside(commit: str, work: str, title: str, figure: str, turns: int) -> None:
     """The first turn of each side compiles and imports."""
     command = [sys.executable, "-c", _SERVER.format(data=str(datasets.DATA), work=work)]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -53,11 +53,11 @@ def _beside(commit: str, work: str, title: str, figure: str, turns: int) -> None
 
 
 def quail() -> None:
-    _beside("3157654", _QUAIL, "The quail from 720 views", "RMSE", turns=1)
+    beside("3157654", _QUAIL, "The quail from 720 views", "RMSE", turns=1)
 
 
 def cylinder() -> None:
-    _beside("3e07c73", _CYLINDER, "Reading, repairing and aligning the cylinder", "Offset", turns=2)
+    beside("3e07c73", _CYLINDER, "Reading, repairing and aligning the cylinder", "Offset", turns=2)
 
 
 if __name__ == "__main__":

@@ -36,6 +36,16 @@ class Rtk:
                 cone.row_offset + source.imag, 0, cone.roll_deg, source.real, source.imag,
             )  # fmt: skip
 
+    @classmethod
+    def posed(cls, cone: gr.ConeBeam, grid: gr.Grid) -> "Rtk":
+        """From the cone's vectors alone."""
+        peer = cls(cone, grid)
+        peer.geometry = RTK.ThreeDCircularProjectionGeometry.New()
+        for source, middle, *steps in cone.vectors.reshape(-1, 4, 3)[..., [0, 2, 1]] * [1, 1, -1]:
+            along_row, along_column = ((step / np.linalg.norm(step)).tolist() for step in steps)
+            peer.geometry.AddProjection(source.tolist(), middle.tolist(), along_row, along_column)
+        return peer
+
     def volume(self, values: np.ndarray | None = None) -> Any:
         grid = self.grid
         values = np.zeros((grid.slices, *grid.shape)) if values is None else values

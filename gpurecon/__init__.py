@@ -5,6 +5,7 @@ from typing import Any
 
 from gpurecon import jobs, materials, metrics, simulate
 from gpurecon.align import align, direction_is_reversed, estimate_offset
+from gpurecon.align.channels import line_up
 from gpurecon.beam_hardening import correct_beam_hardening
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import (
@@ -30,6 +31,7 @@ from gpurecon.materials import (
 )
 from gpurecon.methods import FBP, L0TDL, SART, TDL, TV, TVTDL, PlugAndPlay, TVLowRank
 from gpurecon.metrics.regions import Circle
+from gpurecon.motion import correct_drift
 from gpurecon.notebook import Shown as _Shown
 from gpurecon.prep.binning import counters_to_bins
 from gpurecon.preprocessing import bin_detectors, suppress_rings
@@ -80,12 +82,14 @@ __all__ = [
     "align",
     "bin_detectors",
     "correct_beam_hardening",
+    "correct_drift",
     "counters_to_bins",
     "decompose",
     "decompose_volume",
     "direction_is_reversed",
     "estimate_offset",
     "jobs",
+    "line_up",
     "load",
     "load_image",
     "load_result",

@@ -10,6 +10,7 @@ from gpurecon.methods.records import method_as_json, method_from_json
 from gpurecon.readers.alignment import settled
 from gpurecon.readers.keywords import ScanSettings, listing_settings
 from gpurecon.readers.opening import open_as_stated
+from gpurecon.readers.steadying import steadied, with_statements
 from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record
@@ -43,20 +44,22 @@ def load(*paths: Any, **settings: Unpack[ScanSettings]) -> Scan:
     settings: these overrule the description and the files. Lengths are in mm.
         Geometry: beam, pitch, source_to_axis, source_to_detector, offset (or "auto"), centre, angles,
         angle_lines, angle_column, angle_unit, reverse; for a cone also row_pitch, row_offset, roll (or
-        "auto"), heights.
-        Contents: dataset, axes, values, flat, dark, bins, thresholds.
-        Preparation: rows, views, binning, rings, repair.
+        "auto"), heights, slant, tilt, lean, axis_shift, vectors; shifts (or "auto").
+        Contents: dataset, axes, values, flat, dark, bins, thresholds, alternate, top_first.
+        Preparation: rows, views, binning, rings, repair, line_up.
 
     Returns a `Scan` of line integrals. Whatever had to be assumed is given as an `InputWarning`.
     """
-    source = open_as_stated(paths, dict(settings))
+    source = with_statements(open_as_stated(paths, dict(settings)))
     scan = None
     if source.preprocessing.geometry.crosses_slices and source.asked_for | source.doubted:
         source, scan, *_ = settled(source, source.scan())
     elif source.asked_for | source.doubted:
         source = settled(source, source.sample().scan).source
-    source.warn_of_assumptions()
-    return scan or source.scan()
+    scan = scan or source.scan()
+    steady = steadied(source, scan)
+    steady.warn_of_assumptions()
+    return scan if steady is source else steady.scan()
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:

@@ -1,10 +1,11 @@
 """The steps from what a detector recorded to a scan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from gpurecon.align.moves import Moves, moved_back_across
 from gpurecon.align.upright import shifted
 from gpurecon.arrays import hand_back, module_of, on_device_of
 from gpurecon.errors import check_count, check_type
@@ -101,6 +102,14 @@ class Readings(NamedTuple):
     def select(self, slices: int | slice | list[int]) -> "Readings":
         return Readings(*(None if part is None else part[slices] for part in self))  # type: ignore[arg-type]
 
+    def of(self, channels: np.ndarray, views: np.ndarray) -> "Readings":
+        def part(values: np.ndarray | None) -> np.ndarray | None:
+            if values is None:
+                return None
+            return values[..., channels[:, None], views if values.shape[-2] > 1 else [0], :]
+
+        return Readings(*map(part, self[:5]), self.rows)  # type: ignore[arg-type, call-arg]
+
 
 class Tilt(NamedTuple):
     """In each detector row, a stack's axis lies `slope` cells further on than in the row before."""
@@ -109,7 +118,7 @@ class Tilt(NamedTuple):
     row: float  # where it lies as the geometry says
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Preprocessing:
     recorded_geometry: Geometry
     thresholds: bool = False
@@ -124,16 +133,46 @@ class Preprocessing:
     length_unit: str = "mm"
     tilt: Tilt | None = None
     hardening: Polynomials | None = None
+    moves: Moves | None = None  # those along the rows' direction are undone here, the others by the reader
+    own_views: np.ndarray | None = None  # (channels, views): which were measured, if not all
 
     @property
     def geometry(self) -> Geometry:
         """That of the scan."""
         return _binned_geometry(self.recorded_geometry, self.binning)
 
-    def prepare(self, readings: Readings) -> Scan:
+    def of_views(self, views: np.ndarray) -> "Preprocessing":
+        return replace(
+            self,
+            recorded_geometry=self.recorded_geometry.select_views(views),
+            moves=self.moves and self.moves.of_views(views),
+            own_views=None if self.own_views is None else self.own_views[:, views],
+        )
+
+    def _measured(self, readings: Readings) -> Scan:
         scan = self._from_line_integrals(readings) if readings.flat is None else self._from_counts(readings)
-        if self.rings:
-            scan = suppress_rings(scan)
+        return suppress_rings(scan) if self.rings else scan
+
+    def _measured_apart(self, readings: Readings, own_views: np.ndarray) -> Scan:
+        """Repairs compare a view with its neighbours, so channels with other views get their own."""
+        sinogram, weights = np.zeros((2, *readings.values.shape), np.float32)
+        repairs = Repairs()
+        for is_own in np.unique(own_views[own_views.any(axis=1)], axis=0):
+            channels = np.flatnonzero((own_views == is_own).all(axis=1))
+            views = np.flatnonzero(is_own)
+            scan = self.of_views(views)._measured(readings.of(channels, views))
+            place = np.s_[..., channels[:, None], views, :]
+            sinogram[place] = scan.sinogram
+            weights[place] = np.exp(-scan.sinogram.clip(-12, 12)) if scan.weights is None else scan.weights
+            repairs += scan.repairs.among(channels.tolist(), views.tolist())
+        scan = Scan(sinogram, self.recorded_geometry, weights=weights, repairs=repairs)
+        return scan.replace(sinogram=scan.filled_sinogram())
+
+    def prepare(self, readings: Readings) -> Scan:
+        own_views = self.own_views
+        scan = self._measured(readings) if own_views is None else self._measured_apart(readings, own_views)
+        if self.moves:
+            scan = moved_back_across(scan, self.moves)
         if self.tilt and readings.rows is not None:
             scan = shifted(scan, self.tilt.slope * (readings.rows - self.tilt.row))
         if self.binning > 1:

@@ -10,12 +10,13 @@ from typing import Any
 from gpurecon.arrays import Array, as_float32, as_volume, device_of, hand_back
 from gpurecon.backends import get_backend
 from gpurecon.backends.base import Backend
-from gpurecon.errors import InputError, InputWarning, check_type
+from gpurecon.errors import InputError, InputWarning, check_type, dispensable
 from gpurecon.geometry import Grid, fitted_grid
 from gpurecon.methods import L0TDL, Method
 from gpurecon.methods.records import not_stored
 from gpurecon.result import Result
 from gpurecon.run.options import Options, Progress, Solved
+from gpurecon.run.scan_warnings import moved_channels_warning
 from gpurecon.run.single import solve
 from gpurecon.run.stack import separate_slices, whole_stack
 from gpurecon.scan import Scan
@@ -96,6 +97,9 @@ def reconstructed(scan: Scan, method: Method | None, grid: Grid | None, options:
         solved = _solved(scan, method, grid, backend, options)
         solved = solved._replace(image=hand_back(solved.image, scan.sinogram, scan.from_torch))
     backend.release()
+    if options.checked and not options.piece and method.plan().filter is None:
+        with dispensable("the check that the channels line up"):
+            solved.warnings.update(moved_channels_warning(scan))
     for text in solved.warnings.values():
         warnings.warn(text, InputWarning, stacklevel=3)
     return Result(

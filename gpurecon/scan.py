@@ -207,7 +207,7 @@ class Scan(Shown):
     def filled_sinogram(self) -> Array:
         """The sinogram, with each masked value replaced by one from its neighbours."""
         with on_device_of(self.sinogram):
-            return without_masked_values(self.sinogram, self.weights, self.geometry.crosses_slices)
+            return without_masked_values(self.sinogram, self.weights, self.geometry)
 
     def held_array(self) -> Array:
         return self.sinogram

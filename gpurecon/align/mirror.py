@@ -6,14 +6,16 @@ which way the axis is misplaced, so the best match is still the right one.
 
 import collections
 import functools
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gpurecon.align.opposites import LEAST_OVERLAP, UNLIKE, Axis, masked_rays
 from gpurecon.arrays import on_device_of, to_host
 from gpurecon.errors import InputError
-from gpurecon.geometry import ConeBeam
+from gpurecon.geometry import ConeBeam, changed
 from gpurecon.scan import Scan
 from gpurecon.threads import on_threads
 
@@ -23,6 +25,10 @@ _BLUR = 1.5  # cells
 _BACKGROUND = 10.0  # cells; it hides gains and shading, which are not mirrored
 _COARSE_PAIRS = 2000
 _FINE_PAIRS = 30_000
+_SECTORS = 8
+_SURE_ROLL = 0.5  # cells at the detector's edge; a roll with a larger error must stand clear of zero
+_SCORE = 3.0
+_NARROW_OVERLAP = 0.8  # of the detector
 _ROLLS_DEG = np.arange(-8.0, 8.1)
 
 
@@ -48,7 +54,8 @@ def _between_cells(pictures: np.ndarray, view: np.ndarray, row: np.ndarray, cell
 class _Views:
     """The channels' mean as (views, rows, cells), with cells of `factor` times the detector's."""
 
-    values: np.ndarray
+    values: np.ndarray  # NaN in and beside wide gaps
+    filled: np.ndarray
     cone: ConeBeam  # of the views that were kept
     factor: int
 
@@ -70,18 +77,32 @@ class _Views:
         found = _between_cells(self.values, view, row - 0.5, cell - 0.5)
         return np.where((row >= 0) & (row <= rows) & (cell >= 0) & (cell <= cells), found, np.nan)
 
+    def edges(self, offset: float) -> "_Views":
+        """Without their background. An offset detector takes that from the cells that have an opposite."""
+        from scipy.ndimage import gaussian_filter1d
 
-def _views(scan: Scan, cone: ConeBeam) -> tuple[_Views, _Views]:
-    """The views, and their edges. Both are NaN in and beside wide gaps."""
-    from scipy.ndimage import gaussian_filter, gaussian_filter1d
+        cells = self.values.shape[2]
+        shift = round(2 * offset / self.cone.pitch / self.factor)
+        used = np.arange(cells)
+        if abs(shift) > (1 - _NARROW_OVERLAP) * cells:
+            used = used.clip(-shift, cells - 1 - shift)
+        picked = np.eye(cells, dtype=np.float32)[:, used]
+        detail = picked - gaussian_filter1d(picked, _BACKGROUND, axis=1, mode="nearest")
+        edges = (self.filled.reshape(-1, cells) @ detail).reshape(self.values.shape)
+        if self.filled is not self.values:
+            edges[np.isnan(self.values)] = np.nan
+        return replace(self, values=edges)
+
+
+def _views(scan: Scan, cone: ConeBeam) -> _Views:
+    from scipy.ndimage import gaussian_filter
 
     kept = cone.path_order[:: -(-cone.views // _MOST_VIEWS)]
     factor = -(-cone.detectors // _MOST_CELLS)
     high = min(factor, cone.rows)
     rows = cone.rows // high
     cells = cone.detectors // factor
-    values, edges, masks = np.zeros((3, len(kept), rows, cells), np.float32)
-    background = gaussian_filter1d(np.eye(cells, dtype=np.float32), _BACKGROUND, axis=1, mode="nearest")
+    filled, masks = np.zeros((2, len(kept), rows, cells), np.float32)
 
     def binned(picture: np.ndarray) -> np.ndarray:
         parts = picture.reshape(rows, high, cells, factor)
@@ -92,21 +113,18 @@ def _views(scan: Scan, cone: ConeBeam) -> tuple[_Views, _Views]:
         with on_device_of(scan.sinogram):
             picture = to_host(scan.sinogram[part].mean(axis=1))
             masks[place] = 0 if scan.weights is None else binned(masked_rays(scan.weights[part]))
-        values[place] = gaussian_filter(binned(picture), _BLUR, mode="nearest")
+        filled[place] = gaussian_filter(binned(picture), _BLUR, mode="nearest")
 
     collections.deque(on_threads(take, range(len(kept))), 0)
-    np.matmul(
-        values.reshape(-1, cells), np.eye(cells, dtype=np.float32) - background, out=edges.reshape(-1, cells)
-    )
+    has_gaps = 0 < masks.mean() < 0.9
+    values = filled.copy() if has_gaps else filled
 
     def leave_out_gaps(place: int) -> None:
-        gaps = gaussian_filter(masks[place], _BLUR, mode="nearest") > 0.4
-        values[place][gaps] = edges[place][gaps] = np.nan
+        values[place][gaussian_filter(masks[place], _BLUR, mode="nearest") > 0.4] = np.nan
 
-    if 0 < masks.mean() < 0.9:
+    if has_gaps:
         collections.deque(on_threads(leave_out_gaps, np.flatnonzero(masks.any(axis=(1, 2))).tolist()), 0)
-    chosen = cone.select_views(kept)
-    return _Views(values, chosen, factor), _Views(edges, chosen, factor)
+    return _Views(values=values, filled=filled, cone=cone.select_views(kept), factor=factor)
 
 
 @functools.lru_cache(2)
@@ -144,6 +162,16 @@ class _Pairs:
         floor = views.floor
         return float((np.mean((one - other) ** 2) + floor) / (one.var() + other.var() + floor))
 
+    def sectors(self) -> list["_Pairs"]:
+        ends = len(self.share) * np.arange(_SECTORS + 1) // _SECTORS
+        return [self._among(slice(first, end)) for first, end in itertools.pairwise(ends)]
+
+    def _among(self, run: slice) -> "_Pairs":
+        own, before, after = (
+            tuple(each[run] for each in rays) for rays in (self.own, self.before, self.after)
+        )
+        return _Pairs(own=own, before=before, after=after, share=self.share[run])
+
 
 def _pairs(cone: ConeBeam, sign: int, offset: float, count: int) -> _Pairs:
     rng = np.random.default_rng(0)
@@ -174,10 +202,31 @@ def _coarse_offset(views: _Views, sign: int, roll_deg: float) -> float:
     return float(offsets[np.argmin(costs)])
 
 
-def _refined(
-    views: _Views, edges: _Views, sign: int, offset: float | None, roll_deg: float | None
-) -> tuple[float, float, float, float]:
-    """The offset and roll, where None, and the mismatch of the edges and of the views there."""
+class _Match(NamedTuple):
+    offset: float
+    roll_deg: float
+    roll_is_told: bool
+    of_edges: float  # the mismatch
+    of_views: float
+
+
+def _is_told(pairs: _Pairs, edges: _Views, offset: float, roll_deg: float) -> bool:
+    """Whether the sectors of the scan agree on the roll."""
+    cone = edges.cone
+    step = np.degrees(
+        edges.factor * cone.pitch / np.hypot(cone.detectors * cone.pitch, cone.rows * cone.row_pitch) * 2
+    )
+    rolls = roll_deg + step * np.array([-1, 0, 1])
+    costs = np.array([[part.mismatch(edges, offset, roll) for roll in rolls] for part in pairs.sectors()])
+    before, own, after = costs[np.isfinite(costs).all(axis=1)].T
+    if len(own) < 3 or (curvature := np.mean(before + after - 2 * own)) <= 0:
+        return False
+    error = np.std((after - before) / 2 / curvature, ddof=1) / np.sqrt(len(own))
+    return bool(error < _SURE_ROLL or abs(roll_deg) > _SCORE * error * step)
+
+
+def _refined(views: _Views, sign: int, offset: float | None, roll_deg: float | None) -> _Match:
+    """It searches for what is None."""
     from scipy.optimize import minimize
 
     cone = views.cone
@@ -185,6 +234,7 @@ def _refined(
     start = np.array(
         [_coarse_offset(views, sign, roll_deg or 0) if offset is None else offset, roll_deg or 0]
     )
+    edges = views.edges(start[0])
     if free[1]:
         few = _pairs(cone, sign, start[0], _COARSE_PAIRS)
         start[1] = min(
@@ -205,17 +255,41 @@ def _refined(
     if free.any():
         options = {"initial_simplex": np.vstack([steps, np.eye(len(units))]), "xatol": 0.01, "fatol": 1e-3}
         steps = minimize(cost, steps, method="Nelder-Mead", options=options).x
-    return *moved(steps), cost(steps), pairs.mismatch(views, *moved(steps))
+    found = moved(steps)
+    is_told = roll_deg is not None or bool(free[1] and _is_told(pairs, edges, *found))
+    return _Match(*found, is_told, of_edges=cost(steps), of_views=pairs.mismatch(views, *found))
+
+
+def _is_better(match: _Match, other: _Match) -> bool:
+    return match.of_edges < 0.9 * other.of_edges and match.of_views < UNLIKE
 
 
 def find_cone_axis(scan: Scan, offset: float | None, roll_deg: float | None) -> Axis:
-    """Search for what is None, with the angles as stated and with their negatives."""
+    """Search for what is None, with the angles and a helix's heights as stated and with their negatives."""
     cone = scan.geometry
     assert isinstance(cone, ConeBeam)
     if cone.views < 4 or cone.detectors < 8:
         raise InputError("finding the axis needs at least 4 views and 8 detectors; give the offset")
-    views, edges = _views(scan, cone)
-    matches = list(on_threads(lambda sign: _refined(views, edges, sign, offset, roll_deg), (1, -1)))
-    is_reversed = matches[-1][2] < 0.9 * matches[0][2] and matches[-1][3] < UNLIKE
-    found, roll, _, mismatch = matches[-1 if is_reversed else 0]
-    return Axis(found, is_reversed, roll) if mismatch < UNLIKE else Axis(None, False)
+    as_stated = _views(scan, cone)
+    lifts = {False: as_stated}
+    if cone.is_helical:
+        lifts[True] = replace(as_stated, cone=changed(as_stated.cone, heights=-as_stated.cone.view_heights))
+    ways = [(falls, sign) for falls in lifts for sign in (1, -1)]
+    found = on_threads(lambda way: _refined(lifts[way[0]], way[1], offset, roll_deg), ways)
+    matches = dict(zip(ways, found, strict=True))
+    falls, sign = ways[0]
+    for way in ways[1:]:
+        if _is_better(matches[way], matches[falls, sign]):
+            falls, sign = way
+    match = matches[falls, sign]
+    if match.of_views >= UNLIKE:
+        return Axis(offset=None, is_reversed=False)
+    if match.roll_deg and not match.roll_is_told:
+        match = _refined(lifts[falls], sign, offset, 0.0)._replace(roll_is_told=False)
+    return Axis(
+        offset=match.offset,
+        is_reversed=sign < 0,
+        roll_deg=match.roll_deg,
+        roll_is_told=match.roll_is_told,
+        heights_are_reversed=falls,
+    )

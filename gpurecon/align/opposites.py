@@ -1,13 +1,13 @@
 """Finding the detector's offset and the direction of rotation, from rays that were measured twice."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpurecon.arrays import Array, as_volume, on_device_of, to_host
 from gpurecon.errors import InputError
-from gpurecon.geometry import Coverage, Geometry
+from gpurecon.geometry import ConeBeam, Coverage, Geometry, changed
 from gpurecon.scan import Scan, sample_slices
 
 _TURN = 2 * np.pi
@@ -132,6 +132,8 @@ class Axis(NamedTuple):
     offset: float | None  # mm; None if no rays match their opposites
     is_reversed: bool
     roll_deg: float = 0.0
+    roll_is_told: bool = True  # otherwise it is 0
+    heights_are_reversed: bool = False  # as when a helix's pictures have their top row first
 
     def require_offset(self) -> float:
         if self.offset is None:
@@ -140,6 +142,33 @@ class Axis(NamedTuple):
                 "angles and at least half a turn; otherwise give it with --offset or --centre"
             )
         return self.offset
+
+    def applied_to(self, geometry: Geometry, names: Collection[str], shift: float = 0.0) -> Geometry:
+        """With the named ones of offset, direction and roll. `shift` is added to the offset."""
+        values: dict[str, Any] = {}
+        offset = self.require_offset()
+        if "offset" in names:
+            values["offset"] = offset + shift
+        if "direction" in names and self.is_reversed:
+            values["angles_deg"] = -geometry.angles_deg
+        if isinstance(geometry, ConeBeam):
+            if "direction" in names and self.heights_are_reversed:
+                values["heights"] = -geometry.view_heights
+            if "roll" in names:
+                values["roll_deg"] = self.roll_deg
+        return changed(geometry, **values)
+
+    def doubts(self, names: Collection[str]) -> list[str]:
+        """What a user should know, once the named ones are applied to a cone."""
+        doubts = []
+        if "roll" in names and not self.roll_is_told:
+            doubts.append("the roll could not be told from the scan; --roll gives it")
+        if "direction" in names and self.heights_are_reversed:
+            doubts.append(
+                "the detector's rows run against the heights, as when pictures have their top row first. The "
+                "heights were negated, so z runs the other way; --top-first keeps it"
+            )
+        return doubts
 
 
 def find_fan_axis(scan: Scan) -> Axis:

@@ -8,18 +8,21 @@ _GROUPS = {
     "Image grid": "size pixel slices slice_spacing height middle",
     "Method": "method strength iterations dictionary start setting",
     "Scan geometry, where the files lack it": "angles angle_lines angle_column angle_unit reverse beam pitch "
-    "source_to_axis source_to_detector offset centre row_pitch row_offset roll heights",
-    "What the files hold": "dataset axes values flat dark bins thresholds",
-    "Preparation": "rows views binning rings repair",
+    "source_to_axis source_to_detector offset centre row_pitch row_offset roll heights slant tilt lean "
+    "axis_shift shifts vectors",
+    "What the files hold": "dataset axes values flat dark bins thresholds alternate top_first",
+    "Preparation": "rows views binning rings repair line_up",
     "Where it runs": "backend threads workers scheduler memory slab checkpoint",
 }
 _TAKES = {
-    "MM": "pixel slice_spacing height pitch source_to_axis source_to_detector offset row_pitch row_offset",
+    "MM": "pixel slice_spacing height pitch source_to_axis source_to_detector offset row_pitch row_offset "
+    "axis_shift",
     "START:STOP": "rows views angle_lines",
     "NAME": "method beam backend dataset angle_column angle_unit values unit",
     "LIST": "angles heights axes bins materials",
     "VALUE": "flat dark centre",
-    "DEGREES": "roll",
+    "DEGREES": "roll slant tilt lean",
+    "TABLE": "shifts vectors",
     "NAME=VALUE": "setting",
     "X,Y": "middle",
     "N": "size",

@@ -81,6 +81,12 @@ _SCAN_FLAGS: dict[str, tuple[Any, str]] = {
     "row_offset": (str, "Of a cone: the detector's middle above the central ray, in mm."),
     "roll": (str, "Of a cone: the detector's roll in degrees, or auto. Estimated if nothing states it."),
     "heights": (str, "Of a helix: each view's height in mm, given like --angles."),
+    "slant": (str, "Of a cone: degrees by which the detector's higher cells are turned from the source."),
+    "tilt": (str, "Of a cone: degrees by which the detector's higher rows are turned from the source."),
+    "lean": (str, "Of a cone: degrees by which the axis's top leans from the source, as in laminography."),
+    "axis_shift": (str, "Of a cone: the mm by which the axis was moved towards higher cells."),
+    "shifts": (str, "A table of the detector's mm across and up in each view; or auto, to find drift."),
+    "vectors": (str, "A table of 12 numbers for each view, as ASTRA's cone_vec, in place of all the above."),
     # Contents
     "dataset": (str, "The array to read in an HDF5, MATLAB or .npz file."),
     "axes": (str, "The array's axes in order, such as views,rows,detectors or channels,views,detectors."),
@@ -92,6 +98,8 @@ _SCAN_FLAGS: dict[str, tuple[Any, str]] = {
     "dark": (list[str], "The reading with no beam, given like --flat."),
     "bins": (str, "The energy bins' edges in keV, such as 20,33,50."),
     "thresholds": (bool, "Each channel counts all photons above its threshold."),
+    "alternate": (int, "The views take turns among this many channels, such as two voltages."),
+    "top_first": (bool, "The pictures' first row is their top. Without this they give a mirror image."),
     # Preparation
     "rows": (str, "The detector rows to use: 67, or START:STOP:STEP."),
     "views": (str, "The views to use, such as ::8."),
@@ -101,6 +109,7 @@ _SCAN_FLAGS: dict[str, tuple[Any, str]] = {
         "Filter stripes from the sinogram, as FBP needs. --no-rings also stops the default fitting them.",
     ),
     "repair": (bool, "Mask faulty readings and scale each view by its air; on by default."),
+    "line_up": (bool, "Move channels back onto the first; by default for up to 4 that have no --bins."),
 }
 
 
@@ -109,7 +118,7 @@ def with_scan_flags(command: Callable[..., None]) -> Callable[..., None]:
     flags = {}
     for name, (kind, text) in _SCAN_FLAGS.items():
         spelling = "--" + name.replace("_", "-")
-        spelling += f"/--no-{name}" if name in ("repair", "rings", "reverse") else ""
+        spelling += f"/--no-{spelling[2:]}" if name in ("repair", "rings", "reverse", "line_up") else ""
         flags[name] = Annotated[kind | None, typer.Option(spelling, help=text)]
 
     @functools.wraps(command)

@@ -1,5 +1,6 @@
 """Beams, grids and angular coverage."""
 
+from gpurecon.geometry import posing  # noqa: F401  (it completes ConeBeam)
 from gpurecon.geometry.beams import FanBeam, Geometry, ParallelBeam, changed, look_like_radians
 from gpurecon.geometry.cone import ConeBeam
 from gpurecon.geometry.coverage import Coverage

@@ -2,8 +2,9 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -31,6 +32,11 @@ def _checked_heights(heights: Any, views: int) -> np.ndarray:
     return values
 
 
+class Posing(NamedTuple):
+    from_vectors: Callable[..., "ConeBeam"]
+    moved: Callable[..., "ConeBeam"]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ConeBeam(FanBeam):
     """A cone beam. It has the arguments of `FanBeam`, and these.
@@ -44,6 +50,7 @@ class ConeBeam(FanBeam):
     """
 
     crosses_slices: ClassVar[bool] = True
+    posing: ClassVar[Posing]  # set by posing.py, since it makes a subclass
 
     rows: int
     row_pitch: float = None  # type: ignore[assignment]  # a number once it is checked
@@ -81,9 +88,7 @@ class ConeBeam(FanBeam):
 
         Vectors of a circle or a helix give the plain cone.
         """
-        from gpurecon.geometry import posing
-
-        return posing.from_vectors(vectors, detectors, rows)
+        return cls.posing.from_vectors(vectors, detectors, rows)
 
     def moved(
         self,
@@ -106,9 +111,7 @@ class ConeBeam(FanBeam):
         source_shifts, stage_shifts: (views, 2), how far the focal spot, or the stage with its axis, had
             moved towards higher cells and along z.
         """
-        from gpurecon.geometry import posing
-
-        return posing.moved(
+        return self.posing.moved(
             self,
             slant_deg=slant_deg,
             tilt_deg=tilt_deg,

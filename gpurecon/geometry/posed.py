@@ -32,8 +32,8 @@ class PosedCone(ConeBeam):
     poses: np.ndarray
 
     def __post_init__(self) -> None:
+        self._set(poses=poses.checked_table("poses", self.poses, 12, np.size(self.angles_deg)))
         super().__post_init__()
-        self._set(poses=poses.checked_table("poses", self.poses, 12, self.views))
         if self.curved:
             raise InputError("a pose for each view needs a flat detector")
 

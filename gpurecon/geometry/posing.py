@@ -9,7 +9,7 @@ import numpy as np
 from gpurecon.errors import InputError, InputWarning, check_count, check_number
 from gpurecon.geometry import poses
 from gpurecon.geometry.beams import MAX_CELLS, changed
-from gpurecon.geometry.cone import ConeBeam
+from gpurecon.geometry.cone import ConeBeam, Posing
 from gpurecon.geometry.posed import PosedCone
 from gpurecon.geometry.poses import CELL_STEP, POINT, ROW_STEP, SOURCE
 
@@ -121,3 +121,6 @@ def moved(
     posed = PosedCone.near(cone, own)
     poses.check_frames(posed.frames())
     return posed
+
+
+ConeBeam.posing = Posing(from_vectors=from_vectors, moved=moved)

@@ -69,6 +69,20 @@ def unmeasured_arc_deg(geometry: Geometry, shown: np.ndarray) -> float:
     )
 
 
+def unmeasured_heights(helix: ConeBeam, heights: np.ndarray, shown: np.ndarray) -> np.ndarray:
+    """For each height on the axis, the degrees of 180 in which no `shown` view measures a line through it."""
+    low, high = helix.beam_limits
+    step = helix.angle_step_deg
+    arcs = np.full(len(heights), 180.0)
+    for index, z in enumerate(heights):
+        above = z - helix.view_heights
+        directions = np.sort(helix.angles_deg[shown & (above >= low) & (above <= high)] % 180)
+        if len(directions):
+            gaps = np.diff(directions, append=directions[0] + 180)
+            arcs[index] = (gaps - step)[gaps > 3 * step].sum()
+    return arcs
+
+
 def _window(helix: ConeBeam, z: float, radius: float) -> np.ndarray:
     """How much each view counts at height z: 1 in the beam's middle, and 0 where it misses the slice.
 

@@ -11,9 +11,11 @@ from gpurecon.jobs.report import Say, length
 from gpurecon.preprocessing import Tilt
 from gpurecon.readers.alignment import settled
 from gpurecon.readers.source import Sample, Source
+from gpurecon.readers.steadying import steadied, with_statements
 from gpurecon.scan import Scan
 
 _DISAGREEING_CELLS = 2.0
+FOUND = "found from the scan itself: "
 
 
 def _warn_of_disagreement(scan: Scan, axis: Axis, untold: frozenset[str]) -> None:
@@ -25,6 +27,37 @@ def _warn_of_disagreement(scan: Scan, axis: Axis, untold: frozenset[str]) -> Non
         doubts.append(f"the scan shows its axis {cells:.1f} cells from where it is stated; try --offset auto")
     for doubt in doubts:
         warnings.warn(doubt, InputWarning, stacklevel=1)
+
+
+def _say_new_notes(before: Source, source: Source, say: Say) -> None:
+    for note in source.preprocessing.notes[len(before.preprocessing.notes) :]:
+        say(f"{'note' if note in source.notes else 'found'}: {note.removeprefix(FOUND)}")
+
+
+def as_header_states(source: Source, say: Say) -> Source:
+    posed = with_statements(source)
+    _say_new_notes(source, posed, say)
+    return posed
+
+
+def steady(source: Source, say: Say, whole: Scan | None = None) -> Source:
+    """`source` itself if nothing had moved."""
+    moved = steadied(source, whole)
+    _say_new_notes(source, moved, say)
+    return moved
+
+
+def aligned_whole(source: Source, say: Say) -> Scan:
+    source, scan = aligned(source, source.scan(), say)
+    moved = steady(source, say, scan)
+    return scan if moved is source else moved.scan()
+
+
+def aligned_sample(source: Source, values: int, say: Say) -> tuple[Source, Sample]:
+    sample = source.sample(values)
+    source, scan = aligned(source, sample.scan, say)
+    moved = steady(source, say)
+    return moved, sample._replace(scan=scan) if moved is source else moved.sample(values)
 
 
 def aligned(source: Source, scan: Scan, say: Say) -> tuple[Source, Scan]:
@@ -46,7 +79,8 @@ def aligned(source: Source, scan: Scan, say: Say) -> tuple[Source, Scan]:
     offset = length(geometry.offset, scan.length_unit)
     say(f"offset: {offset}, with the axis at column {geometry.axis_cell:.2f} ({origin})")
     if isinstance(geometry, ConeBeam):
-        say(f"roll: {geometry.roll_deg:.2f}° ({how.partition(',')[0] if 'roll' in untold else 'as stated'})")
+        origin = "estimated" if axis and axis.roll_is_told else "assumed"
+        say(f"roll: {geometry.roll_deg:.2f}° ({origin if 'roll' in untold else 'as stated'})")
     return source, scan
 
 
@@ -57,7 +91,7 @@ def _tilted(cells: float, source: Source, remedy: str, say: Say) -> str | None:
         warnings.warn(f"{moves}; leave out --offset, and its tilt is corrected", InputWarning, stacklevel=1)
         return None
     say(f"tilt: {moves} (estimated), so {remedy}")
-    return f"found from the scan itself: {moves}"
+    return FOUND + moves
 
 
 def turned_upright(source: Source, scan: Scan, say: Say) -> Scan:

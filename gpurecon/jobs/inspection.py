@@ -8,13 +8,14 @@ from gpurecon import io
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError, warn_of
 from gpurecon.jobs import checks
-from gpurecon.jobs.alignment import aligned
+from gpurecon.jobs.alignment import aligned_sample, as_header_states
 from gpurecon.jobs.files import Name, as_paths
 from gpurecon.jobs.report import Say, describe_geometry, describe_model, describe_source, length, silently
 from gpurecon.materials import Basis, ScannerModel
 from gpurecon.readers import formats
 from gpurecon.readers.image import is_own_tiff, load_image
 from gpurecon.readers.opening import open_as_stated
+from gpurecon.readers.source import SAMPLE
 from gpurecon.scan import Scan
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
@@ -125,7 +126,7 @@ def info(
         raise
     check_distinct([path for path, _ in drawings], source.files)
     describe_source(source, say)
-    _, sample = aligned(source, source.sample().scan, say)
+    _, (sample, _) = aligned_sample(as_header_states(source, say), SAMPLE, say)
     where = "" if sample.geometry.crosses_slices else f" in {sample.slices} sampled slice(s)"
     say(f"repairs{where}: {sample.repairs}")
     say(f"line integrals: {sample.sinogram.min():.3g} to {sample.sinogram.max():.3g}")

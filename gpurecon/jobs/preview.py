@@ -15,16 +15,11 @@ _VIEWS = 180  # in a turn
 _MOST_VALUES = 2**24  # that are read, unless rows are left out
 
 
-def _chosen_views(geometry: Geometry) -> np.ndarray:
-    in_turn = 360 / geometry.angle_step_deg if geometry.is_helical else geometry.views
-    return np.arange(0, geometry.views, max(1, int(in_turn // _VIEWS)))
-
-
 def sample_for_preview(source: Source) -> Scan:
     """For finding the axis. Of a large circular cone, only the views that the preview takes are read."""
     geometry = source.preprocessing.recorded_geometry
     if geometry.crosses_slices and not geometry.is_helical and math.prod(source.shape) > _MOST_VALUES:
-        source = source.piece(range(source.shape[0]), _chosen_views(geometry))
+        source = source.piece(range(source.shape[0]), source.some_views(_VIEWS))
     return source.sample(SMALL_SAMPLE).scan
 
 
@@ -33,7 +28,7 @@ def preview_of(source: Source, grid: Grid | None) -> tuple[Scan, Grid, int]:
     steps = source.preprocessing
     rows, channels, _, cells = source.shape
     factor = min(max(2, math.ceil(steps.geometry.detectors / _CELLS)), max(1, steps.geometry.detectors // 8))
-    views = _chosen_views(steps.recorded_geometry)
+    views = source.some_views(_VIEWS)
     binning = factor * steps.binning
     is_cone = steps.geometry.crosses_slices
     if is_cone and rows * channels * len(views) * cells <= _MOST_VALUES:

@@ -67,7 +67,7 @@ def materials(
         )
     scanner = ScannerModel.load(model)
     chosen = checked_materials(materials, scanner, method)
-    source = described_source(files, outputs, scan_settings, say)
+    source = described_source(files, outputs, scan_settings, overwrite, say)
     if volume:
         made, _ = streamed(
             source,

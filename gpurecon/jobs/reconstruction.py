@@ -12,13 +12,22 @@ from gpurecon.beam_hardening import hardening_polynomials
 from gpurecon.dictionary import Dictionary
 from gpurecon.errors import BackendError, InputError, dispensable
 from gpurecon.geometry import Grid, fitted_grid
-from gpurecon.jobs.alignment import aligned, turned_upright, with_tilt
+from gpurecon.jobs.alignment import (
+    aligned,
+    aligned_sample,
+    aligned_whole,
+    as_header_states,
+    steady,
+    turned_upright,
+    with_tilt,
+)
 from gpurecon.jobs.files import (
     Name,
     as_paths,
     check_attenuation,
     check_outputs,
     files_of,
+    is_volume,
     whole_image,
     write_outputs,
 )
@@ -29,7 +38,7 @@ from gpurecon.methods import Method
 from gpurecon.preprocessing import hardening_note
 from gpurecon.readers.alignment import settled
 from gpurecon.readers.opening import open_as_stated
-from gpurecon.readers.source import SMALL_SAMPLE, Source
+from gpurecon.readers.source import SAMPLE, SMALL_SAMPLE, Source
 from gpurecon.reconstruct import checked_method
 from gpurecon.reconstruct import reconstruct as reconstruct_scan
 from gpurecon.result import Result
@@ -37,7 +46,7 @@ from gpurecon.run.budget import Budget
 from gpurecon.scan import Scan
 from gpurecon.storage.image import Image
 from gpurecon.storage.writing import check_distinct
-from gpurecon.storage.zarr import Volume, check_volume_output
+from gpurecon.storage.zarr import Volume, check_volume_output, was_begun_earlier
 from gpurecon.threads import obeys_threads
 from gpurecon.volume.choice import StreamJob
 from gpurecon.volume.memory import bytes_of
@@ -58,18 +67,24 @@ def _keeping_direction(source: Source, path: Path) -> Source:
     return replace(source, untold=source.untold - {"direction"}) if same else source
 
 
-def _was_begun_earlier(path: Path) -> bool:
-    """By a release that found the axis from a larger sample. Another axis would refuse to resume it."""
-    return path.exists() and not Volume(path).is_current
+def _partial(output: Path) -> Path:
+    return output.with_suffix(".partial.zarr")
 
 
 def described_source(
-    files: Name | Sequence[Name], outputs: list[Path], scan_settings: dict[str, Any], say: Say
+    files: Name | Sequence[Name],
+    outputs: list[Path],
+    scan_settings: dict[str, Any],
+    overwrite: bool,
+    say: Say,
 ) -> Source:
     source = open_as_stated(as_paths(files), scan_settings)
     check_distinct(outputs, source.files)
     describe_source(source, say)
-    return source
+    volumes = (path if is_volume(path) else _partial(path) for path in outputs)
+    if not overwrite and any(map(was_begun_earlier, volumes)):
+        return source.as_earlier_releases_read_it()
+    return as_header_states(source, say)
 
 
 def whole_scan(
@@ -81,8 +96,7 @@ def whole_scan(
     shape = (geometry.rows_for(source.shape[0]), source.shape[1], geometry.views, geometry.detectors)
     if geometry.crosses_slices:
         Budget.of(get_backend(backend), method, grid, shape, held=math.prod(shape))
-    _, scan = aligned(source, source.scan(), say)
-    scan = turned_upright(source, scan, say)
+    scan = turned_upright(source, aligned_whole(source, say), say)
     say(f"repairs: {scan.repairs}")
     if say is not silently:
         with dispensable("the forecast of the time", InputError, BackendError):
@@ -97,9 +111,9 @@ def streamed(
     check_streamable(source.preprocessing.geometry, recipe.method, running["slab"])
     bytes_of(running["memory"])
     opened = source
-    sample = source.sample() if _was_begun_earlier(path) else source.sample(SMALL_SAMPLE)
-    source, scan = aligned(source if overwrite else _keeping_direction(source, path), sample.scan, say)
-    sample = sample._replace(scan=scan)
+    values = SAMPLE if was_begun_earlier(path) else SMALL_SAMPLE  # another axis would refuse to resume it
+    source, sample = aligned_sample(source if overwrite else _keeping_direction(source, path), values, say)
+    scan = sample.scan
     is_cone = scan.geometry.crosses_slices
     if not is_cone:
         source = with_tilt(opened, source, sample, say)
@@ -128,7 +142,7 @@ def volume_path(volume: Path | None, outputs: list[Path], also_read: list[Path])
         raise InputError(
             "a run on workers, in slabs or within a limit on memory needs an output to gather its slices by"
         )
-    path = volume or check_volume_output(outputs[0].with_suffix(".partial.zarr"))
+    path = volume or check_volume_output(_partial(outputs[0]))
     check_distinct([path], also_read)
     return path
 
@@ -199,7 +213,7 @@ def reconstruct(
     if scan_settings.get("rings") is False and method.plan().fit_gains:
         method = method.with_settings(fit_gains=False)
     running: dict[str, Any] = {"grid": grid, "backend": backend, "threads": threads}
-    source = described_source(files, outputs, scan_settings, say)
+    source = described_source(files, outputs, scan_settings, overwrite, say)
     first = _starting_image(start)
     if beam_hardening:
         source = _with_hardening(source, say)
@@ -226,7 +240,7 @@ def reconstruct(
 
     if preview:
         source, _ = aligned(source, sample_for_preview(source), say)
-        scan, running["grid"], joined = preview_of(source, grid)
+        scan, running["grid"], joined = preview_of(steady(source, say), grid)
         note = f"preview: {joined} cells binned, {scan.geometry.views} views"
         scan = scan.replace(notes=(*scan.notes, note))
         say(note)

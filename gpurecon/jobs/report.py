@@ -18,6 +18,13 @@ from gpurecon.storage.image import channel_labels
 Say: TypeAlias = Callable[[str], Any]
 
 
+_ORIENTATIONS = {
+    False: "orientation: slices and z rise with the rows' numbers. If the pictures' first row is their top, "
+    "the volume is a mirror image; --top-first prevents that",
+    True: "orientation: slices and z rise from the pictures' last row to their first",
+}
+
+
 def silently(_line: str) -> None:
     """The `say` of a job that nobody watches."""
 
@@ -40,6 +47,8 @@ def describe_geometry(geometry: Geometry, unit: str = "mm") -> str:
         cells += f" in {geometry.rows} rows of {geometry.row_pitch:g} mm"
         if geometry.heights is not None:
             cells += f"; heights from {geometry.heights.min():g} to {geometry.heights.max():g} mm"
+        if not geometry.is_upright:
+            cells += "; a pose for each view"
     angles = geometry.angles_deg
     return f"{beam}; {geometry.views} views from {angles[0]:g}° to {angles[-1]:g}°; {cells}"
 
@@ -66,6 +75,8 @@ def describe_source(source: Source, say: Say) -> None:
     say(f"scan: {count}{channels} channel(s); {describe_geometry(steps.geometry, steps.length_unit)}")
     for channel, label in enumerate(channel_labels(steps, channels)):
         say(f"channel {channel}: {label}")
+    if slices > 1:
+        say(_ORIENTATIONS[any("rows" in part.data.flipped for part in source.parts)])
     for note in steps.notes:
         say(f"{'note' if note in source.notes else 'assumed'}: {note}")
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpurecon import io
 from gpurecon.errors import InputError
 from gpurecon.geometry import Grid
-from gpurecon.jobs.alignment import aligned
+from gpurecon.jobs.alignment import aligned_whole
 from gpurecon.jobs.files import Name, as_paths, check_attenuation, files_of, whole_image, write_outputs
 from gpurecon.jobs.reconstruction import described_source
 from gpurecon.jobs.report import Say, describe_model, silently
@@ -151,8 +151,8 @@ def model(
     if vials is not None:
         contents, circles = read_vials(Path(vials))
         regions = _regions_of_vials(vials, circles, labels)
-        source = described_source(as_paths(vial_scan), outputs, scan_settings, say)
-        _, scan = aligned(source, source.scan(), say)
+        source = described_source(as_paths(vial_scan), outputs, scan_settings, overwrite, say)
+        scan = aligned_whole(source, say)
         made = calibrated_on_vials(made, scan, regions, contents, solvent=solvent, grid=grid)
     describe_model(made, say)
     write_outputs(made, outputs, overwrite, say)

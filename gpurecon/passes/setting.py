@@ -149,7 +149,9 @@ def _components(lines: Array, gains: np.ndarray, sample: Problem) -> np.ndarray:
 def setting_of(sample: Problem, extent: Extent, plan: Plan, *, streamed: bool) -> Setting:
     """`sample` has the `sampled_rays`, and the pixels of the extent."""
     if not extent.geometry.is_near_plain:
-        raise InputError("rounds needs an orbit near a circle or a helix, and rows that are near level; leave it out")
+        raise InputError(
+            "rounds needs an orbit near a circle or a helix, and rows that are near level; leave it out"
+        )
     model = measured_noise(
         sample, stated=plan.noise, cap_weights=plan.reject_outliers, measure_pixel_error=True
     )

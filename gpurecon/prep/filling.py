@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpurecon.arrays import Array, hand_back, module_of, to_host
+from gpurecon.geometry import Geometry
 
 
 def _interpolated(values: Array, masked: Array) -> tuple[Array, np.ndarray]:
@@ -73,12 +74,24 @@ def fill_views(values: Array, blank: np.ndarray) -> Array:
     return fill_masked(values.transpose(exchanged).copy(), masked).transpose(exchanged).copy()
 
 
-def without_masked_values(sinogram: Array, weights: Array | None, picture: bool) -> Array:
-    """What has no weight is filled in, whatever it held. A `picture`'s rows may stand in for each other."""
+def without_masked_values(sinogram: Array, weights: Array | None, geometry: Geometry) -> Array:
+    """What has no weight is filled in, whatever it held. A cone's rows may stand in for each other."""
+    picture = geometry.crosses_slices
     if weights is None or float(weights.min()) > 0:
         return sinogram
     masked = weights == 0
     blank = to_host(masked.all(axis=-1, keepdims=True))
     if picture:
-        return fill_views(fill_from_all_sides(sinogram, masked), blank & blank.all(axis=0))
-    return fill_views(fill_masked(sinogram, masked), blank)
+        blank = blank & blank.all(axis=0)
+    masked &= ~hand_back(blank, masked, torch=False)
+    filled = (fill_from_all_sides if picture else fill_masked)(sinogram, masked)
+    angles = geometry.angles_deg
+    order = (
+        geometry.path_order
+        if geometry.is_helical
+        else np.argsort((angles - angles.min()) % 360, kind="stable")
+    )
+    if not blank.any() or (np.abs(np.diff(order)) == 1).all():
+        return fill_views(filled, blank)
+    there, back = (hand_back(each, filled, torch=False) for each in (order, np.argsort(order)))
+    return fill_views(filled[..., there, :], blank[..., order, :])[..., back, :].copy()

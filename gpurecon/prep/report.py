@@ -1,6 +1,7 @@
 """What preparation found wrong with a scan."""
 
-from dataclasses import astuple, dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 
@@ -26,6 +27,15 @@ class Repairs:
         pairs = zip(astuple(self), astuple(other), strict=True)
         joined: list[Any] = [tuple(sorted({*a, *b})) if isinstance(a, tuple) else a + b for a, b in pairs]
         return Repairs(*joined)
+
+    def among(self, channels: Sequence[int], views: Sequence[int]) -> "Repairs":
+        """For a scan of which these were the channels and views."""
+        return replace(
+            self,
+            empty_channels=tuple(channels[each] for each in self.empty_channels),
+            blank_views=tuple(views[each] for each in self.blank_views),
+            rescaled_views=tuple(views[each] for each in self.rescaled_views),
+        )
 
     def __str__(self) -> str:
         listed = {

@@ -1,7 +1,6 @@
 """Taking from a scan what its files leave open or doubtful about the axis."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from typing import NamedTuple
 
 from gpurecon.align import Axis, find_axis
@@ -26,16 +25,16 @@ def _found(source: Source, axis: Axis, names: Collection[str]) -> str:
         parts.append(f"its axis at column {geometry.axis_cell:.2f}")
     if "direction" in names and axis.is_reversed:
         parts.append("a turn against the stated angles")
-    if "roll" in names and geometry.crosses_slices:
+    if "roll" in names and geometry.crosses_slices and axis.roll_is_told:
         parts.append(f"a roll of {axis.roll_deg:.2f}°")
     return ", ".join(parts)
 
 
-def _with_axis_of(cone: Geometry, sampled: Geometry, axis: Axis | None, names: Collection[str]) -> Geometry:
+def _with_axis_of(whole: Geometry, sampled: Geometry, axis: Axis | None, names: Collection[str]) -> Geometry:
     """For a sample of a cone's rows or views."""
-    assert isinstance(cone, ConeBeam)
-    sign = -1 if axis and axis.is_reversed and "direction" in names else 1
-    return changed(sampled, offset=cone.offset, roll_deg=cone.roll_deg, angles_deg=sign * sampled.angles_deg)
+    assert isinstance(whole, ConeBeam)
+    turned = sampled if axis is None else axis.applied_to(sampled, {"direction"} & set(names))
+    return changed(turned, offset=whole.offset, roll_deg=whole.roll_deg)
 
 
 def settled(source: Source, scan: Scan, names: Collection[str] | None = None) -> Aligned:
@@ -54,6 +53,7 @@ def settled(source: Source, scan: Scan, names: Collection[str] | None = None) ->
         source = source.with_axis(axis, names)
         if found := _found(source, axis, names):
             source = source.noting(f"found from the scan itself: {found}")
+        source = source.doubting(*axis.doubts(names))
     except InputError as error:
         if source.asked_for:
             raise
@@ -61,7 +61,7 @@ def settled(source: Source, scan: Scan, names: Collection[str] | None = None) ->
         failure = str(error)
         if source.doubted:
             note = f"the header's {' and '.join(sorted(source.doubted))} could not be checked, since {error}"
-            source = replace(source.noting(note), notes=(*source.notes, note))
+            source = source.doubting(note)
         elif "offset" in names:
             source = source.noting(
                 "the axis is taken to lie at the detector's middle, since the scan shows none"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpurecon.errors import InputError, InputWarning
-from gpurecon.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from gpurecon.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, PosedCone
 from gpurecon.readers.angles import Angles, Span
 from gpurecon.readers.description import Description
 from gpurecon.readers.layout import Block
@@ -15,7 +15,7 @@ from gpurecon.readers.listed import stated_heights
 from gpurecon.readers.recording import Recording
 
 _DISTANCES = ("source_to_axis", "source_to_detector")
-_OF_A_CONE = ("row_pitch", "row_offset", "roll", "heights")
+_OF_A_CONE = ("row_pitch", "row_offset", "roll", "heights", "slant", "tilt", "lean", "axis_shift")
 
 
 def angles_deg(description: Description, angles: Angles | Span | None, views: int) -> np.ndarray:
@@ -64,7 +64,7 @@ def _parallel_pitch(description: Description, stated: dict[str, Any], first: Rec
 
 def length_unit(description: Description, stated: dict[str, Any]) -> str:
     in_files = stated.get("length_unit", "mm" if stated.keys() & {"pitch", "parallel_pitch"} else "cell")
-    return "mm" if description.pitch else in_files
+    return "mm" if description.pitch or description.vectors is not None else in_files
 
 
 def geometry_of(
@@ -97,6 +97,8 @@ def geometry_of(
         row_pitch = None
     if "central_row" in stated and description.row_offset is None:
         row_offset = ((rows - 1) / 2 - stated["central_row"]) * (row_pitch or pitch)
+    if description.top_first and description.row_offset is None:  # files count their rows as they are stored
+        row_offset = -row_offset
     values: dict[str, Any] = {"angles_deg": angles, "detectors": detectors, "pitch": pitch, "offset": offset}
     with warnings.catch_warnings(action="ignore", category=InputWarning):  # the angles' unit has been settled
         if beam == "parallel":
@@ -106,7 +108,19 @@ def geometry_of(
             return FanBeam(**values)
         values |= {"row_pitch": row_pitch, "row_offset": row_offset, "roll_deg": number("roll")}
         heights = stated_heights(description, first, stated.get("heights"))
-        return ConeBeam(**values, rows=rows, heights=_heights(heights, len(angles)))
+        values |= {"rows": rows, "heights": _heights(heights, len(angles))}
+        return PosedCone(**values, poses=stated["poses"]) if "poses" in stated else ConeBeam(**values)
+
+
+def with_settings_of_pose(geometry: Geometry, description: Description) -> Geometry:
+    if not isinstance(geometry, ConeBeam):
+        return geometry
+    return geometry.moved(
+        slant_deg=description.slant or 0,
+        tilt_deg=description.tilt or 0,
+        lean_deg=description.lean or 0,
+        axis_shift=description.axis_shift or 0,
+    )
 
 
 def cone_note(geometry: Geometry, rows: range, of: int, spacing: float, told: bool) -> list[str]:

@@ -1,11 +1,13 @@
 """Several recordings as the channels of one scan."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpurecon.errors import InputError
+from gpurecon.geometry import ConeBeam, Geometry
 from gpurecon.readers.angles import Angles
 from gpurecon.readers.description import Description
 from gpurecon.readers.layout import Block, data_block
@@ -29,7 +31,10 @@ _SHARED = {
 } | {"parallel_pitch": "pitch", "centre": "centre", "central_row": "row_offset"}
 
 
-def _same(name: str, a: Any, b: Any) -> bool:
+_MOST_CHANGE = 0.05  # of a length, as between two calibrations of one scanner
+
+
+def is_same(name: str, a: Any, b: Any) -> bool:
     """An encoder's readings differ a little from scan to scan, and so does a calibration."""
     if isinstance(a, Angles) and isinstance(b, Angles):
         step = np.median(np.abs(np.diff(a.values))) if len(a.values) > 1 else 0
@@ -41,28 +46,61 @@ def _same(name: str, a: Any, b: Any) -> bool:
     return a == b
 
 
-def agreed(recordings: list[Recording], description: Description) -> dict[str, Any]:
-    """What the files state, once they are known to state the same."""
+def _can_be_joined(name: str, a: Any, b: Any) -> bool:
+    """Channels may have views of their own, and small moves are undone."""
+    if a is None or b is None or isinstance(a, str):
+        return False
+    is_scale = name.endswith("pitch") or name.startswith("source")
+    return not is_scale or math.isclose(a, b, rel_tol=_MOST_CHANGE)
+
+
+def agreed(recordings: list[Recording], description: Description) -> list[dict[str, Any]]:
+    """What each file states, once they are known to fit together. What hardly differs is the first's."""
     first = recordings[0]
-    stated = dict(recordings[0].stated)
+    kept = (*_SHARED, "values", "length_unit", "poses")
+    is_one_file = all(each.data is first.data for each in recordings)
+    stated = {name: value for name, value in first.stated.items() if is_one_file or name in kept}
     axis_settled = (
         "offset" in first.doubted or description.offset is not None or description.centre is not None
     )
+    own = [stated]
     for other in recordings[1:]:
+        differing = {}
         for name, setting in _SHARED.items():
-            settled = getattr(description, setting) is not None or (
-                axis_settled and name in ("offset", "centre")
-            )
-            if not settled and not _same(name, first.stated.get(name), other.stated.get(name)):
+            settled = getattr(description, setting) is not None or description.vectors is not None
+            settled |= axis_settled and name in ("offset", "centre")
+            values = first.stated.get(name), other.stated.get(name)
+            if settled or is_same(name, *values):
+                continue
+            if not _can_be_joined(name, *values) or name == "roll":
                 raise InputError(
                     f"{first.path} and {other.path} differ in {setting}, but channels must share one "
-                    "geometry; "
-                    f"--{setting.replace('_', '-')} overrules them"
+                    f"geometry; --{setting.replace('_', '-')} overrules them"
                 )
-        stated = {
-            name: value for name, value in stated.items() if name in (*_SHARED, "values", "length_unit")
-        }
-    return stated
+            differing[name] = values[1]
+        if other.stated.get("poses") != first.stated.get("poses"):
+            raise InputError(f"{first.path} and {other.path} differ in their views' poses; load them apart")
+        own.append(stated | differing if differing else stated)
+    return own
+
+
+def stated_move(first: Geometry, other: Geometry) -> tuple[float, float, float, float]:
+    """The parts of `Moves` that bring the other's pictures onto the first's detector."""
+    cells = first.pitch / other.pitch
+    up = 0.0
+    if isinstance(first, ConeBeam) and isinstance(other, ConeBeam):
+        up = first.row_offset - other.row_offset * first.row_pitch / other.row_pitch
+    return first.offset - other.offset * cells, up, other.magnification / first.magnification * cells - 1, 0.0
+
+
+def in_turns(recordings: list[Recording], count: int) -> list[Recording]:
+    """Each one `count` times, for views that take turns among so many channels."""
+    if count == 1:
+        return recordings
+    if len(recordings) > 1:
+        raise InputError("--alternate is for one file or folder, whose views take turns; leave it out")
+    (only,) = recordings
+    return [replace(only, label=f"views {turn}::{count}") for turn in range(count)]
 
 
 def channel_names(recordings: list[Recording], blocks: list[Block]) -> tuple[str, ...] | None:
@@ -78,7 +116,10 @@ def channel_names(recordings: list[Recording], blocks: list[Block]) -> tuple[str
     return tuple(names)
 
 
-def data_blocks(recordings: list[Recording], description: Description, sizes: dict[str, int]) -> list[Block]:
+def data_blocks(
+    recordings: list[Recording], description: Description, sizes: list[dict[str, int]]
+) -> list[Block]:
+    """`sizes` are what each one's angles and the bins imply."""
     axes = description.axes
     if (
         axes
@@ -87,9 +128,13 @@ def data_blocks(recordings: list[Recording], description: Description, sizes: di
         and axes[0] == "channels"
     ):
         axes = axes[1:]
-    blocks = [data_block(recording, axes, sizes) for recording in recordings]
+    blocks = [data_block(recording, axes, own) for recording, own in zip(recordings, sizes, strict=True)]
+    if description.top_first:
+        blocks = [replace(block, flipped=block.flipped ^ {"rows"}) for block in blocks]
+    has_own_views = any(own != sizes[0] for own in sizes)
     for recording, block in zip(recordings, blocks, strict=True):
-        for axis in (a for a in ("rows", "views", "detectors") if block.size(a) != blocks[0].size(a)):
+        shared = ("rows", "detectors") if has_own_views else ("rows", "views", "detectors")
+        for axis in (a for a in shared if block.size(a) != blocks[0].size(a)):
             raise InputError(
                 f"{recording.path} has {block.size(axis)} {axis}, "
                 f"but {recordings[0].path} has {blocks[0].size(axis)}"

@@ -18,6 +18,10 @@ from gpurecon.readers.text import check_not_grouped, parse_number
 from gpurecon.scan import check_bin_edges
 
 _ALIASES = {"slices": "rows", "angles": "views", "columns": "detectors", "energies": "channels"}
+_IN_VECTORS = (
+    *("angles", "heights", "reverse", "source_to_axis", "source_to_detector"),
+    *("pitch", "row_pitch", "offset", "centre", "row_offset", "roll"),
+)
 
 
 def _number(name: str, value: Any, **limits: float) -> float:
@@ -108,6 +112,19 @@ def _frames(name: str, value: Any) -> np.ndarray | tuple[str, ...]:
         raise InputError(f"{name} must be numbers, or the names of files; got {brief(value)}") from error
 
 
+def _table(name: str, value: Any) -> np.ndarray | Path:
+    if isinstance(value, str | os.PathLike):
+        return Path(value)
+    try:
+        return np.array(value, float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be a table of numbers, or its file; got {brief(value)}") from error
+
+
+def _shifts(name: str, value: Any) -> np.ndarray | Path | str:
+    return value if isinstance(value, str) and value == "auto" else _table(name, value)
+
+
 def _entry(check: Callable[..., Any], **limits: Any) -> Any:
     return field(default=None, metadata={"check": lambda name, value: check(name, value, **limits)})
 
@@ -143,6 +160,15 @@ class Description:
     binning: int | None = _entry(check_count)
     rings: bool | None = _entry(check_flag)
     repair: bool | None = _entry(check_flag)
+    vectors: np.ndarray | Path | None = _entry(_table)
+    slant: float | None = _entry(_number)
+    tilt: float | None = _entry(_number)
+    lean: float | None = _entry(_number)
+    axis_shift: float | None = _entry(_number)
+    shifts: np.ndarray | Path | str | None = _entry(_shifts)
+    alternate: int | None = _entry(check_count, most=16)
+    line_up: bool | None = _entry(check_flag)
+    top_first: bool | None = _entry(check_flag)
 
     def __post_init__(self) -> None:
         for each in fields(self):
@@ -150,6 +176,11 @@ class Description:
                 object.__setattr__(self, each.name, each.metadata["check"](each.name, value))
         if self.offset is not None and self.centre is not None:
             raise InputError("offset and centre say the same thing; give only one")
+        for name in _IN_VECTORS if self.vectors is not None else ():
+            if (value := getattr(self, name)) is not None and value is not False and str(value) != "auto":
+                raise InputError(f"vectors give the whole geometry; leave out {name}")
+        if self.vectors is not None and self.beam not in (None, "cone"):
+            raise InputError(f"vectors describe a cone with a flat detector, but beam is {self.beam}")
 
     @classmethod
     def of(cls, settings: dict[str, Any]) -> "Description":

@@ -37,6 +37,15 @@ class ScanSettings(TypedDict, total=False):
     binning: int | None
     rings: bool | None
     repair: bool | None
+    vectors: Any
+    slant: float | None
+    tilt: float | None
+    lean: float | None
+    axis_shift: float | None
+    shifts: Any
+    alternate: int | None
+    line_up: bool | None
+    top_first: bool | None
 
 
 def listing_settings(function: Function) -> Function:

@@ -1,13 +1,17 @@
-"""The angles and heights that the user gives, in place of those in the files."""
+"""The angles, heights, vectors and shifts that the user gives, in place of those in the files."""
 
 from pathlib import Path
 
+import numpy as np
+
 from gpurecon.errors import InputError
+from gpurecon.geometry.poses import checked_table
 from gpurecon.readers import formats, named
 from gpurecon.readers.angles import Angles, Span, read_angles
 from gpurecon.readers.description import Description
 from gpurecon.readers.patterns import exists, expand
-from gpurecon.readers.recording import Recording, listing
+from gpurecon.readers.recording import Lazy, Recording, listing
+from gpurecon.readers.tables import read_table
 
 _BINARY = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nx", ".nxs")
 
@@ -20,29 +24,63 @@ def selected(name: str, choice: slice | int | None, count: int) -> range:
     return chosen
 
 
-def _listed(name: Path, recording: Recording, what: str, column: str | None = None) -> Angles:
-    """From a table, from an array in a file, or from a dataset in the scan's own file."""
-    if exists(path := expand(name)[0]):
+def _is_table(name: Path, recording: Recording) -> bool:
+    path = expand(name)[0]
+    if exists(path):
         recording.linked_files.add(path)
-        if path.suffix.lower() not in _BINARY:
-            return read_angles(path, what, column)
-        array = formats.open_array(path, column, named.ANGLES if what == "angle" else ("heights",))
+    return exists(path) and path.suffix.lower() not in _BINARY
+
+
+def _array(name: Path, recording: Recording, usual: tuple[str, ...], dataset: str | None = None) -> Lazy:
+    """From a file, or from a dataset in the scan's own file."""
+    if exists(path := expand(name)[0]):
+        array = formats.open_array(path, dataset, usual)
     else:
-        tree = (
-            formats.open_tree(recording.path)
-            if recording.path.suffix.lower() in _BINARY or recording.frames
-            else {}
-        )
-        if not (found := tree.get(name.as_posix().strip("/"))):
-            lists = {
-                each: array for each, array in tree.items() if array.numeric and array.size in array.shape[:2]
-            }
+        has_arrays = recording.path.suffix.lower() in _BINARY or recording.frames
+        tree = formats.open_tree(recording.path) if has_arrays else {}
+        if name.as_posix().strip("/") not in tree:
+            lists = {each: own for each, own in tree.items() if own.numeric and own.size in own.shape[:2]}
             raise InputError(
                 f"{name} does not exist" + f"; {recording.path.name} has {listing(lists)}" * bool(lists)
             )
-        array = found
+        array = tree[name.as_posix().strip("/")]
     recording.linked_files.update(array.files)
+    return array
+
+
+def _listed(name: Path, recording: Recording, what: str, column: str | None = None) -> Angles:
+    if _is_table(name, recording):
+        return read_angles(expand(name)[0], what, column)
+    array = _array(name, recording, named.ANGLES if what == "angle" else ("heights",), column)
     return named.angles_of(name.name, array) if what == "angle" else Angles(named.in_mm(name.name, array))
+
+
+def _for_each_view(setting: str, given: np.ndarray | Path, recording: Recording, width: int) -> np.ndarray:
+    """Lengths in mm, with a row for each view."""
+    if not isinstance(given, Path):
+        values = given
+    elif _is_table(given, recording):
+        values = read_table(expand(given)[0]).lengths_mm(given, width)
+    else:
+        array = _array(given, recording, (setting,))
+        values = named.in_mm(given.name, array).reshape(array.shape)
+    values = values.reshape(len(values), -1) if values.ndim and values.size else values
+    for_each_frame = "data" in recording.frames and values.shape[:1] == recording.data.shape[:1]
+    return values[recording.frames["data"]] if for_each_frame else values
+
+
+def stated_vectors(description: Description, recording: Recording) -> np.ndarray | None:
+    if description.vectors is None:
+        return None
+    return checked_table("vectors", _for_each_view("vectors", description.vectors, recording, 12), 12)
+
+
+def stated_shifts(description: Description, recording: Recording, views: int) -> np.ndarray | None:
+    """(views, 2). One column is the shift across."""
+    if description.shifts is None or isinstance(description.shifts, str):
+        return None
+    values = _for_each_view("shifts", description.shifts, recording, 2)
+    return checked_table("shifts", values * [1, 0] if values.shape[1:] == (1,) else values, 2, views)
 
 
 def _of_views(values: Angles, recording: Recording) -> Angles:

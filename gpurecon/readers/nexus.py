@@ -11,6 +11,7 @@ import numpy as np
 from gpurecon.errors import InputError
 from gpurecon.readers.hdf import first_number, length_mm, unit_of
 from gpurecon.readers.named import angles_of, main_array, only_one
+from gpurecon.readers.poses import Statement, with_each_sign
 from gpurecon.readers.recording import MAX_SIZES, PROJECTIONS, Lazy, Recording, Tree, leaf
 from gpurecon.readers.units import millimetres_in
 
@@ -21,6 +22,8 @@ _HALF_TURNS = {
     "McStas": {"x": {"rows"}, "y": {"detectors"}, "z": {"rows", "detectors"}},
     "ESRF": {"x": {"rows", "detectors"}, "y": {"rows"}, "z": {"detectors"}},
 }
+_ACROSS_AND_UP = ("xy", "yz")
+_LEAST_PIXELS = 0.3
 
 
 def is_nexus(tree: Tree) -> bool:
@@ -143,15 +146,39 @@ def _flipped(entry: _Entry) -> frozenset[str]:
     return frozenset(flipped)
 
 
-def _note_translations(recording: Recording, entry: _Entry, count: int) -> None:
-    for name in (f"{axis}_translation" for axis in "xyz"):
-        if (moves := entry.nearest(name, (count,), of_sample=True)) and moves.numeric:
-            places = moves.vector(name)[recording.frames.get("data", slice(None))]
-            distance = np.ptp(places) * (millimetres_in(unit_of(moves)) or 0)
-            if distance > 2 * recording.stated.get("parallel_pitch", math.inf):
-                recording.note(
-                    f"{name} moves the sample by {distance:.3g} mm between views, which is not applied"
-                )
+def _translations(recording: Recording, entry: _Entry, count: int) -> dict[str, np.ndarray]:
+    """The sample's moves in mm along those of x, y and z in which it moves."""
+    found = {}
+    frames = recording.frames.get("data", np.arange(count))
+    pixel = recording.stated.get("parallel_pitch")
+    for axis in "xyz":
+        name = f"{axis}_translation"
+        moves = entry.nearest(name, (count, len(frames)), of_sample=True)
+        if not moves or not moves.numeric:
+            continue
+        places = moves.vector(name)[frames if moves.size == count else slice(None)]
+        scale = millimetres_in(unit_of(moves))
+        if not np.isfinite(places).all() or not np.ptp(places):
+            continue
+        if not (scale and pixel):
+            recording.note(
+                f"its {name} changes, but is not applied, since its unit or the pixel is not known"
+            )
+        elif np.ptp(places) * scale > _LEAST_PIXELS * pixel:
+            found[axis] = (places - np.median(places)) * scale
+    return found
+
+
+def _read_translations(recording: Recording, entry: _Entry, count: int) -> None:
+    """Writers differ in which axes lie across the beam, whatever they declare."""
+    found = _translations(recording, entry, count)
+    if not found:
+        return
+    still = 0 * next(iter(found.values()))
+    tables = (np.stack([found.get(axis, still) for axis in axes], axis=1) for axes in _ACROSS_AND_UP)
+    readings = tuple(pose for each in tables if each.any() for pose in with_each_sign(each, of_stage=True))
+    what = f"{recording.path.name}'s " + " and ".join(f"{axis}_translation" for axis in found)
+    recording.statements.append(Statement(what, "shifts", readings, is_for_cones=False))
 
 
 def read(path: Path, tree: Tree, dataset: str | None) -> Recording:
@@ -173,7 +200,7 @@ def read(path: Path, tree: Tree, dataset: str | None) -> Recording:
             angles._replace(values=angles.values[frames]) if rotation.size == count else angles
         )
     _read_lengths(recording, entry)
-    _note_translations(recording, entry, count)
+    _read_translations(recording, entry, count)
     centre = first_number(entry.nearest("x_rotation_axis_pixel_position"))
     if centre and 0 < centre < data.shape[-1] - 1:
         recording.stated["centre"] = centre

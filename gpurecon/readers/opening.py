@@ -4,20 +4,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
-
+from gpurecon.align.channels import may_have_moved
 from gpurecon.errors import InputError
 from gpurecon.geometry import Geometry
 from gpurecon.preprocessing import Preprocessing
-from gpurecon.readers import beam, channels, inputs, listed
+from gpurecon.readers import beam, channels, inputs, listed, views
 from gpurecon.readers.alignment import settled
-from gpurecon.readers.angles import Angles, Span
 from gpurecon.readers.description import Description
 from gpurecon.readers.keywords import ScanSettings, listing_settings
 from gpurecon.readers.layout import Block
 from gpurecon.readers.parts import part_of
+from gpurecon.readers.poses import Pose
 from gpurecon.readers.recording import Recording
-from gpurecon.readers.source import Source
+from gpurecon.readers.source import Source, Unsteady
+from gpurecon.readers.steadying import steadied, with_statements
 from gpurecon.scan import check_bin_edges
 
 
@@ -34,6 +34,8 @@ def _left_open(description: Description, stated: dict[str, Any], first: Recordin
         "direction": first.saved_by_gpurecon,
         "roll": stated.get("roll") is not None or first.saved_by_gpurecon,
     }
+    if description.vectors is not None:
+        given = dict.fromkeys(given, True)
     doubted = frozenset(name for name in first.doubted if not given[name])
     return [
         asked_for | doubted | {name for name in given if not (given[name] or in_files[name])},
@@ -46,39 +48,9 @@ def _check_nothing_lost(recordings: list[Recording], description: Description) -
     for recording in recordings:
         for name, cause in recording.lost.items():
             needed = description.beam != "parallel" or not name.startswith("source")
+            needed &= description.vectors is None or name in ("flat", "dark")
             if needed and getattr(description, name) is None:
                 raise InputError(f"{cause}; or give --{name.replace('_', '-')}")
-
-
-def _check_even(recordings: list[Recording], angles: Angles | Span | None) -> None:
-    for recording in (each for each in recordings if each.uneven and isinstance(angles, Span)):
-        raise InputError(
-            f"the views in {recording.path} may not be evenly spaced: {recording.uneven}. If they are as "
-            "meant, give --angles as a list with one for each, or as START:STOP:STEP"
-        )
-
-
-def _layout(
-    recordings: list[Recording], description: Description, stated: dict[str, Any]
-) -> tuple[list[Block], Geometry, range]:
-    """Each recording's chosen views, their geometry, and the chosen rows."""
-    first = recordings[0]
-    bins = description.bins or stated.get("bins")
-    angles = listed.stated_angles(description, first, stated.get("angles"))
-    _check_even(recordings, angles)
-    sizes = {}
-    if isinstance(angles, Angles):
-        sizes["views"] = len(angles.values)
-        first.notes += [angles.note] if angles.note else []
-    if bins and (len(recordings) == 1 or len(recordings) == len(bins) - 1):
-        sizes["channels"] = (len(bins) - 1) // len(recordings)
-    blocks = channels.data_blocks(recordings, description, sizes)
-    rows = listed.selected("rows", description.rows, blocks[0].size("rows"))
-    views = np.array(listed.selected("views", description.views, blocks[0].size("views")))
-    degrees = beam.angles_deg(description, angles, blocks[0].size("views"))
-    geometry = beam.geometry_of(description, stated, degrees, blocks[0], first).select_views(views)
-    blocks = [replace(b, frames=views if b.frames is None else b.frames[views]) for b in blocks]
-    return blocks, geometry.select_rows(rows), rows
 
 
 def _stacking(
@@ -111,42 +83,83 @@ def open_source(*paths: Any, **settings: Unpack[ScanSettings]) -> Source:
 
     Returns a `Source`, for `gr.reconstruct_volume`. What had to be assumed is in its `notes`.
     """
-    source = open_as_stated(paths, dict(settings))
-    return settled(source, source.sample().scan)[0] if source.asked_for | source.doubted else source
+    return with_findings(open_as_stated(paths, dict(settings)))
+
+
+def with_findings(source: Source) -> Source:
+    """With all that its files or its user leave to be found from the scan."""
+    source = with_statements(source)
+    if source.asked_for | source.doubted:
+        source = settled(source, source.sample().scan).source
+    return steadied(source)
+
+
+def _unsteady(recordings: list[Recording], description: Description, source: Source) -> Unsteady:
+    steps = source.preprocessing
+    lines_up = may_have_moved(source.shape[1], steps.bin_edges_kev) and not description.thresholds
+    if len(recordings) == 1 and recordings[0].saved_by_gpurecon:
+        lines_up = False
+    return Unsteady(
+        statements=views.statements_for(source, recordings, description),
+        finds_shifts=isinstance(description.shifts, str),
+        lines_up=lines_up if description.line_up is None else description.line_up,
+    )
 
 
 def open_as_stated(paths: Sequence[Any], settings: dict[str, Any]) -> Source:
-    """With no search for the axis, even if that is asked for."""
+    """With no search in the scan, even if that is asked for."""
     files, description, described = inputs.files_and_description(paths, settings)
-    recordings = inputs.open_recordings(files, description)
+    recordings = channels.in_turns(inputs.open_recordings(files, description), description.alternate or 1)
     _check_nothing_lost(recordings, description)
-    stated = channels.agreed(recordings, description)
-    blocks, geometry, rows = _layout(recordings, description, stated)
-    stacked, spacing = _stacking(description, stated, blocks[0], geometry, rows, recordings[0])
+    each_stated = channels.agreed(recordings, description)
+    stated = each_stated[0]
+    layout = views.layout_of(recordings, description, each_stated)
+    blocks = layout.blocks
+    rows = layout.rows
+    stacked, spacing = _stacking(description, stated, blocks[0], layout.geometry, rows, recordings[0])
     parts = tuple(part_of(recordings, index, block, description, rows) for index, block in enumerate(blocks))
     if len({part.flat is None for part in parts}) > 1:
         raise InputError("some files hold counts and others line integrals; load them apart")
+    shifts = [
+        listed.stated_shifts(description, recording, part.recorded_views)
+        for recording, part in zip(recordings, parts, strict=True)
+    ]
 
     notes = tuple(dict.fromkeys(note for each in recordings for note in each.notes))
     remarks = (note for each in recordings for note in (*each.stated.get("notes", ()), *each.remarks))
     bins = description.bins or stated.get("bins")
     preprocessing = Preprocessing(
-        geometry,
-        bool(description.thresholds),
-        description.repair is not False,
-        bool(description.rings),
-        description.binning or 1,
-        bins and check_bin_edges(bins, sum(b.size("channels") for b in blocks)),
-        channels.channel_names(recordings, blocks),
-        spacing,
-        stated.get("earlier_repairs"),
-        tuple(dict.fromkeys((*remarks, *notes))),
-        beam.length_unit(description, stated),
+        recorded_geometry=layout.geometry,
+        thresholds=bool(description.thresholds),
+        repair=description.repair is not False,
+        rings=bool(description.rings),
+        binning=description.binning or 1,
+        bin_edges_kev=bins and check_bin_edges(bins, sum(b.size("channels") for b in blocks)),
+        channel_names=channels.channel_names(recordings, blocks),
+        slice_spacing=spacing,
+        earlier_repairs=stated.get("earlier_repairs"),
+        notes=tuple(dict.fromkeys((*remarks, *notes))),
+        length_unit=beam.length_unit(description, stated),
+        moves=layout.moves,
+        own_views=layout.own_views,
     )
     read = {*files, *described, *(file for recording in recordings for file in recording.linked_files)}
     read |= {file for part in parts for block in part.blocks.values() for file in block.array.files}
-    kinds = tuple(r.kind for r in recordings)
     untold, asked_for, doubted = _left_open(description, stated, recordings[0])
-    return Source(
-        parts, rows, stacked, preprocessing, kinds, notes, untold, asked_for, doubted, frozenset(read)
+    source = Source(
+        parts=parts,
+        rows=rows,
+        stacked=stacked,
+        preprocessing=preprocessing,
+        kinds=tuple(each.kind for each in recordings),
+        notes=notes,
+        untold=untold,
+        asked_for=asked_for,
+        doubted=doubted,
+        files=frozenset(read),
+        span=range(rows[0], rows[-1] + 1),
+        unsteady=Unsteady(),
     )
+    if tables := [each for each in shifts if each is not None]:
+        source = source.posed(Pose(shifts=views.for_channels(source, tables)))
+    return replace(source, unsteady=_unsteady(recordings, description, source))

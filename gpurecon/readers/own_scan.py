@@ -18,7 +18,7 @@ def read(path: Path, tree: Tree) -> Recording:
     data = tree["sinogram"]
     stated |= {
         "angles": Angles(geometry.angles_deg, "deg"),
-        "beam": _CURVED[stated["beam"]] if stated.get("curved") else stated["beam"],
+        "beam": _CURVED[stated["beam"]] if stated.get("curved") else stated["beam"].removeprefix("posed "),
         "roll": stated.get("roll_deg"),
         "heights": Angles(np.array(stated["heights"])) if "heights" in stated else None,
         "bins": stated.get("bin_edges_kev"),

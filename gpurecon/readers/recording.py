@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.errors import InputError
+from gpurecon.readers.poses import Statement
 from gpurecon.storage.reading import check_size, reading
 
 AXES = ("rows", "channels", "views", "detectors")  # in a scan's order
@@ -153,6 +154,7 @@ class Recording:
     remarks: list[str] = field(default_factory=list)  # ordinary ones, which are stored but draw no warning
     saved_by_gpurecon: bool = False
     linked_files: set[Path] = field(default_factory=set)  # headers and tables, and where HDF5 links lead
+    statements: list[Statement] = field(default_factory=list)
 
     def note(self, text: str) -> None:
         self.notes.append(f"{self.path.name}: {text}")

@@ -3,7 +3,7 @@
 import itertools
 import math
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,19 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpurecon.align import Axis
+from gpurecon.align.moves import Moves, between_rows, taps
 from gpurecon.arrays import host_memory
 from gpurecon.errors import InputError, InputWarning
-from gpurecon.geometry import ConeBeam, changed
+from gpurecon.geometry import ConeBeam
 from gpurecon.prep.fields import flat_over_views, likely_times, mean_of_frames
 from gpurecon.prep.report import Repairs
 from gpurecon.preprocessing import Preprocessing, Readings
 from gpurecon.readers.layout import Block
+from gpurecon.readers.poses import Pose, Statement
 from gpurecon.readers.unpacking import unpacked
 from gpurecon.scan import Scan, sample_slices
 from gpurecon.storage.reading import check_size
 
 BYTES_TO_PREPARE = 40  # for each value
-_SAMPLED_VALUES = 2**24
+SAMPLE = 2**24
 SMALL_SAMPLE = 2**22
 _SAMPLED_ROWS = 16
 _SAMPLED_TURNS = 3
@@ -75,6 +77,14 @@ class Sample(NamedTuple):
     slices: list[int]
 
 
+class Unsteady(NamedTuple):
+    """What is still to be taken from the scan itself, beside its axis."""
+
+    statements: tuple[Statement, ...] = ()
+    finds_shifts: bool = False
+    lines_up: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """What `gr.open_source` gives. `scan()` reads it all, and `notes` say what was assumed."""
@@ -89,6 +99,8 @@ class Source:
     asked_for: frozenset[str]  # those of them that were given as "auto"
     doubted: frozenset[str]  # those of them that a scanner's header gives, with signs that are not sure
     files: frozenset[Path]  # all that it reads, however they were named
+    span: range  # the detector rows from the first to the last that was chosen; a piece may read them all
+    unsteady: Unsteady
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -97,41 +109,100 @@ class Source:
         channels = sum(p.data.size("channels") for p in self.parts)
         return len(self.rows), channels, geometry.views, geometry.detectors
 
+    def channels_and_views(self) -> list[tuple[slice, np.ndarray]]:
+        """Of each part."""
+        own_views = self.preprocessing.own_views
+        ends = itertools.accumulate((part.data.size("channels") for part in self.parts), initial=0)
+        return [
+            (
+                slice(first, end),
+                np.arange(self.shape[2]) if own_views is None else np.flatnonzero(own_views[first]),
+            )
+            for first, end in itertools.pairwise(ends)
+        ]
+
+    def some_views(self, in_turn: int) -> np.ndarray:
+        """At least so many in each turn of each channel, evenly spread."""
+        geometry = self.preprocessing.recorded_geometry
+        turns = geometry.views * geometry.angle_step_deg / 360 if geometry.is_helical else 1
+        each = (views for _, views in self.channels_and_views())
+        return np.unique(np.concatenate([own[:: max(1, int(len(own) / turns // in_turn))] for own in each]))
+
     def read(self, slices: slice | list[int] = slice(None)) -> Readings:
         rows = self.rows[slices] if isinstance(slices, slice) else [self.rows[index] for index in slices]
         _check_fits((len(rows), *self.shape[1:]))
+        steps = self.preprocessing
+        cone = steps.recorded_geometry if isinstance(steps.recorded_geometry, ConeBeam) else None
+        if steps.moves is None or len(self.span) == 1:
+            return self._read_rows(rows)
+        if cone:
+            heights, spacing = cone.row_positions[slices], cone.row_pitch
+        else:
+            heights, spacing = None, (steps.slice_spacing or 0) * steps.recorded_geometry.magnification
+        spacing = spacing / self.rows.step or steps.recorded_geometry.pitch
+        places = steps.moves.rows_read(np.array(rows), spacing, heights)
+        are_in_place = not np.subtract(places.T, rows).any()
+        return self._read_rows(rows) if are_in_place else self._read_between(rows, places)
 
-        def shaped(part: Part, values: np.ndarray, views: int = 1) -> np.ndarray:
-            return np.broadcast_to(values, (len(rows), part.data.size("channels"), views, self.shape[3]))
+    def _read_between(self, rows: Sequence[int], places: np.ndarray) -> Readings:
+        """At the (rows, channels, views) places. Counts and open beam are resampled alike."""
+        sources, shares = taps(places - self.span.start, len(self.span))
+        needed, sources = np.unique(sources + self.span.start, return_inverse=True)
+        sources = sources.reshape(shares.shape)
+        is_run = np.ptp(needed) < len(needed)
+        wide = self._read_rows(range(needed[0], needed[-1] + 1) if is_run else needed.tolist())
+        if wide.flat is None:
+            nearest = np.take_along_axis(sources, shares.argmax(axis=0)[None], axis=0)[0, ..., None]
+            weights = None if wide.weights is None else np.take_along_axis(wide.weights, nearest, axis=0)
+            return Readings(between_rows(wide.values, sources, shares), weights=weights, rows=np.array(rows))
+        open_beam = (wide.flat if wide.changing_flat is None else wide.changing_flat) - wide.dark
+        flats = between_rows(np.broadcast_to(open_beam, wide.values.shape), sources, shares)
+        counts = between_rows(wide.values - wide.dark, sources, shares).clip(0)
+        flat = flats.mean(axis=2, keepdims=True)
+        return Readings(counts, flat, 0 * flat, None, flats, np.array(rows))
 
-        def joined(arrays: list[np.ndarray]) -> np.ndarray:
-            return np.concatenate(arrays, axis=1, dtype=np.float32)
+    def _read_rows(self, rows: Sequence[int]) -> Readings:
+        _, channels, views, cells = self.shape
+        layout = self.channels_and_views()
+        measured = [index for index, part in enumerate(self.parts) if len(part.views)]
 
-        values = joined([part.data.pick(rows) for part in self.parts])
-        if self.parts[0].flat is not None:
-            flats = [(part, *part.flats(rows)) for part in self.parts]
-            flat = joined([shaped(part, mean) for part, mean, _ in flats])
-            darks = (np.zeros(1) if p.dark is None else mean_of_frames(p.dark.pick(rows)) for p in self.parts)
-            dark = joined(list(map(shaped, self.parts, darks)))
-            changing = None
-            if any(each.shape[2] > 1 for *_, each in flats):
-                changing = joined([shaped(part, each, self.shape[2]) for part, _, each in flats])
-            return Readings(values, flat, dark, None, changing, np.array(rows))
-        weights = [part.weights.pick(rows) for part in self.parts if part.weights is not None]
-        return Readings(
-            values, weights=joined(weights) if len(weights) == len(self.parts) else None, rows=np.array(rows)
+        def joined(read: Callable[[Part], np.ndarray], views: int = views) -> np.ndarray:
+            values = np.zeros((len(rows), channels, views, cells), np.float32)
+            for index in measured:
+                own_channels, own_views = layout[index]
+                is_whole = views in (1, len(own_views))
+                values[:, own_channels, slice(None) if is_whole else own_views] = read(self.parts[index])
+            return values
+
+        values = (
+            self.parts[0].data.pick(rows) if len(self.parts) == 1 else joined(lambda p: p.data.pick(rows))
         )
+        values = np.ascontiguousarray(values)
+        if self.parts[0].flat is None:
+            is_weighted = all(part.weights is not None for part in self.parts)
+            weights = joined(lambda part: part.blocks["weights"].pick(rows)) if is_weighted else None
+            return Readings(values, weights=weights, rows=np.array(rows))
+        flats = {id(self.parts[index]): self.parts[index].flats(rows) for index in measured}
+        flat = joined(lambda part: flats[id(part)][0], 1)
+        dark = joined(
+            lambda part: np.zeros(1) if part.dark is None else mean_of_frames(part.dark.pick(rows)), 1
+        )
+        changes = any(each.shape[2] > 1 for _, each in flats.values())
+        changing = joined(lambda part: flats[id(part)][1]) if changes else None
+        return Readings(values, flat, dark, None, changing, np.array(rows))
 
     def piece(self, rows: range, views: np.ndarray) -> "Source":
         """Some of its rows as they were recorded, and some rising views."""
-        geometry = self.preprocessing.recorded_geometry.select_views(views)
-        spacing = self.preprocessing.slice_spacing
+        steps = self.preprocessing.of_views(views)
         steps = replace(
-            self.preprocessing,
-            recorded_geometry=geometry.select_rows(rows),
-            slice_spacing=spacing and spacing * rows.step,
+            steps,
+            recorded_geometry=steps.recorded_geometry.select_rows(rows),
+            slice_spacing=steps.slice_spacing and steps.slice_spacing * rows.step,
         )
-        parts = tuple(part.of_views(views) for part in self.parts)
+        parts = tuple(
+            part.of_views(np.flatnonzero(np.isin(own, views)))
+            for part, (_, own) in zip(self.parts, self.channels_and_views(), strict=True)
+        )
         return replace(
             self, parts=parts, rows=self.rows[rows.start : rows.stop : rows.step], preprocessing=steps
         )
@@ -151,7 +222,7 @@ class Source:
         def quick(part: Part) -> Part:
             slow = {name: block for name, block in part.blocks.items() if block.is_slow_by_rows}
             blocks: dict[str, Any] = {
-                name: unpacked(block, self.rows, next(names)) for name, block in slow.items()
+                name: unpacked(block, self.span, next(names)) for name, block in slow.items()
             }
             return part._replace(**blocks)
 
@@ -164,6 +235,25 @@ class Source:
         """With more that was assumed, for its scans to carry."""
         steps = self.preprocessing
         return replace(self, preprocessing=replace(steps, notes=(*steps.notes, *notes)))
+
+    def doubting(self, *notes: str) -> "Source":
+        """As `noting`, for what may well be wrong."""
+        return replace(self.noting(*notes), notes=(*self.notes, *notes))
+
+    def with_moves(self, moves: Moves) -> "Source":
+        steps = self.preprocessing
+        return replace(self, preprocessing=replace(steps, moves=moves.added_to(steps.moves)))
+
+    def posed(self, pose: Pose) -> "Source":
+        geometry, moves = pose.applied_to(self.preprocessing.recorded_geometry)
+        source = replace(self, preprocessing=replace(self.preprocessing, recorded_geometry=geometry))
+        if pose.roll_deg is not None:
+            source = replace(source, untold=self.untold - {"roll"}, doubted=self.doubted - {"roll"})
+        return source if moves is None else source.with_moves(moves)
+
+    def as_earlier_releases_read_it(self) -> "Source":
+        """For finishing a volume that one of them began."""
+        return replace(self, unsteady=Unsteady())
 
     def warn_of_assumptions(self) -> None:
         """On behalf of the function that opened the files."""
@@ -187,7 +277,7 @@ class Source:
         step = math.ceil(rows / wanted)
         return self.piece(range((rows - 1) % step // 2, rows, step), views)
 
-    def sample(self, values: int = _SAMPLED_VALUES) -> Sample:
+    def sample(self, values: int = SAMPLE) -> Sample:
         """Slices that cannot be used are left out. A cone's rows belong together, so a small one is all."""
         if isinstance(cone := self.preprocessing.recorded_geometry, ConeBeam):
             return Sample(self._thinned(cone, values).scan(), list(range(len(self.rows))))
@@ -217,15 +307,9 @@ class Source:
     def with_axis(self, axis: Axis, names: Collection[str]) -> "Source":
         """With the named ones of offset, direction and roll as found in a scan of these files."""
         recorded = self.preprocessing.recorded_geometry
-        found = axis.require_offset()
-        values: dict[str, Any] = {}
-        if "offset" in names:  # binning may have moved the detector's middle
-            values["offset"] = recorded.offset + (found - self.preprocessing.geometry.offset)
-        if "direction" in names and axis.is_reversed:
-            values["angles_deg"] = -recorded.angles_deg
-        if "roll" in names and recorded.crosses_slices:
-            values["roll_deg"] = axis.roll_deg
-        preprocessing = replace(self.preprocessing, recorded_geometry=changed(recorded, **values))
+        moved_by_binning = recorded.offset - self.preprocessing.geometry.offset
+        geometry = axis.applied_to(recorded, names, moved_by_binning)
+        preprocessing = replace(self.preprocessing, recorded_geometry=geometry)
         return replace(
             self,
             preprocessing=preprocessing,

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.readers.text import parse_number, read_text, words_of
+from gpurecon.readers.units import angle_unit_in, millimetres_in
 
 SUFFIXES = (".txt", ".csv", ".tsv")
 _UNIT_ONLY = re.compile(r"\W*+(in )?(deg|degrees?|rad|radians?)?\W*+", re.IGNORECASE)
@@ -53,6 +54,25 @@ class Table(NamedTuple):
         if not any(kept):
             raise InputError(f"{path} has no column of plain numbers beside {', '.join(self.names)}")
         return self._replace(values=self.values[:, kept], names=list(itertools.compress(self.names, kept)))
+
+    def lengths_mm(self, path: Path, width: int) -> np.ndarray:
+        """Of at most so many lengths: without the columns that number the rows or give angles."""
+        names = self.names or [""] * self.values.shape[1]
+        is_too_wide = len(names) > width
+        kept = [
+            not (
+                counts_up(own) and names_an_index(name) and (name or (is_too_wide and at == 0) or width == 2)
+            )
+            and not angle_unit_in(name)
+            and "angle" not in name.lower()
+            for at, (name, own) in enumerate(zip(names, self.values.T, strict=True))
+        ]
+        scales = []
+        for name in itertools.compress(names, kept):
+            if {"px", "pixel", "pixels", "cell", "cells"} & set(words_of(name)[1:][-1:]) and width == 2:
+                raise InputError(f"{path}: the column {name} is in pixels; give it in mm")
+            scales.append(next(filter(None, map(millimetres_in, words_of(name)[1:])), 1.0))
+        return self.values[:, kept] * scales
 
 
 def _fields(line: str, separator: str) -> list[str]:

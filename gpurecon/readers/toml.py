@@ -71,7 +71,7 @@ def read_description(path: Path) -> tuple[list[Path], dict[str, Any]]:
         place = located(name)
         return str(place if exists(expand(place)[0]) or exists(expand(name)[0]) else name)
 
-    for part in ("angles", "heights"):
+    for part in ("angles", "heights", "vectors", "shifts"):
         if isinstance(listed := getattr(checked, part), Path):
             settings[part] = Path(beside(listed))
     for part in ("flat", "dark"):

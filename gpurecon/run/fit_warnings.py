@@ -27,8 +27,10 @@ _CAUSES = {
     "views": "Whole views are too bright or too dark: the flux changed, or the flat does not fit",
     "cells": "Single detector cells are off in all views, which makes rings; the flat may not fit",
     "strays": "A few readings are far off, as from stray hits or dead cells",
-    "shifts": "The views are shifted against the image: check the axis's offset and tilt, and the direction",
-    "rest": "Check the angles, their direction and the axis; or the object moved, or the beam hardened",
+    "shifts": "The views are shifted against the image: check the axis's offset and tilt, and the direction. "
+    "--shifts auto, or gr.correct_drift, finds drift and jitter",
+    "rest": "Check the angles, their direction and the axis; or the object moved, which --shifts auto may "
+    "mend, or the beam hardened",
 }
 
 

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from gpurecon.align.channels import find_channel_moves, may_have_moved
 from gpurecon.arrays import to_host
 from gpurecon.backends.lazy import lazy
-from gpurecon.geometry import Coverage, Geometry
-from gpurecon.geometry.redundancy import unmeasured_arc_deg
+from gpurecon.geometry import ConeBeam, Coverage, Geometry, Grid
+from gpurecon.geometry.redundancy import unmeasured_arc_deg, unmeasured_heights
 from gpurecon.prep.kinds import DARKEST
+from gpurecon.scan import Scan
 from gpurecon.solver.problem import Problem
 
 _RUNS = 8
@@ -57,6 +59,21 @@ def _missing_angles(geometry: Geometry, shown_views: np.ndarray) -> dict[str, st
     }
 
 
+def missing_heights(helix: ConeBeam, grid: Grid, shown_views: np.ndarray) -> dict[str, str]:
+    """Of the slices that lie within the scan. Its ends are seen from ever fewer angles, as everyone knows."""
+    low, high = helix.scanned_heights
+    heights = grid.slice_heights[(grid.slice_heights >= low) & (grid.slice_heights <= high)]
+    arcs = unmeasured_heights(helix, heights, shown_views)
+    lacking = heights[arcs >= _LEAST_ARC_DEG]
+    if not len(lacking):
+        return {}
+    return {
+        "angles": f"in {len(lacking)} slices between heights of {lacking[0]:.4g} and {lacking[-1]:.4g} mm, "
+        f"lines in up to {arcs.max():.0f} of 180° were never measured; the pitch or the steps are too large "
+        "for the beam, or the scan turned too little. Those slices are unsure"
+    }
+
+
 def _missing_cells(geometry: Geometry, shown_views: np.ndarray, dead: np.ndarray) -> dict[str, str]:
     cells = len(dead)
     is_full_turn = shown_views.any() and Coverage.of(geometry.angles_deg[shown_views]).gaps.max() < np.pi / 2
@@ -75,11 +92,13 @@ def _missing_cells(geometry: Geometry, shown_views: np.ndarray, dead: np.ndarray
 
 def _never_measured(problem: Problem) -> dict[str, str]:
     geometry = problem.geometry
-    if geometry.is_helical:
-        return {}
+    shown_views = np.ones(geometry.views, bool)
+    if problem.weights is not None:
+        shown_views = to_host(lazy(problem.weights).max(axis=(1, 2, 3))) > 0
+    if problem.cone and geometry.is_helical:
+        return missing_heights(problem.cone, problem.grid, shown_views)
     if problem.weights is None:
-        return _missing_angles(geometry, np.ones(geometry.views, bool))
-    shown_views = to_host(lazy(problem.weights).max(axis=(1, 2, 3))) > 0
+        return _missing_angles(geometry, shown_views)
     lit_cells = to_host(lazy(problem.weights).max(axis=(0, 2, 3))) > 0
     return _missing_angles(geometry, shown_views) | _missing_cells(geometry, shown_views, ~lit_cells)
 
@@ -105,6 +124,18 @@ def orbit_warning(geometry: Geometry) -> dict[str, str]:
     if departure is None:
         return {}
     return {
-        "orbit": f"FDK needs an orbit near a circle or a helix, but {departure}. Its values are wrong, and it "
-        "only shows where edges are; use the default method"
+        "orbit": f"FDK needs an orbit near a circle or a helix, but {departure}. Its values are wrong, and "
+        "it only shows where edges are; use the default method"
     }
+
+
+def moved_channels_warning(scan: Scan) -> dict[str, str]:
+    if not may_have_moved(scan.channels, scan.bin_edges_kev):
+        return {}
+    for channel, move in enumerate(find_channel_moves(scan)):
+        if any(move):
+            return {
+                "channels": f"channel {channel} does not line up with channel 0: "
+                f"{move.described(scan.length_unit)}. That puts false materials on edges; use gr.line_up"
+            }
+    return {}

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpurecon.arrays import Array
+from gpurecon.arrays import Array, to_host
 from gpurecon.backends.base import Backend
-from gpurecon.backends.lazy import computed, taken
+from gpurecon.backends.lazy import computed, lazy, taken
 from gpurecon.backends.operands import Rays, Subset
 from gpurecon.errors import InputError
 from gpurecon.solver import tuning
@@ -57,11 +57,24 @@ def _turns(count: int) -> np.ndarray:
     return np.argsort(np.arange(count) * _GOLDEN % 1)
 
 
+def _dealing_order(problem: Problem) -> np.ndarray:
+    """Along the path. Where channels have views of their own, those of one channel and then the next's."""
+    order = problem.geometry.path_order
+    if problem.weights is None or problem.channels == 1:
+        return order
+    is_shown = to_host(lazy(problem.weights).max(axis=(1, 2)))[order] > 0
+    if is_shown[:, is_shown.any(axis=0)].all(axis=1).mean() > 0.5:
+        return order
+    _, kinds = np.unique(is_shown, axis=0, return_inverse=True)
+    return order[np.argsort(kinds.ravel(), kind="stable")]
+
+
 def subset_views(problem: Problem, count: int, parts: int = 1) -> list[np.ndarray]:
     """Each subset's views. Each spans all angles, as do its `parts`, and consecutive ones lie far apart."""
     if count > problem.geometry.views:
         raise InputError(f"subsets is {count}, but the scan has only {problem.geometry.views} views")
-    subsets = (problem.geometry.path_order[first::count] for first in _turns(count))
+    order = _dealing_order(problem)
+    subsets = (order[first::count] for first in _turns(count))
     return [np.concatenate([own[first::parts] for first in _turns(parts)]) for own in subsets]
 
 

@@ -305,3 +305,11 @@ def check_volume_output(path: str | os.PathLike[str]) -> Path:
         )
     check_folder_writable(path)
     return path
+
+
+def was_begun_earlier(path: Path) -> bool:
+    """Whether there is a volume that another release made."""
+    try:
+        return path.is_dir() and not Volume(path).is_current
+    except InputError:
+        return False

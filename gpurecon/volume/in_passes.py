@@ -20,6 +20,7 @@ from gpurecon.readers.source import Source
 from gpurecon.result import Result
 from gpurecon.run.extent import box_of, seeing_rays
 from gpurecon.run.options import Options
+from gpurecon.run.scan_warnings import missing_heights, orbit_warning
 from gpurecon.run.single import checked_problem
 from gpurecon.run.stack import typical_of
 from gpurecon.scan import Scan, sample_slices
@@ -92,6 +93,7 @@ class Passes(Streamed):
         super().__init__(source, recipe, grid, options)
         cone = self.steps.geometry
         assert isinstance(cone, ConeBeam)
+        self._cone = cone
         self.slices = grid.slices or 1
         self.identity["grid"] |= {"slices": (grid.slices, grid.step, grid.height)}
         self.identity["slab"] = None
@@ -212,9 +214,15 @@ class Passes(Streamed):
         host = Bench(workspace.store, get_backend("numpy" if self.options.backend == "numpy" else "numba"))
         (sampled,) = workspace.run(Pass("sample", intake.take_sample, [None], 0))
         method = recipe.method
+        cone = self._cone
         with host.backend.active():
             sample = intake.sampled_problem(sampled, host, self.grid.enclosing()[0])
             sample, doubts = checked_problem(sample, method.plan(), self.options)
+            if cone.is_helical:  # of which the sample has only the middle turns
+                doubts.pop("angles", None)
+                doubts |= missing_heights(cone, self.grid, np.ones(cone.views, bool))
+            if method.plan().filter is not None:
+                doubts |= orbit_warning(cone)
             plan = {
                 "identity": identity.fingerprints(self.identity),
                 "inputs": inputs,

@@ -13,6 +13,7 @@ from gpurecon.methods.memory import Shapes
 from gpurecon.readers.source import BYTES_TO_PREPARE, Source
 from gpurecon.run.extent import rays_that_see
 from gpurecon.run.options import Options
+from gpurecon.run.scan_warnings import missing_heights
 from gpurecon.run.stack import typical_of
 from gpurecon.scan import Scan, sample_slices
 from gpurecon.storage.image import Image
@@ -142,6 +143,13 @@ class Slabs(Streamed):
         guide = workers.call(
             _guide, self.reader(slab), self.recipe, self.grid.select_slices(slab.start, slab.stop), options
         )
+        if self._cone.is_helical:  # of which the guide has seen only a few slices
+            gaps = missing_heights(self._cone, self.grid, np.ones(self._cone.views, bool)).values()
+            others = [text for text in guide.warnings if "never measured; the pitch" not in text]
+            notes = [note for note in guide.image.notes if note in others or note not in guide.warnings]
+            guide = guide._replace(
+                warnings=[*others, *gaps], image=replace(guide.image, notes=(*notes, *gaps))
+            )
         image = replace(
             guide.image, values=guide.image.middle, middle_mm=(*self.grid.middle, self.grid.height)
         )

@@ -22,6 +22,7 @@ from gpurecon.run.options import Options
 from gpurecon.run.stack import guide_slice, slices_at_once
 from gpurecon.scan import Scan
 from gpurecon.storage.fields import geometry_as_json
+from gpurecon.storage.fingerprint import digest
 from gpurecon.storage.image import Image
 from gpurecon.volume.recipes import Channels, Guide
 from gpurecon.volume.run import Maker, Reader
@@ -56,6 +57,8 @@ class Streamed:
             "slice spacing": (steps.slice_spacing, steps.length_unit),
             **({"beam hardening": True} if steps.hardening else {}),
             **({"tilt": steps.tilt} if steps.tilt else {}),
+            **({"shifts": digest(*steps.moves)} if steps.moves else {}),
+            **({} if steps.own_views is None else {"order of channels": digest(steps.own_views)}),
             "grid": {"size": grid.size, "pixel": grid.pixel}
             | ({"middle": grid.middle} if any(grid.middle) else {}),
             "method": (method_digest(recipe.method), options.projector),

@@ -10,7 +10,7 @@ from gpurecon.errors import InputError, check_choice, check_count
 from gpurecon.geometry import Geometry, Grid, fitted_grid
 from gpurecon.methods import Method
 from gpurecon.methods.records import resumed_method
-from gpurecon.readers.opening import open_source
+from gpurecon.readers.opening import open_as_stated, with_findings
 from gpurecon.readers.source import Sample, Source
 from gpurecon.reconstruct import checked_method
 from gpurecon.result import Result
@@ -18,7 +18,7 @@ from gpurecon.run.options import Options
 from gpurecon.scan import Scan
 from gpurecon.solver.loop import Record
 from gpurecon.storage.writing import check_distinct
-from gpurecon.storage.zarr import Volume, check_volume_output
+from gpurecon.storage.zarr import Volume, check_volume_output, was_begun_earlier
 from gpurecon.threads import obeys_threads
 from gpurecon.volume.choice import StreamJob, cone_job, fit_into
 from gpurecon.volume.in_passes import Passes
@@ -87,7 +87,10 @@ def reconstruct_volume(
     path = check_volume_output(output)
     method = checked_method(method)
     if not isinstance(source, Source | Scan):
-        source = open_source(source)
+        source = open_as_stated([source], {})
+        if was_begun_earlier(path) and not overwrite:
+            source = source.as_earlier_releases_read_it()
+        source = with_findings(source)
         source.warn_of_assumptions()
     return stream(
         source,

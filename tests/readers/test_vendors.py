@@ -45,7 +45,7 @@ SCANS = {
 def write_scan(folder, vendor, sign=1, text=None, fade=1.0):
     """Returns the true geometry and line integrals."""
     name, pattern, first, views, step, own = SCANS[vendor]
-    lift = -1.5 * PITCH * (vendor == "bruker")
+    lift = PITCH * (vendor == "bruker")  # line 8 of 14, from the last row
     cone = solids.cone(1, CELLS, ROWS, angles_deg=sign * step * np.arange(views), offset=1.2, row_offset=lift)
     lines, dark = fade * solids.line_integrals(cone), 200 * (vendor == "tescan")
     write_views(folder, pattern, np.round(dark + 40_000 * np.exp(-lines.swapaxes(0, 1))).astype("u2"), first)
@@ -141,7 +141,9 @@ def test_real_headers_shrunk(tmp_path, data, name):
     truth = write_scan(tmp_path, vendor, text=shrunk(path.read_text(encoding="latin-1"), REAL[name]))
     if "XRE" in name:
         (tmp_path / SCANS[vendor][0]).rename(tmp_path / path.name)
-    check(gr.load(tmp_path), *truth)
+    scan, said = load(tmp_path)
+    check(scan, *truth)
+    assert ("Optical Axis" in said) == bool(said) == (vendor == "bruker")
 
 
 @pytest.mark.parametrize(

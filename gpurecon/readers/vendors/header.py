@@ -182,9 +182,6 @@ class HeaderReader:
                 f"its {key} lies off the detector, so the middle row is taken as the central one"
             )
 
-    def not_applied(self, what: str) -> None:
-        self.recording.note(f"{what} is not applied, which may blur the image")
-
     def voltage(self, key: str) -> None:
         self.recording.label = f"{kv:.0f} kV" if (kv := self.header.hint(key)) else ""
 
@@ -208,6 +205,8 @@ class HeaderReader:
 
 def _logged_angles(path: Path) -> np.ndarray:
     """Other numbers may stand above the table's header."""
-    lines = read_text(path).split("\n")
+    lines = re.sub(r"(?m)^(\s*\d+) ?:", r"\1 ", read_text(path)).split(
+        "\n"
+    )  # a view's number may end in a colon
     first = next((at for at, line in enumerate(lines) if re.search("(?i)angle|rotpos", line)), 0)
     return angles_in(path, parse_table(path, "\n" * first + "\n".join(lines[first:]))).degrees(None)
