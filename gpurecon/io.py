@@ -82,6 +82,8 @@ def check_output(
     """Refuse a path that cannot be written to, before any work is spent."""
     if not Path(path).name.lower().endswith(suffixes):
         raise InputError(f"cannot write {path}: its name must end in {' or '.join(suffixes)}")
+    for plane in nifti.files_beside(Path(path)):
+        check_writable(plane, overwrite)
     return check_writable(path, overwrite)
 
 

@@ -90,16 +90,18 @@ def reconstructed(scan: Scan, method: Method | None, grid: Grid | None, options:
     if options.checkpoint is not None and _whole_grid(scan, method, grid) is None:
         raise InputError("checkpoint is for one slice or a cone; gr.reconstruct_volume resumes a stack")
 
+    if options.checkpoint is not None and method.plan().filter is not None:
+        warnings.warn("FBP does not iterate, so no checkpoint is written", InputWarning, stacklevel=3)
     backend = get_backend(
         options.backend, device=device_of(scan.sinogram), threads=options.threads, projector=options.projector
     )
     with backend.active():
         solved = _solved(scan, method, grid, backend, options)
         solved = solved._replace(image=hand_back(solved.image, scan.sinogram, scan.from_torch))
+        if options.checked and not options.piece and method.plan().filter is None:
+            with dispensable("the check that the channels line up"):
+                solved.warnings.update(moved_channels_warning(scan))
     backend.release()
-    if options.checked and not options.piece and method.plan().filter is None:
-        with dispensable("the check that the channels line up"):
-            solved.warnings.update(moved_channels_warning(scan))
     for text in solved.warnings.values():
         warnings.warn(text, InputWarning, stacklevel=3)
     return Result(

@@ -198,3 +198,12 @@ def test_jitter_is_suggested_when_the_residual_shows_it():
         blurred = gr.reconstruct(scan, grid=GRID).image
     right = truth(GRID)[:, :1]
     assert error(gr.reconstruct(gr.correct_drift(scan), grid=GRID).image, right) < 0.6 * error(blurred, right)
+
+
+def test_a_small_object_on_a_wide_detector_is_judged_by_its_own_edges():
+    narrow = scenes.geometry(views=30, detectors=40)
+    lines = np.pad(-np.log(scenes.counts(narrow, 3, 5000) / 5000), ((0, 0), (0, 0), (256, 256)))
+    wide = gr.FanBeam(
+        angles_deg=narrow.angles_deg, detectors=552, pitch=0.2, source_to_axis=252, source_to_detector=420
+    )
+    assert gr.line_up(gr.Scan(lines, wide)).notes == ()

@@ -171,6 +171,12 @@ def _stands_out_of_noise(pair: Scan, blur: float) -> bool:
     return bool((gradients.sum(axis=0) ** 2 > _SCORE**2 * variances).any())
 
 
+def _shares_seen(pair: Scan, cells: np.ndarray, blur: float) -> np.ndarray:
+    """How far each part of a move carries the object's edges. A cylinder's stay put when it rises."""
+    hessian, _ = _equations(pair, ChannelMove(*cells / _reaches(pair)), blur)
+    return np.sqrt(np.clip(2 * np.diag(hessian) / (abs(hessian[0, 0]) + 1e-60), 1e-6, 1))
+
+
 def _found_move(pair: Scan) -> ChannelMove:
     """Less blur tells neighbouring edges apart, until noise takes over."""
     if pair.geometry.views < _SECTORS or pair.geometry.detectors < _FEWEST_CELLS:
@@ -188,7 +194,8 @@ def _found_move(pair: Scan) -> ChannelMove:
         cells, errors = finer, its_errors
         if np.abs(cells).max() < _LEAST_PART:
             break
-    if not (np.abs(cells) > np.maximum(_LEAST_CELLS, _SCORE * errors)).any():
+    least = _LEAST_CELLS / _shares_seen(pair, cells, blurs[-1])
+    if not (np.abs(cells) > np.maximum(least, _SCORE * errors)).any():
         return ChannelMove()
     is_kept = np.abs(cells) > np.maximum(_LEAST_PART, 2 * errors)
     is_kept[1:3] = is_kept[1:3].any()

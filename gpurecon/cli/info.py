@@ -23,6 +23,7 @@ def info(
     sweep: Annotated[
         Path | None, typer.Option(help="Draw the middle slice at nine offsets in this .png.")
     ] = None,
+    window: options.Window = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Say what is in a scan's files, or in one that gpurecon made."""
@@ -31,6 +32,7 @@ def info(
         picture=output,
         residual=residual,
         sweep=sweep,
+        window=window,
         overwrite=overwrite,
         say=options.say,
         **scan_settings,

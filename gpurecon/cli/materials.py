@@ -29,6 +29,7 @@ def materials(
     repeats: Annotated[
         int, typer.Option(help="More runs with fresh noise, such as 20, for the error bars of `regions`.")
     ] = 0,
+    window: options.Window = None,
     overwrite: options.Overwrite = False,
     backend: options.BackendName = "auto",
     threads: options.Threads = None,
@@ -48,6 +49,7 @@ def materials(
         kev=kev,
         unit=unit,
         repeats=repeats,
+        window=window,
         overwrite=overwrite,
         backend=backend,
         threads=threads,

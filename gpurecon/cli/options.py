@@ -25,6 +25,10 @@ Outputs = Annotated[
         "OUT.zarr streams a volume of any size, and resumes.",
     ),
 ]
+Window = Annotated[
+    str | None,
+    typer.Option(help="BLACK,WHITE of a .png, in the image's unit. By default it shows the object."),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
 BackendName = Annotated[str, typer.Option(help="auto, cuda, numba or numpy.")]
 Threads = Annotated[int | None, typer.Option(help="CPU threads; all cores by default.")]

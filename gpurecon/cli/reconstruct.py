@@ -56,6 +56,7 @@ def reconstruct(
         list[str] | None, typer.Option("--set", help="Any setting of the method, such as window=hann.")
     ] = None,
     checkpoint: Annotated[Path | None, typer.Option(help="Save one slice's run here, and resume it.")] = None,
+    window: options.Window = None,
     overwrite: options.Overwrite = False,
     backend: options.BackendName = "auto",
     threads: options.Threads = None,
@@ -74,6 +75,7 @@ def reconstruct(
         grid=options.grid_of(size, pixel, slices, slice_spacing, height, middle=middle),
         dictionary=atoms and str(atoms),
         checkpoint=checkpoint,
+        window=window,
         overwrite=overwrite,
         backend=backend,
         threads=threads,

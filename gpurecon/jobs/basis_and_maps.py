@@ -11,9 +11,11 @@ from gpurecon.errors import InputError, dispensable
 from gpurecon.io import load_result
 from gpurecon.jobs.files import (
     Name,
+    Window,
     as_paths,
     check_attenuation,
     check_outputs,
+    checked_window,
     files_of,
     is_volume,
     write_outputs,
@@ -75,6 +77,7 @@ def decompose(
     kev: float | None = None,
     weighted: bool = True,
     dataset: str | None = None,
+    window: Window | None = None,
     overwrite: bool = False,
     workers: int | None = None,
     scheduler: Any = None,
@@ -89,12 +92,14 @@ def decompose(
         regions: for each material, an index into the (rows, columns) of the middle slice.
     unit: "mg/mL" or "fraction"; with `kev`, "1/mm" or "HU".
     weighted: weight the channels by their noise, where the file has it.
+    window: (black, white) of a .png output, in `unit`.
 
     Returns the maps; of a .zarr output, a typical slice.
     """
     path = Path(image)
     outputs = as_paths(outputs)
     volume = check_outputs(outputs, [*files_of(path), *files_of(basis)], overwrite)
+    window = checked_window(window, outputs)
     if [materials, basis, regions].count(None) != 2:
         raise InputError("say what to look for, with one of --materials, --basis and --region")
     if not volume and (workers is not None or scheduler is not None):
@@ -137,5 +142,5 @@ def decompose(
         maps = replace(
             whole, values=settings.apply(whole.values), names=settings.names, unit=unit, notes=notes
         )
-    write_outputs(maps, outputs, overwrite, say, [f"{', '.join(maps.names)}, in {unit}"])
+    write_outputs(maps, outputs, overwrite, say, [f"{', '.join(maps.names)}, in {unit}"], window=window)
     return maps

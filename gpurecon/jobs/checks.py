@@ -11,7 +11,8 @@ from gpurecon.jobs.report import length
 from gpurecon.methods import FBP, TV
 from gpurecon.methods.plan import chosen
 from gpurecon.projector import Projector
-from gpurecon.reconstruct import reconstruct
+from gpurecon.reconstruct import reconstruct, reconstructed
+from gpurecon.run.options import Options
 from gpurecon.scan import Scan
 from gpurecon.storage.image import channel_labels
 
@@ -30,35 +31,52 @@ def middle_slice(sample: Scan) -> Scan:
     return sample.replace(sinogram=sample.sinogram[row], weights=weights, geometry=geometry)
 
 
-def _grid(scan: Scan) -> Grid:
+def quick_grid(scan: Scan) -> Grid:
     return Grid(min(_LARGEST, Grid().fitted_to(scan.geometry).shape[0])).fitted_to(scan.geometry)
 
 
 def residual_figure(scan: Scan) -> Any:
-    """By TV, which fits no gains and rejects nothing, so that such faults show."""
+    """Against the default's image. The faults that its run mended are in no image, so they show too."""
     from gpurecon.plot.checks import residual
 
-    result = reconstruct(scan, TV(principal=True), grid=_grid(scan))
+    fits: list[float] = []
+    result = reconstructed(scan, None, None, Options(on_fit=fits.append))
     scores = scan.sinogram - Projector(scan.geometry, result.grid)(result.image)
     weights = np.exp(-scan.sinogram.clip(-12, 12)) if scan.weights is None else scan.weights
     inside = np.abs(scan.sinogram) + 1e-20
     typical = (weights * inside).sum(axis=(1, 2)) / inside.sum(axis=(1, 2)) + 1e-20
     variance = np.square(chosen(result.method.plan().noise))  # of such a typical ray
     scores *= np.sqrt(weights / (typical * variance)[:, None, None])
-    return residual(scores, channel_labels(scan, scan.channels))
+    title = "".join(f"The residual is {fit:.1f} times the noise" for fit in fits)
+    return residual(scores, channel_labels(scan, scan.channels), title)
 
 
-def sweep_figure(scan: Scan) -> Any:
-    """By FBP of the channels' mean, at offsets round the scan's own."""
+def _channel_mean(scan: Scan) -> Scan:
+    if scan.weights is None:
+        return Scan(scan.sinogram.mean(axis=0), scan.geometry)
+    variance = np.mean(1 / np.maximum(scan.weights, 1e-20), axis=0) / scan.channels
+    return Scan(scan.sinogram.mean(axis=0), scan.geometry, weights=np.where(variance < 1e12, 1 / variance, 0))
+
+
+def sweep_figure(scan: Scan, window: tuple[float, float] | None = None) -> Any:
+    """The channels' mean at offsets round the scan's own. With few views, FBP's streaks hide the blur."""
     from gpurecon.plot.checks import sweep
 
     geometry = scan.geometry
-    grid = _grid(scan)
+    grid = quick_grid(scan)
+    mean = _channel_mean(scan)
+    method = TV() if geometry.views < 2 * grid.shape[0] else FBP("hann")
     images = {}
-    for offset in geometry.offset + geometry.pitch * np.array(_SWEEP_CELLS):
-        if abs(offset) < geometry.detectors * geometry.pitch / 2:
-            moved = changed(geometry, offset=offset)
-            with warnings.catch_warnings(action="ignore", category=InputWarning):
-                image = reconstruct(Scan(scan.sinogram.mean(axis=0), moved), FBP("hann"), grid=grid).image
-            images[f"offset {length(offset, scan.length_unit)}, column {moved.axis_cell:.1f}"] = image[0]
-    return sweep(images)
+    own = ""
+    for cells in _SWEEP_CELLS:
+        offset = geometry.offset + geometry.pitch * cells
+        if cells and abs(offset) >= geometry.detectors * geometry.pitch / 2:
+            continue
+        moved = changed(geometry, offset=offset)
+        label = f"offset {length(offset, scan.length_unit)}, column {moved.axis_cell:.1f}"
+        own = own if cells else label
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            images[label] = reconstruct(
+                mean.replace(geometry=moved), method, grid=grid, progress=False
+            ).image[0]
+    return sweep(images, own, window)

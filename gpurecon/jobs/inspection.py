@@ -1,6 +1,7 @@
 """Saying what a file holds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from gpurecon.dictionary import Dictionary
 from gpurecon.errors import InputError, warn_of
 from gpurecon.jobs import checks
 from gpurecon.jobs.alignment import aligned_sample, as_header_states
-from gpurecon.jobs.files import Name, as_paths
+from gpurecon.jobs.files import Name, Window, as_paths, checked_window, write_outputs
 from gpurecon.jobs.report import Say, describe_geometry, describe_model, describe_source, length, silently
 from gpurecon.materials import Basis, ScannerModel
 from gpurecon.readers import formats
@@ -74,10 +75,10 @@ def _list_arrays(files: list[Path], say: Say) -> None:
             say(f"{path.name}: {name} {tree[name].shape} {tree[name].dtype}")
 
 
-def _sinogram_figure(scan: Scan) -> Any:
+def _sinogram_figure(scan: Scan, window: tuple[float, float] | None) -> Any:
     from gpurecon.plot.images import sinogram
 
-    return sinogram(scan)
+    return sinogram(scan, window=window)
 
 
 def info(
@@ -86,6 +87,7 @@ def info(
     picture: Name | None = None,
     residual: Name | None = None,
     sweep: Name | None = None,
+    window: Window | None = None,
     overwrite: bool = False,
     say: Say = silently,
     **scan_settings: Any,
@@ -95,12 +97,19 @@ def info(
     files, scan_settings: as for `gr.load`.
     residual, sweep: .png files for what an image of the middle slice leaves unexplained, and for that slice
         at nine offsets.
+    window: (black, white) of `picture` and `sweep`.
     Returns a sample of the scan's slices with its axis found, or the stored image, if there is one.
     """
     paths = as_paths(files)
     pictures = [io.check_output(each, overwrite, (".png",)) for each in as_paths(picture)]
-    drawings = [(path, _sinogram_figure) for path in pictures]
-    for name, draw in ((residual, checks.residual_figure), (sweep, checks.sweep_figure)):
+    window = checked_window(window, [*pictures, *as_paths(sweep)])
+    drawings: list[tuple[Path, Callable[[Scan], Any]]] = [
+        (path, partial(_sinogram_figure, window=window)) for path in pictures
+    ]
+    for name, draw in (
+        (residual, checks.residual_figure),
+        (sweep, partial(checks.sweep_figure, window=window)),
+    ):
         drawings += [(io.check_output(path, overwrite, (".png",)), draw) for path in as_paths(name)]
     check_distinct([path for path, _ in drawings], paths)
     first = paths[0] if paths else Path()
@@ -114,10 +123,11 @@ def info(
         if kind == "gpurecon model":
             _describe_model(ScannerModel.load(first), pictures, overwrite, say)
             return None
-        if image := _stored(first, kind, say):
-            for path in pictures:
-                io.save(image, path, overwrite=overwrite)
-                say(f"wrote {path}")
+        image = _stored(first, kind, say)
+        if pictures and image is None:
+            raise InputError(f"{pictures[0]} is not written, since a {kind} file has no picture")
+        if image:
+            write_outputs(image, pictures, overwrite, say, window=window)
         return image
     try:
         source = open_as_stated(paths, scan_settings)
@@ -130,9 +140,9 @@ def info(
     where = "" if sample.geometry.crosses_slices else f" in {sample.slices} sampled slice(s)"
     say(f"repairs{where}: {sample.repairs}")
     say(f"line integrals: {sample.sinogram.min():.3g} to {sample.sinogram.max():.3g}")
-    for path, draw in drawings:
+    for path, drawing in drawings:
         from gpurecon.plot.preview import write_figure
 
-        write_figure(draw(checks.middle_slice(sample)), path, overwrite)
+        write_figure(drawing(checks.middle_slice(sample)), path, overwrite)
         say(f"wrote {path}")
     return sample

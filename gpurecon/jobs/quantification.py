@@ -1,24 +1,38 @@
 """From a scanner's files to concentrations, and from an image to a table of its regions."""
 
-import csv
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpurecon.errors import InputError, check_choice, check_number
 from gpurecon.geometry import Grid
 from gpurecon.io import HDF5_SUFFIXES, check_output
-from gpurecon.jobs.files import Name, as_paths, check_outputs, files_of, whole_image, write_outputs
+from gpurecon.jobs.files import (
+    Name,
+    Window,
+    as_paths,
+    check_outputs,
+    checked_window,
+    files_of,
+    label_values,
+    whole_image,
+    write_outputs,
+)
 from gpurecon.jobs.reconstruction import described_source, streamed, whole_scan
 from gpurecon.jobs.report import Say, findings, silently
-from gpurecon.materials import MaterialMaps, ScannerModel, reconstruct_materials
+from gpurecon.jobs.running import check_running
+from gpurecon.materials import MaterialMaps, ScannerModel, material, reconstruct_materials
 from gpurecon.materials.from_scan import check_repeats, checked_materials
 from gpurecon.materials.suitability import repeat_doubts
 from gpurecon.methods import L0TDL
 from gpurecon.methods.base import Regularised
 from gpurecon.metrics.regions import RegionStatistics, masks_of, region_statistics, warn_of_uneven_slices
-from gpurecon.storage.writing import atomic_write, check_distinct
+from gpurecon.storage import table
+from gpurecon.storage.image import Image
+from gpurecon.storage.writing import check_distinct
 from gpurecon.storage.zarr import Volume
 from gpurecon.threads import obeys_threads
 from gpurecon.volume.recipes import Maps
@@ -36,6 +50,7 @@ def materials(
     kev: float | None = None,
     unit: str = "1/mm",
     repeats: int = 0,
+    window: Window | None = None,
     overwrite: bool = False,
     backend: str = "auto",
     threads: int | None = None,
@@ -50,16 +65,21 @@ def materials(
 
     model: a file from `ScannerModel.save`. The others are those of `gr.reconstruct_materials`.
     kev, unit: write the monoenergetic image at this energy instead, in "1/mm" or "HU".
+    window: (black, white) of a .png output.
 
     Returns the maps, or the volume if that is an output.
     """
     outputs = as_paths(outputs)
     method = method or L0TDL()
     volume = check_outputs(outputs, [*as_paths(files), Path(model)], overwrite)
+    window = checked_window(window, outputs)
+    check_running(
+        backend=backend, threads=threads, workers=workers, scheduler=scheduler, slab=slab, memory=memory
+    )
     if not volume and any(each is not None for each in (workers, scheduler, slab, memory)):
         raise InputError("material maps on workers, in slabs or with a limit on memory need a .zarr output")
     if check_choice("unit", unit, ("1/mm", "HU")) == "HU" or kev is not None:
-        check_number("kev", kev, above=0)
+        material("water").attenuation(np.array([check_number("kev", kev, above=0)]))  # which knows the range
     check_repeats(repeats)
     if repeats and (kev is not None or not any(path.suffix.lower() in HDF5_SUFFIXES for path in outputs)):
         raise InputError(
@@ -83,7 +103,7 @@ def materials(
             slab=slab,
             memory=memory,
         )
-        write_outputs(made.typical_image(), outputs, overwrite, say)
+        write_outputs(made.typical_image(), outputs, overwrite, say, window=window)
         return made
     scan = whole_scan(source, method, grid, backend, threads, say)
     began = time.perf_counter()
@@ -98,8 +118,30 @@ def materials(
         overwrite,
         say,
         [timing, *findings(maps.channels.notes[len(scan.notes) :])],
+        window=window,
     )
     return maps
+
+
+def _region_rows(found: list[RegionStatistics], image: Image) -> tuple[list[list[str]], list[str]]:
+    """With the header; and the same as sentences."""
+    rows = [["region", "name", "mean", "spread", "unit", "pixels"]]
+    if image.deviations is not None:
+        rows[0].append("standard_error")
+    lines = []
+    for each in found:
+        for plane, name in enumerate(image.names):
+            mean = f"{each.mean[plane]:.6g}"
+            spread = f"{each.spread[plane]:.6g}"
+            region, named, unit = map(table.as_text, (each.region, name, image.unit))
+            row = [region, named, mean, spread, unit, str(each.pixels)]
+            line = f"{each.region}, {name}: {mean} ± {spread} {image.unit} over {each.pixels} pixels"
+            if each.standard_error is not None:
+                row.append(f"{each.standard_error[plane]:.3g}")
+                line += f"; the mean's standard error is {row[-1]}"
+            rows.append(row)
+            lines.append(line)
+    return rows, lines
 
 
 def regions(
@@ -107,14 +149,15 @@ def regions(
     output: Name | None = None,
     *,
     circles: Mapping[str, Any] | None = None,
-    labels: Name | None = None,
+    labels: Name | np.ndarray | None = None,
     dataset: str | None = None,
     overwrite: bool = False,
     say: Say = silently,
 ) -> list[RegionStatistics]:
     """Each region's mean and standard deviation in each map or channel, as a table in the .csv file `output`.
 
-    circles: {name: `gr.Circle`}. Or labels: a file with a label image.
+    circles: {name: `gr.Circle`}. Or labels: a label image, or its file.
+
     Returns what `gr.metrics.region_statistics` does.
     """
     check_distinct(as_paths(output), [*files_of(image), *files_of(labels)])
@@ -123,29 +166,14 @@ def regions(
         raise InputError("give the regions with one of --circle and --labels")
     opened = whole_image(Path(image), dataset)
     repeat_doubts(opened.notes)
-    masks = masks_of(circles or whole_image(as_paths(labels)[0]).values, opened.values.shape)
+    masks = masks_of(circles or label_values(labels), opened.values.shape)
     found = region_statistics(opened, masks)
     warn_of_uneven_slices(opened.values, masks)
-    header = ["region", "name", "mean", "spread", "unit", "pixels"]
-    if opened.deviations is not None:
-        header.append("standard_error")
-    rows = []
-    for each in found:
-        for plane, name in enumerate(opened.names):
-            mean = f"{each.mean[plane]:.6g}"
-            spread = f"{each.spread[plane]:.6g}"
-            row = [each.region, name, mean, spread, opened.unit, str(each.pixels)]
-            line = f"{each.region}, {name}: {mean} ± {spread} {opened.unit} over {each.pixels} pixels"
-            if each.standard_error is not None:
-                row.append(f"{each.standard_error[plane]:.3g}")
-                line += f"; the mean's standard error is {row[-1]}"
-            rows.append(row)
-            say(line)
+
+    rows, lines = _region_rows(found, opened)
     for path in paths:
-        with (
-            atomic_write(path, overwrite) as temporary,
-            temporary.open("w", encoding="utf-8", newline="") as file,
-        ):
-            csv.writer(file).writerows([header, *rows])
-        say(f"wrote {path}")
+        table.write(rows, path, overwrite)
+        lines.append(f"wrote {path}")
+    for line in lines:
+        say(line)
     return found

@@ -10,7 +10,7 @@ from typing import Any
 from gpurecon.backends import get_backend
 from gpurecon.beam_hardening import hardening_polynomials
 from gpurecon.dictionary import Dictionary
-from gpurecon.errors import BackendError, InputError, dispensable
+from gpurecon.errors import BackendError, InputError, dispensable, warn_of
 from gpurecon.geometry import Grid, fitted_grid
 from gpurecon.jobs.alignment import (
     aligned,
@@ -23,9 +23,11 @@ from gpurecon.jobs.alignment import (
 )
 from gpurecon.jobs.files import (
     Name,
+    Window,
     as_paths,
     check_attenuation,
     check_outputs,
+    checked_window,
     files_of,
     is_volume,
     whole_image,
@@ -34,22 +36,22 @@ from gpurecon.jobs.files import (
 from gpurecon.jobs.forecast import say_forecast, say_stream_forecast
 from gpurecon.jobs.preview import preview_of, sample_for_preview
 from gpurecon.jobs.report import Say, describe_source, findings, silently
+from gpurecon.jobs.running import check_running
 from gpurecon.methods import Method
 from gpurecon.preprocessing import hardening_note
 from gpurecon.readers.alignment import settled
 from gpurecon.readers.opening import open_as_stated
 from gpurecon.readers.source import SAMPLE, SMALL_SAMPLE, Source
-from gpurecon.reconstruct import checked_method
+from gpurecon.reconstruct import check_slices, checked_method
 from gpurecon.reconstruct import reconstruct as reconstruct_scan
 from gpurecon.result import Result
 from gpurecon.run.budget import Budget
 from gpurecon.scan import Scan
 from gpurecon.storage.image import Image
-from gpurecon.storage.writing import check_distinct
+from gpurecon.storage.writing import check_distinct, check_writable
 from gpurecon.storage.zarr import Volume, check_volume_output, was_begun_earlier
 from gpurecon.threads import obeys_threads
 from gpurecon.volume.choice import StreamJob
-from gpurecon.volume.memory import bytes_of
 from gpurecon.volume.recipes import Channels
 from gpurecon.volume.stream_scan import check_streamable, gathered, stream
 
@@ -109,7 +111,6 @@ def streamed(
 ) -> tuple[Volume, Source]:
     """The volume, and the source as it was aligned. `running` are the other arguments of `stream`."""
     check_streamable(source.preprocessing.geometry, recipe.method, running["slab"])
-    bytes_of(running["memory"])
     opened = source
     values = SAMPLE if was_begun_earlier(path) else SMALL_SAMPLE  # another axis would refuse to resume it
     source, sample = aligned_sample(source if overwrite else _keeping_direction(source, path), values, say)
@@ -162,6 +163,23 @@ def _starting_image(path: Name | None) -> Image | None:
     return image
 
 
+def _check_suits(
+    source: Source, method: Method, grid: Grid | None, start: Image | None, checkpoint: Name | None
+) -> None:
+    """What `gr.reconstruct` would only refuse once the scan is read."""
+    geometry = source.preprocessing.geometry
+    slices, channels, _, _ = source.shape
+    plan = method.plan()
+    if not geometry.crosses_slices:
+        check_slices(grid or Grid(), slices)
+        if checkpoint is not None and source.stacked and not plan.volumetric:
+            raise InputError("checkpoint is for one slice or a cone; a .zarr output resumes a stack")
+    if start is not None and plan.filter is not None:
+        raise InputError("FBP does not iterate, so it takes no starting image")
+    if start is not None and len(start.names) != channels:
+        raise InputError(f"start has {len(start.names)} channels, but the scan has {channels}")
+
+
 @obeys_threads
 def reconstruct(
     files: Name | Sequence[Name],
@@ -181,6 +199,7 @@ def reconstruct(
     start: Name | None = None,
     preview: bool = False,
     beam_hardening: bool = False,
+    window: Window | None = None,
     say: Say = silently,
     **scan_settings: Any,
 ) -> Result | Volume:
@@ -191,6 +210,7 @@ def reconstruct(
     dictionary: a file, for the method's setting of that name. start: a file with the starting image.
     preview: whether to reconstruct only a small, binned version of the scan.
     beam_hardening: whether cupping is taken out, as by `gr.correct_beam_hardening`.
+    window: (black, white) of a .png output, in the image's unit.
     The others are those of `gr.reconstruct` and `gr.reconstruct_volume`.
 
     Returns the `Result`, or the volume if that is an output.
@@ -198,6 +218,10 @@ def reconstruct(
     outputs = as_paths(outputs)
     also_read = [*as_paths(dictionary), *as_paths(checkpoint), *files_of(start)]
     volume = check_outputs(outputs, [*as_paths(files), *also_read], overwrite)
+    window = checked_window(window, outputs)
+    check_running(
+        backend=backend, threads=threads, workers=workers, scheduler=scheduler, slab=slab, memory=memory
+    )
     in_pieces = volume is not None or (
         not preview and any(each is not None for each in (workers, scheduler, slab, memory))
     )
@@ -212,9 +236,15 @@ def reconstruct(
     method = _with_dictionary(checked_method(method), dictionary)
     if scan_settings.get("rings") is False and method.plan().fit_gains:
         method = method.with_settings(fit_gains=False)
+    if checkpoint is not None:
+        check_writable(checkpoint, overwrite=True)
     running: dict[str, Any] = {"grid": grid, "backend": backend, "threads": threads}
     source = described_source(files, outputs, scan_settings, overwrite, say)
     first = _starting_image(start)
+    if not preview:
+        _check_suits(source, method, grid, first, checkpoint)
+    if slab is not None and not source.preprocessing.geometry.crosses_slices:
+        warn_of(["--slab is for a cone; a stack is streamed slice by slice"])
     if beam_hardening:
         source = _with_hardening(source, say)
     if path is not None:
@@ -231,10 +261,10 @@ def reconstruct(
             **running,
         )
         if volume:
-            write_outputs(made.typical_image(), outputs, overwrite, say)
+            write_outputs(made.typical_image(), outputs, overwrite, say, window=window)
             return made
         result = gathered(made, source, method)
-        write_outputs(result, outputs, overwrite, say)
+        write_outputs(result, outputs, overwrite, say, window=window)
         made.remove()
         return result
 
@@ -249,5 +279,7 @@ def reconstruct(
     began = time.perf_counter()
     result = reconstruct_scan(scan, method, checkpoint=checkpoint, start=first, **running)
     timing = f"{method.name}: {result.image.shape} on {result.backend} in {time.perf_counter() - began:.1f} s"
-    write_outputs(result, outputs, overwrite, say, [timing, *findings(result.notes[len(scan.notes) :])])
+    write_outputs(
+        result, outputs, overwrite, say, [timing, *findings(result.notes[len(scan.notes) :])], window=window
+    )
     return result

@@ -10,14 +10,22 @@ from gpurecon import io
 from gpurecon.errors import InputError
 from gpurecon.geometry import Grid
 from gpurecon.jobs.alignment import aligned_whole
-from gpurecon.jobs.files import Name, as_paths, check_attenuation, files_of, whole_image, write_outputs
+from gpurecon.jobs.files import (
+    Name,
+    as_paths,
+    check_attenuation,
+    files_of,
+    label_values,
+    whole_image,
+    write_outputs,
+)
 from gpurecon.jobs.reconstruction import described_source
 from gpurecon.jobs.report import Say, describe_model, silently
 from gpurecon.materials import Basis, DeadTime, DetectorResponse, ScannerModel, Spectrum, calibrated_on_vials
 from gpurecon.metrics.regions import Circle
 from gpurecon.readers.calibration_tables import (
     read_air_scans,
-    read_matrix,
+    read_response,
     read_slab_files,
     read_slabs,
     read_vials,
@@ -36,7 +44,7 @@ def _checked_output(output: Name, inputs: Sequence[Name | None], overwrite: bool
 
 def _response(path: Name | None, blur_kev: float | None, tail: float | None) -> Any:
     if blur_kev is None and tail is None:
-        return None if path is None else read_matrix(Path(path), "response")
+        return None if path is None else read_response(Path(path))
     if path is not None:
         raise InputError("give either --response, or --blur and --tail")
     return DetectorResponse.blurred(blur_kev or 0, tail or 0)
@@ -89,7 +97,7 @@ def _on_slabs(
 def _regions_of_vials(vials: Name, circles: dict[str, Circle], labels: Name | None) -> Any:
     if bool(circles) == (labels is not None):
         raise InputError(f"place the vials either by x, y and radius in {vials}, or with --labels")
-    return circles or whole_image(as_paths(labels)[0]).values
+    return circles or label_values(labels)
 
 
 def model(

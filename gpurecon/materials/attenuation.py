@@ -135,7 +135,9 @@ def material(name: "str | Material") -> Material:
         density = float(given) if given else found.density
     except ValueError:
         found = Material(text, 0.0, ())
-    if not found.mass_fractions:
+    if not found.mass_fractions or any(
+        element not in elements.values() for element, _ in found.mass_fractions
+    ):
         raise InputError(
             f"{name!r} is not a known material; use {', '.join(_TISSUES)}, water, an element such as iodine "
             "or Gd, or a formula such as CaCO3 or CaCO3@2.71"

@@ -189,7 +189,7 @@ def _one_slice(scan: Scan, regions: Any, grid: Grid) -> tuple[Scan, dict[str, np
     """The slice that crosses most of the regions; of a cone, that in the source's plane."""
     geometry = scan.geometry
     if scan.slices is None:
-        return scan, masks_of(regions, (1, *grid.shape))
+        return scan, dict(masks_of(regions, (1, *grid.shape)))
     masks = masks_of(regions, (grid.slices or scan.slices, 1, *grid.shape))
     if not isinstance(geometry, ConeBeam):
         crossed = np.sum([mask.any(axis=(1, 2)) for mask in masks.values()], axis=0)

@@ -49,7 +49,7 @@ def fitted_to_vials(
     masks = masks_of(regions, values.shape)
     if absent := [name for name in vials if name not in masks]:
         raise InputError(f"there is no region for vial {absent[0]}; the regions are {', '.join(masks)}")
-    warn_of_uneven_slices(values, {name: masks[name] for name in vials})
+    warn_of_uneven_slices(values, masks, vials)
     means = np.array([region_mean(values, masks[name], f"region {name}") for name in vials])
     matrix = np.linalg.lstsq(amounts, means)[0]
     errors = (

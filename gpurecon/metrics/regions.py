@@ -1,7 +1,7 @@
 """Statistics of a region of an image."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -69,15 +69,47 @@ class Circle:
         return mask
 
 
-def warn_of_uneven_slices(image: np.ndarray, masks: Mapping[str, np.ndarray]) -> None:
+class Masks(Mapping[str, np.ndarray]):
+    """Regions by name. Each is kept as its voxels' flat indices, so many cost no more than one volume."""
+
+    def __init__(self, space: tuple[int, ...], places: dict[str, np.ndarray]) -> None:
+        self.space = space
+        self.places = places
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        mask = np.zeros(self.space, bool)
+        mask.flat[self.places[name]] = True
+        return mask
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.places)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def values_in(self, name: str, image: np.ndarray) -> np.ndarray:
+        """(planes, voxels), of an image of ([slices,] planes, rows, columns)."""
+        slices, pixels = np.divmod(self.places[name], self.space[-2] * self.space[-1])
+        return image.reshape(-1, image.shape[-3], self.space[-2] * self.space[-1])[slices, :, pixels].T
+
+
+def warn_of_uneven_slices(image: np.ndarray, masks: Masks, names: Iterable[str] | None = None) -> None:
     """A region that is drawn through all slices may run on beyond the thing that it was meant for."""
     if image.ndim < 4 or len(image) < 2:
         return
     levels = np.quantile(np.abs(image[:: max(1, len(image) // 9)]), 0.99, axis=(0, 2, 3))
-    for name, mask in masks.items():
-        if not mask[0].any() or not (mask == mask[0]).all():
+    for name in masks if names is None else names:
+        pixels = masks.places[name] % (image.shape[2] * image.shape[3])
+        if (
+            not len(pixels)
+            or len(pixels) % len(image)
+            or np.ptp(pixels.reshape(len(image), -1), axis=0).any()
+        ):
             continue
-        inside = image[:, :, mask[0]]
+        inside = masks.values_in(name, image).reshape(image.shape[1], len(image), -1).swapaxes(0, 1)
         means = inside.mean(axis=2)
         change = np.ptp(means, axis=0)
         noise = np.median(inside.std(axis=2), axis=0)
@@ -93,9 +125,11 @@ def warn_of_uneven_slices(image: np.ndarray, masks: Mapping[str, np.ndarray]) ->
             return
 
 
-def masks_of(regions: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def masks_of(regions: Any, shape: tuple[int, ...]) -> Masks:
     """Named ([slices,] rows, columns) masks for an image of `shape`, from circles, masks or a label image."""
     space = (*shape[:-3], *shape[-2:])
+    if isinstance(regions, Masks) and regions.space == space:
+        return regions
 
     def fitted(name: str, values: Any) -> np.ndarray:
         array = as_host_float32(name, values)
@@ -106,18 +140,24 @@ def masks_of(regions: Any, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         )
 
     if isinstance(regions, Mapping):
-        return {
-            str(name): each.mask(space) if isinstance(each, Circle) else fitted(f"region {name}", each) != 0
+        masks = (
+            each.mask(space) if isinstance(each, Circle) else fitted(f"region {name}", each)
             for name, each in regions.items()
-        }
-    labels = fitted("the label image", regions)
-    found = np.unique(labels[labels != 0])
+        )
+        return Masks(space, dict(zip(map(str, regions), map(np.flatnonzero, masks), strict=True)))
+    labels = fitted("the label image", regions).ravel()
+    places = np.flatnonzero(labels)
+    places = places[np.argsort(labels[places], kind="stable")]
+    starts = np.flatnonzero(np.diff(labels[places], prepend=np.float32(0)))
+    found = labels[places[starts]]
     if not 0 < len(found) <= _MOST_LABELS or (found % 1).any():
         raise InputError(
             f"a label image must have 1 to {_MOST_LABELS} whole numbers beside 0; this one has {len(found)} "
             "values"
         )
-    return {str(int(label)): labels == label for label in found}
+    return Masks(
+        space, {str(int(label)): own for label, own in zip(found, np.split(places, starts[1:]), strict=True)}
+    )
 
 
 class _Statistics(NamedTuple):
@@ -146,11 +186,17 @@ def region_statistics(image: Any, regions: Any) -> list[RegionStatistics]:
     deviations = getattr(image, "deviations", None)
     masks = masks_of(regions, values.shape)
     rows = []
-    for name, mask in masks.items():
-        mean = region_mean(values, mask, f"region {name}")
-        spread = np.moveaxis(values, -3, 0)[:, mask].std(axis=1, dtype=float)
-        row = RegionStatistics(region=name, pixels=int(mask.sum()), mean=mean, spread=spread)
+    values = np.ascontiguousarray(values)
+    for name in masks:
+        inside = masks.values_in(name, values)
+        if not inside.size:
+            raise InputError(f"region {name} holds no pixels")
+        mean = inside.mean(axis=1, dtype=float)
+        row = RegionStatistics(
+            region=name, pixels=inside.shape[1], mean=mean, spread=inside.std(axis=1, dtype=float)
+        )
         if deviations is not None:
-            row.standard_error = np.std([region_mean(each, mask) for each in deviations], axis=0, ddof=1)
+            means = [masks.values_in(name, each).mean(axis=1, dtype=float) for each in deviations]
+            row.standard_error = np.std(means, axis=0, ddof=1)
         rows.append(row)
     return rows

@@ -17,6 +17,7 @@ from gpurecon.plot.lettering import verbatim
 from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.storage.image import Image, channel_labels
+from gpurecon.storage.windows import map_peak, object_window
 from gpurecon.storage.zarr import Volume
 
 Window = tuple[float, float]
@@ -63,12 +64,6 @@ def _labelled(images: Any, pixel: float | None, unit: str) -> tuple[dict[str, np
     if len(shapes := {image.shape for image in values.values()}) != 1:
         raise InputError(f"images must have one shape, got {sorted(shapes)}")
     return values, pixel or (known.pixel if known else None)
-
-
-def own_window(plane: np.ndarray) -> Window:
-    """Soft tissue comes out mid-grey, and what is much denser white."""
-    material = plane[plane > 0.05 * np.quantile(plane, 0.995)]
-    return (0.0, float(min(2.4 * np.median(material), 1.1 * plane.max())) if material.size else 1.0)
 
 
 def scale_bar(axes: Any, shape: tuple[int, ...], pixel: float | None, colour: str = "white") -> None:
@@ -169,7 +164,7 @@ def channels(
     figure, axes = panels(math.ceil(len(planes) / columns), columns)
     figure.set_figwidth((_INCHES + 0.8) * columns)
     for index, (each, plane) in enumerate(zip(axes.flat, planes, strict=False)):
-        low, high = window or own_window(plane)
+        low, high = window or object_window(plane)
         colour_bar(each.imshow(plane, cmap="gray", vmin=low, vmax=high), each, unit)
         set_title(each, names[index] if names else f"channel {index}", 9)
     for each in axes.flat[len(planes) :]:
@@ -192,7 +187,8 @@ def compare(
     """
     values, pixel = _labelled(images, pixel, unit)
     rows = [
-        (label, planes, window or own_window(planes[0])) for label, planes in _rows(values, channels, images)
+        (label, planes, window or object_window(planes[0]))
+        for label, planes in _rows(values, channels, images)
     ]
     return _table(rows, list(values), pixel, shown_unit(images, unit))
 
@@ -209,7 +205,7 @@ def zoom(
     """As `compare`, for one channel: all of it, then each (top, left, rows, columns) region, in pixels."""
     values, pixel = _labelled(images, pixel, unit)
     ((label, planes),) = _rows(values, [channel], images)
-    window = window or own_window(planes[0])
+    window = window or object_window(planes[0])
     rows = [(label, planes, window)]
     for index, (top, left, height, width) in enumerate(regions):
         if (
@@ -249,7 +245,7 @@ def gradient(
         steps = [
             np.hypot(np.diff(p, axis=0, prepend=p[:1]), np.diff(p, axis=1, prepend=p[:, :1])) for p in planes
         ]
-        rows.append((label, steps, window or (0, own_window(planes[0])[1] / 4)))
+        rows.append((label, steps, window or (0, object_window(planes[0])[1] / 4)))
     return _table(rows, list(values), pixel, f"gradient, {shown_unit(images, unit)}")
 
 
@@ -267,17 +263,22 @@ def difference(
     values, pixel = _labelled(given | {"\0reference": reference}, pixel, unit)
     rows = []
     for label, (*planes, right) in _rows(values, channels, images):
-        extent = own_window(right)[1] / 5
+        extent = object_window(right)[1] / 5
         rows.append((label, [plane - right for plane in planes], window or (-extent, extent)))
     return _table(rows, list(given), pixel, f"difference, {shown_unit(images, unit)}", "RdBu_r")
 
 
 def materials(
-    maps: Any, names: Sequence[str] | None = None, *, pixel: float | None = None, unit: str = "fraction"
+    maps: Any,
+    names: Sequence[str] | None = None,
+    *,
+    pixel: float | None = None,
+    unit: str = "fraction",
+    window: Window | None = None,
 ) -> Figure:
     """A figure of (materials, rows, columns) maps in `unit`, and of the first three in red, green and blue.
 
-    names: one for each material. pixel: in mm, for a scale bar.
+    names: one for each material. pixel: in mm, for a scale bar. window: (black, white) for every map.
     """
     values = _values(maps)
     known = described(maps)
@@ -290,25 +291,26 @@ def materials(
         raise InputError(f"{len(values)} maps need as many names, got {list(names)}")
     figure, axes = panels(1, len(values) + 1)
     figure.set_figwidth((_INCHES + 0.7) * (len(values) + 1))
-    peaks = [float(np.quantile(plane, 0.998)) or float(plane.max()) or 1.0 for plane in values]
+    low = window[0] if window else 0
+    peaks = np.array([window[1] if window else map_peak(plane) for plane in values])
     for each, plane, name, peak in zip(axes[0], values, names, peaks, strict=False):
-        colour_bar(each.imshow(plane, cmap="gray", vmin=0, vmax=peak), each, unit)
+        colour_bar(each.imshow(plane, cmap="gray", vmin=low, vmax=peak), each, unit)
         set_title(each, name)
     colour = np.zeros((*values.shape[1:], 3))
-    colour[..., : len(values)] = np.clip(values[:3].transpose(1, 2, 0) / peaks[:3], 0, 1)
+    colour[..., : len(values)] = np.clip((values[:3].transpose(1, 2, 0) - low) / (peaks[:3] - low), 0, 1)
     axes[0, -1].imshow(colour)
     set_title(axes[0, -1], ", ".join(f"{c}: {name}" for c, name in zip("RGB", names, strict=False)), 9)
     scale_bar(axes[0, 0], values.shape[1:], pixel)
     return figure
 
 
-def sinogram(values: Any, names: Sequence[str] | None = None) -> Figure:
+def sinogram(values: Any, names: Sequence[str] | None = None, *, window: Window | None = None) -> Figure:
     """A figure with each channel of a (channels, views, detectors) sinogram, or of a `Scan` with its axis."""
     planes = _values(values)
     if isinstance(values, Scan):
         names = names or channel_labels(values, len(planes))
     figure = channels(
-        planes, names=names, window=tuple(np.quantile(planes, (0.001, 0.999))), unit="line integral"
+        planes, names=names, window=window or tuple(np.quantile(planes, (0.001, 0.999))), unit="line integral"
     )
     for each in figure.axes:
         if each.images:

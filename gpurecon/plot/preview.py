@@ -12,7 +12,7 @@ from gpurecon.errors import InputError, one_line
 from gpurecon.plot import images
 from gpurecon.plot.volumes import cuts
 from gpurecon.storage.image import Image
-from gpurecon.storage.writing import atomic_write
+from gpurecon.storage.writing import new_file
 
 _LEAST_SLICES_TO_CUT = _MOST_SHOWN = 8
 
@@ -28,8 +28,8 @@ def _drawing(path: Path) -> Iterator[None]:
 
 
 def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
-    with _drawing(path), atomic_write(path, overwrite) as temporary:
-        figure.savefig(temporary, format="png", dpi=130)
+    with _drawing(path), new_file(path, overwrite) as file:
+        figure.savefig(file, format="png", dpi=130)
 
 
 def write_png(image: Image, path: Path, overwrite: bool) -> None:
@@ -54,7 +54,7 @@ def thumbnail(thing: Any) -> bytes:
 
 
 def _figure(image: Image) -> Any:
-    window = (-1000, 1500) if image.unit == "HU" else None
+    window = image.window_of(image.middle) if image.window or image.unit == "HU" else None
     if image.values.ndim == 4 and len(image.values) >= _LEAST_SLICES_TO_CUT:
         scale: dict[str, Any] = {
             "pixel": image.pixel,
@@ -63,7 +63,9 @@ def _figure(image: Image) -> Any:
         }
         figure = cuts(image.values, names=image.names, window=window, **scale)
     elif image.unit in ("fraction", "mg/mL"):
-        figure = images.materials(image.middle, image.names, pixel=image.pixel, unit=image.unit)
+        figure = images.materials(
+            image.middle, image.names, pixel=image.pixel, unit=image.unit, window=window
+        )
     else:
         figure = images.channels(
             image.middle, names=image.names, window=window, pixel=image.pixel, unit=image.unit

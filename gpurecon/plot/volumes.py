@@ -12,13 +12,13 @@ from gpurecon.plot.images import (
     Window,
     colour_bar,
     described,
-    own_window,
     panels,
     scale_bar,
     shown_unit,
     wrapped,
 )
 from gpurecon.plot.lettering import verbatim
+from gpurecon.storage.windows import object_window
 
 
 def _volumes(images: Any, channel: int | None, names: Sequence[str] | None) -> dict[str, np.ndarray]:
@@ -80,7 +80,7 @@ def cuts(
     figure, axes = panels(len(volumes), 3)
     for line, (label, values) in zip(axes, volumes.items(), strict=True):
         like = first if isinstance(images, Mapping) else values
-        low, high = window or own_window(
+        low, high = window or object_window(
             np.concatenate([like[z].ravel(), like[:, y].ravel(), like[:, :, x].ravel()])
         )
         for each, plane in zip(line, (values[z], values[:, y], values[:, :, x]), strict=True):

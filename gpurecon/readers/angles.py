@@ -9,9 +9,10 @@ import numpy as np
 from gpurecon.errors import InputError, brief
 from gpurecon.geometry import look_like_radians
 from gpurecon.readers.recording import MAX_SIZES
-from gpurecon.readers.tables import Table, counts_up, names_an_index, read_table
+from gpurecon.readers.table_parser import read_table
+from gpurecon.readers.tables import Table, counts_up, names_an_index
 from gpurecon.readers.text import parse_number, words_of
-from gpurecon.readers.units import angle_unit_in, millimetres_in
+from gpurecon.readers.units import angle_unit_in, millimetres_in, statements_of_units
 
 _NAMES = {
     "angle": re.compile(r"(rot(ation)?|tilt)?angles?(deg|rad)?|theta|phi|omega|rot(ation|pos)?|winkel|θ|φ"),
@@ -101,18 +102,30 @@ def _given_column(path: Path, table: Table, column: str) -> int:
     )
 
 
+def _check_no_lost_row(path: Path, title: list[str], values: np.ndarray) -> None:
+    """A line that ends the title may hold the value that comes before the first."""
+    if not title or len(values) < 3:
+        return
+    before = 2 * values[0] - values[1]
+    for text in re.findall(r"[−–-]?\d+(?:[.,]\d+)?", title[-1])[:1]:
+        is_telling = before != 0 or len(text) > 1 or title[-1].startswith(text)
+        if is_telling and abs((parse_number(text) or 0) - before) < 0.01 * abs(values[1] - values[0]):
+            raise InputError(f"{path}: {title[-1][:60]!r} may be a title or the first value; make it either")
+
+
 def angles_in(path: Path, table: Table, what: str = "angle", column: str | None = None) -> Angles:
     """`what` may be "height", for the views' heights in mm, which are listed in the same ways."""
     note = ""
     other = "height" if what == "angle" else "angle"
     if column is None and not _named_columns(table.names, what):
-        for at in _named_columns(table.text_names, what):
-            raise InputError(f"{path}: the column {table.text_names[at]} holds text, and not plain numbers")
-        name = " ".join(table.names) or table.header * (what == "height")
+        for at in _named_columns(list(table.texts), what):
+            raise InputError(f"{path}: the column {list(table.texts)[at]} holds text, and not plain numbers")
+        name = " ".join(table.names or table.title * (what == "height"))
         if table.values.shape[1] == 1 and any(map(_NAMES[other].fullmatch, words_of(name))):
             raise InputError(f"{path} has {other}s, but no column of {what}s")
     if column is None and 1 in table.values.shape:
         values = table.values.ravel()
+        _check_no_lost_row(path, table.title, values)
         name = ""
     else:
         found = _named_columns(table.names, what) if column is None else [_given_column(path, table, column)]
@@ -129,10 +142,11 @@ def angles_in(path: Path, table: Table, what: str = "angle", column: str | None 
         if guessed and name:
             note = f"{path.name}: the column {name!r} is taken as the {what}s"
     others = " ".join(each for each in table.names if each != name and name)
+    title = " ".join(statements_of_units(table.title, _NAMES[what]))
     if what == "angle":  # a unit in the header counts unless it is another column's
-        unit = angle_unit_in(name) or (None if angle_unit_in(others) else angle_unit_in(table.header))
+        unit = angle_unit_in(name) or (None if angle_unit_in(others) else angle_unit_in(title))
         return Angles(values, unit, path.name, note)
-    scales = filter(None, map(millimetres_in, words_of(name or table.header)))
+    scales = filter(None, map(millimetres_in, words_of(name or title)))
     return Angles(values * next(scales, 1.0), None, path.name, note)
 
 

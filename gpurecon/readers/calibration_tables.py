@@ -5,10 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from gpurecon.errors import InputError
-from gpurecon.materials import Basis, material
+from gpurecon.errors import InputError, warn_of
+from gpurecon.materials import Basis, DetectorResponse, material
 from gpurecon.metrics.regions import Circle
 from gpurecon.readers import formats, tables
+from gpurecon.readers.table_parser import read_table
+from gpurecon.readers.text import parse_number
+from gpurecon.readers.units import millimetres_in, name_and_unit
 
 _LEAST_KEV = 5
 _PLACES = {
@@ -39,6 +42,67 @@ def read_matrix(path: Path, usual: str) -> np.ndarray:
     return formats.open_array(path, usual=(usual,)).whole()
 
 
+def _are_energies(values: np.ndarray) -> bool:
+    """No row or column of a response rises evenly from end to end."""
+    steps = np.diff(values)
+    return len(values) > 3 and bool(
+        steps.min() >= 0.01 and steps.max() < 3 * np.median(steps) and values[-1] > 3
+    )
+
+
+def _energies(path: Path, stated: np.ndarray | None, count: int) -> np.ndarray:
+    if stated is not None and stated[0] == 0 and tables.counts_up(stated):
+        warn_of([f"{path} numbers its energies from 0; index k is read as k + 1 keV"])
+        stated = None
+    return np.arange(1.0, count + 1) if stated is None else stated
+
+
+def read_response(path: Path) -> DetectorResponse | np.ndarray:
+    """A table may state the incident energies in its first row, and the recorded ones in its first column."""
+    if path.suffix.lower() not in tables.SUFFIXES:
+        return read_matrix(path, "response")
+    try:
+        table = read_table(path)
+    except InputError as error:
+        try:
+            table = read_table(path, named=True)
+        except InputError:
+            raise error from None
+        if not _are_energies(np.array([parse_number(name) for name in table.names[1:]], float)):
+            raise
+    values = table.values
+    header = np.array([parse_number(re.sub("(?i) ?kev", "", name)) for name in table.names], float)
+    if _are_energies(values[0, 1:]) and len(values) > 1:
+        header, values = values[0], values[1:]
+    recorded = None
+    if _are_energies(values[:, 0]):
+        recorded, values, header = values[:, 0], values[:, 1:], header[1:]
+    incident = header if _are_energies(header) else None
+    if recorded is None and incident is None:
+        return values
+    if recorded is None and len(values) == len(header):
+        recorded = incident
+    if incident is None and len(values) == values.shape[1]:
+        incident = recorded
+    return DetectorResponse(
+        _energies(path, recorded, len(values)), _energies(path, incident, values.shape[1]), values
+    )
+
+
+def _named_columns(path: Path) -> tables.Table:
+    return read_table(path, named=True).without_numbering()
+
+
+def _thicknesses_mm(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """By material, from headers that may state a unit."""
+    parts = {header: name_and_unit(header) for header in columns}
+    scales = {header: millimetres_in(unit) for header, (_, unit) in parts.items()}
+    return {
+        parts[header][0] if scales[header] else header: values * (scales[header] or 1)
+        for header, values in columns.items()
+    }
+
+
 def _why_no_material(name: str) -> str | None:
     try:
         material(name)
@@ -47,15 +111,21 @@ def _why_no_material(name: str) -> str | None:
     return None
 
 
+def _check_no_text_amounts(path: Path, table: tables.Table) -> None:
+    for name in table.texts:
+        if not tables.names_an_index(name) and not _why_no_material(name_and_unit(name)[0]):
+            raise InputError(f"{path}: the column {name} holds text, and not plain numbers")
+
+
 def read_basis(path: Path) -> Basis | np.ndarray:
     """From `Basis.save`, or a (channels, materials) matrix in 1/mm, which a table's header may name."""
     if path.suffix.lower() not in tables.SUFFIXES:
         return Basis.load(path) if formats.format_of(path) == "gpurecon basis" else read_matrix(path, "basis")
-    table = tables.read_table(path).without_channel_labels(path)
-    if any(len(label) > 2 and label.isalpha() and not _why_no_material(label) for label in table.labels[:16]):
+    table = read_table(path).without_channel_labels(path)
+    labels = next(iter(table.texts.values()), [])
+    if any(len(label) > 2 and label.isalpha() and not _why_no_material(label) for label in labels[:16]):
         raise InputError(f"{path} has a row for each material; give it a row for each channel instead")
-    for name in (name for name in table.text_names if len(name) > 2 and not _why_no_material(name)):
-        raise InputError(f"{path}: the column {name} holds text, and not plain numbers")
+    _check_no_text_amounts(path, table)
     first = table.values[:, 0]
     unknown = not table.names or _why_no_material(table.names[0])
     if unknown and len(first) > 1 and first[0] >= _LEAST_KEV and (np.diff(first) >= 1).all():
@@ -68,8 +138,9 @@ def read_basis(path: Path) -> Basis | np.ndarray:
 
 def read_slab_files(path: Path) -> tuple[dict[str, np.ndarray], list[Path]] | None:
     """Each material's thicknesses and each stack's file, if the table has a column of files."""
-    named, texts = tables.read_columns_and_texts(path)
-    files = next((cells for name, cells in texts.items() if name.lower() in _FILE_COLUMNS), None)
+    table = _named_columns(path)
+    named = _thicknesses_mm(table.columns)
+    files = next((cells for name, cells in table.texts.items() if name.lower() in _FILE_COLUMNS), None)
     others = [name for name in named if _why_no_material(name)]
     if files is None or len(others) > 1:  # those are its line integrals, and the files only name the stacks
         return None
@@ -84,7 +155,7 @@ def read_slab_files(path: Path) -> tuple[dict[str, np.ndarray], list[Path]] | No
 
 def read_air_scans(path: Path, channels: int) -> tuple[np.ndarray, np.ndarray]:
     """The tube currents, from the column that is named so or else the first; and the counts of one view."""
-    named = tables.read_columns(path)
+    named = _named_columns(path).columns
     current = next((name for name in named if _CURRENT.search(name)), next(iter(named)))
     currents = named.pop(current)
     counts = list(named.values())
@@ -111,7 +182,9 @@ def _in_mg_per_ml(path: Path, header: str, values: list[float]) -> tuple[str, li
 
 def read_slabs(path: Path, channels: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Each material's thicknesses, and the (channels, stacks) line integrals that follow them."""
-    named = tables.read_columns(path)
+    table = _named_columns(path)
+    _check_no_text_amounts(path, table)
+    named = _thicknesses_mm(table.columns)
     names = list(named)
     columns = np.array(list(named.values()))
     if (count := len(names) - channels) < 1:
@@ -130,9 +203,13 @@ def read_slabs(path: Path, channels: int) -> tuple[dict[str, np.ndarray], np.nda
 
 def read_vials(path: Path) -> tuple[dict[str, dict[str, float]], dict[str, Circle]]:
     """Each vial's contents in mg/mL, and its circle if the table has them."""
-    named = {name: values.tolist() for name, values in tables.read_columns(path).items()}
+    table = _named_columns(path)
+    _check_no_text_amounts(path, table)
+    named = {name: values.tolist() for name, values in table.columns.items()}
     numbers = range(1, len(next(iter(named.values()), ())) + 1)
-    kinds = {name: _PLACES.get(name.lower().replace("_", " ")) for name in named}
+    kinds = {name: _PLACES.get(name_and_unit(name)[0].lower().replace("_", " ")) for name in named}
+    for name in (name for name, kind in kinds.items() if kind and millimetres_in(name_and_unit(name)[1])):
+        raise InputError(f"{path}: the column {name} is a length; give the vials' places in pixels")
     places = {kind: named.pop(name) for name, kind in kinds.items() if kind}
     circled = {"row", "column", "radius"} <= places.keys()
     if not named or not (circled or "label" in places):

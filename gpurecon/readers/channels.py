@@ -11,6 +11,7 @@ from gpurecon.geometry import ConeBeam, Geometry
 from gpurecon.readers.angles import Angles
 from gpurecon.readers.description import Description
 from gpurecon.readers.layout import Block, data_block
+from gpurecon.readers.parts import flat_shape
 from gpurecon.readers.recording import Recording
 
 # Each value that channels must share, and the setting that overrules it.
@@ -128,7 +129,10 @@ def data_blocks(
         and axes[0] == "channels"
     ):
         axes = axes[1:]
-    blocks = [data_block(recording, axes, own) for recording, own in zip(recordings, sizes, strict=True)]
+    blocks = [
+        data_block(own, axes, sizes[at], () if axes or own.axes else flat_shape(recordings, at, description))
+        for at, own in enumerate(recordings)
+    ]
     if description.top_first:
         blocks = [replace(block, flipped=block.flipped ^ {"rows"}) for block in blocks]
     has_own_views = any(own != sizes[0] for own in sizes)

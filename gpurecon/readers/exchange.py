@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gpurecon.errors import InputError
 from gpurecon.readers.angles import Angles
 from gpurecon.readers.hdf import first_number, length_mm, text_of
 from gpurecon.readers.named import angles_of
@@ -77,7 +78,10 @@ def read(path: Path, tree: Tree) -> Recording:
     usable = all(axes) and "views" in axes and len(axes) == len(data.shape)
     recording = Recording(path, "Data Exchange", data, axes if usable else None, PROJECTIONS)
     _read_fields(recording, tree)
-    _read_angles(recording, tree, (*data.shape, 0)[axes.index("views") if usable else 0])
+    try:
+        _read_angles(recording, tree, (*data.shape, 0)[axes.index("views") if usable else 0])
+    except InputError as error:
+        recording.lost["angles"] = str(error)
     sizes = [length_mm(tree.get(_INSTRUMENT + "detector/actual_pixel_size_x"))]
     sizes += [length_mm(tree.get(_INSTRUMENT + name), "um") for name in _RESOLUTIONS]
     if pitch := next(filter(None, sizes), None):

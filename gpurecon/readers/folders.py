@@ -9,54 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.readers import pictures, png, tiff
+from gpurecon.readers import fields, pictures, png, tiff
 from gpurecon.readers.patterns import natural_order
 from gpurecon.readers.recording import Recording
 from gpurecon.readers.text import words_of
 from gpurecon.storage.reading import reading
 
-_FIELDS = {
-    "flat": re.compile("(flat|white|openbeam)(s|fields?)?"),
-    "dark": re.compile("dark(s|fields?)?"),
-}
-_PLAIN = frozenset(
-    [
-        "field",
-        "fields",
-        "frame",
-        "frames",
-        "image",
-        "images",
-        "img",
-        "data",
-        "raw",
-        "tif",
-        "tiff",
-        "tiffs",
-        "ome",
-        "scan",
-        "tomo",
-        "proj",
-        "projections",
-        "mean",
-        "avg",
-        "average",
-        "median",
-        "ref",
-        "current",
-        "before",
-        "after",
-        "pre",
-        "post",
-        "start",
-        "end",
-        "initial",
-        "final",
-        "ms",
-        "s",
-        "kv",
-    ]
-)
 _MOST_SERIES = 50  # with more, the names are not those of series
 
 
@@ -73,11 +31,11 @@ class _Series(NamedTuple):
 
     @property
     def part(self) -> str | None:
-        return next((part for part, mark in _FIELDS.items() if any(map(mark.fullmatch, self.words))), None)
+        return fields.plain_part(self.words) or fields.short_part(self.words)
 
     @property
     def other_words(self) -> frozenset[str]:
-        return frozenset(w for w in self.words if not any(mark.fullmatch(w) for mark in _FIELDS.values()))
+        return fields.other_words(self.words)
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -107,15 +65,18 @@ def suffixes_in(folder: Path) -> tuple[str, ...]:
 def _series_of(files: Sequence[Path]) -> list[_Series]:
     groups = defaultdict(list)
     for path in natural_order(files):
-        groups[tuple(words_of(path.stem))].append(path)
-    return [_Series(frozenset(words) - _PLAIN, own) for words, own in groups.items()]
+        groups[tuple(words_of(path.stem)), fields.telling_words(path.stem)].append(path)
+    return [_Series(words, own) for (_, words), own in groups.items()]
 
 
 def _main(series: list[_Series]) -> _Series:
     """The longest series that is not plainly a flat or a dark."""
     unmarked = {frozenset[str](), *(each.words for each in series if not each.part)}
     return max(
-        series, key=lambda s: len(s.files) * (1 if not s.part else 0.2 * (s.other_words not in unmarked))
+        series,
+        key=lambda s: (
+            len(s.files) * (1 if not fields.plain_part(s.words) else 0.2 * (s.other_words not in unmarked))
+        ),
     )
 
 
@@ -125,6 +86,8 @@ def _field(series: _Series, views: _Series, inside: bool) -> str | None:
     count = len(series.files)
     total = len(views.files)
     like_a_scan = total > 1 and abs(count - total) <= total / 10
+    if part and not fields.plain_part(series.words):  # a short name, which a specimen may have too
+        return None if like_a_scan or count > total else part
     if not series.other_words:
         return None if like_a_scan and series.folder and series.words & {"white", "dark"} else part
     same = series.other_words == views.other_words and not like_a_scan
@@ -134,7 +97,7 @@ def _field(series: _Series, views: _Series, inside: bool) -> str | None:
 def _take(recording: Recording, part: str, found: list[_Series], sure: bool) -> None:
     recording.fields[part] = [pictures.open_one(path, alone=True) for each in found for path in each.files]
     said = f"the {part} is taken as {', '.join(each.name for each in found)}"
-    if sure and not any(each.other_words for each in found):
+    if sure and all(fields.plain_part(each.words) and not each.other_words for each in found):
         recording.remark(said)
     else:
         recording.note(f"{said}, by its name; --{part} gives another")
@@ -169,7 +132,28 @@ def _strays(series: list[_Series], main: _Series) -> list[_Series]:
     if len(others) > _MOST_SERIES or not others:
         return []
     shape = pictures.open_one(main.files[0], alone=True).shape
-    return [each for each in others if pictures.open_one(each.files[0], alone=True).shape != shape]
+    return [each for each in others if _shape_of(each) != shape]
+
+
+def _shape_of(series: _Series) -> tuple[int, ...] | None:
+    try:
+        return pictures.open_one(series.files[0], alone=True).shape
+    except InputError:
+        return None
+
+
+def _likely_part(stray: _Series, views: _Series) -> str | None:
+    """By its values: a dark is darker than any view, and a flat as bright as their air all over."""
+    if _shape_of(stray) != _shape_of(views):
+        return None
+    try:
+        own, view = (pictures.open_one(each.files[0], alone=True).whole() for each in (stray, views))
+    except InputError:
+        return None
+    (low, middle), (darkest, air) = np.quantile(own, (0.05, 0.5)), np.quantile(view, (0.01, 0.95))
+    if middle <= darkest and middle < 0.6 * air:
+        return "dark"
+    return "flat" if low > (darkest + air) / 2 else None
 
 
 def read_files(paths: Sequence[Path], given: Collection[str] = (), *, chosen: bool = True) -> Recording:
@@ -184,10 +168,13 @@ def read_files(paths: Sequence[Path], given: Collection[str] = (), *, chosen: bo
     strays = [] if chosen else _strays(kept, main)
     kept = [each for each in kept if not any(each is stray for stray in strays)]
     recording = pictures.read_views([path for each in kept for path in each.files])
-    for part in (part for part in _FIELDS if part in parts and part not in given):
+    for part in (part for part in fields.PARTS if part in parts and part not in given):
         _take(recording, part, [each for each, own in zip(series, parts, strict=True) if own == part], True)
     if strays:
         recording.note(f"the views are taken as {main.name}, without {', '.join(s.name for s in strays[:4])}")
+    for stray in strays[:4]:
+        if (likely := _likely_part(stray, main)) and likely not in (*recording.fields, *given):
+            recording.note(f"{stray.name} looks like its {likely}, and is not used; give it with --{likely}")
     if not chosen and 1 < len(kept) <= len(paths) / 2:
         names = " and ".join(each.files[0].name for each in kept[:2])
         recording.uneven = (
@@ -200,7 +187,7 @@ def read_files(paths: Sequence[Path], given: Collection[str] = (), *, chosen: bo
 
 def _folder_series(folder: Path, suffixes: Sequence[str], left_out: Collection[Path]) -> list[_Series]:
     found = (
-        _Series(frozenset(words_of(path.name)) - _PLAIN, pictures_in(path, suffixes, left_out), path)
+        _Series(fields.telling_words(path.name), pictures_in(path, suffixes, left_out), path)
         for path in folders_in(folder)
     )
     return [each._replace(files=natural_order(each.files)) for each in found if each.files]
@@ -219,7 +206,7 @@ def _home(folder: Path, suffixes: Sequence[str], left_out: Collection[Path]) -> 
             if not _field(each, main, True) and (each.other_words or not each.part or each is not main)
         ]
     if loose and all(len(loose) >= len(each.files) for each in holders):
-        return _Series(frozenset(words_of(folder.name)) - _PLAIN, loose, folder)
+        return _Series(fields.telling_words(folder.name), loose, folder)
     if loose and not all(each.part for each in own):
         holders.append(_Series(frozenset(), loose, folder))
     if len(holders) != 1:
@@ -244,7 +231,7 @@ def read_folder(folder: Path, given: Collection[str] = (), left_out: Collection[
     recording.path = folder
     for place in (home.folder, home.folder.parent):
         inside = place.is_relative_to(folder)
-        if not (wanted := [part for part in _FIELDS if part not in (*recording.fields, *given)]):
+        if not (wanted := [part for part in fields.PARTS if part not in (*recording.fields, *given)]):
             break
         try:
             nearby = [

@@ -3,9 +3,12 @@
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
+
 from gpurecon.errors import InputError
 from gpurecon.readers import (
     exchange,
+    fields,
     folders,
     hdf,
     matlab,
@@ -19,6 +22,8 @@ from gpurecon.readers import (
 )
 from gpurecon.readers.patterns import natural_order
 from gpurecon.readers.recording import Lazy, Recording, Tree, leaf
+from gpurecon.readers.table_parser import read_table
+from gpurecon.readers.text import parse_number
 from gpurecon.storage import hdf5, nifti
 from gpurecon.storage.reading import check_readable, reading
 
@@ -61,6 +66,20 @@ def format_of(path: Path) -> str:
     return f"gpurecon {kind}" if kind else "MATLAB v7.3" if path.suffix == ".mat" else "HDF5"
 
 
+def _matrix(path: Path) -> np.ndarray:
+    """Its first row may number the columns, as pandas writes them, if the corner is empty or a word."""
+    try:
+        table = read_table(path)
+    except InputError as error:
+        try:
+            table = read_table(path, named=True)
+        except InputError:
+            raise error from None
+        if not tables.counts_up(np.array([parse_number(name) for name in table.names[1:] or "x"], float)):
+            raise
+    return table.without_channel_labels(path).values
+
+
 def open_tree(path: Path) -> Tree:
     kind = format_of(path)
     if kind in ("folder", "Zarr"):
@@ -70,18 +89,24 @@ def open_tree(path: Path) -> Tree:
     if kind in ("npy", "TIFF", "PNG"):
         return {path.stem: npy.open_array(path) if kind == "npy" else pictures.open_one(path)}
     if kind in ("text", "header"):
-        return (
-            {path.stem: Lazy.of(path, tables.read_table(path).without_channel_labels(path).values)}
-            if kind == "text"
-            else {}
-        )
+        return {path.stem: Lazy.of(path, _matrix(path))} if kind == "text" else {}
     openers = {"npz": npy.open_archive, "MATLAB v5": matlab.open_v5, "MATLAB v7.3": matlab.open_v73}
     return openers[kind](path) if kind in openers else hdf.open_tree(path)[0]
 
 
+def open_field(path: Path, part: str) -> Lazy:
+    """A file that is given as a flat or a dark. It may be a scan's, and hold those beside its views."""
+    tree = open_tree(path)
+    named_so = tuple(name for name in tree if fields.part_of_array(name) == part)
+    return _chosen(path, tree, None, named_so)
+
+
 def open_array(path: Path, dataset: str | None = None, usual: tuple[str, ...] = ()) -> Lazy:
     """The array that `dataset` names, or the only one, or the one with a `usual` name."""
-    tree = open_tree(path)
+    return _chosen(path, open_tree(path), dataset, usual)
+
+
+def _chosen(path: Path, tree: Tree, dataset: str | None, usual: tuple[str, ...]) -> Lazy:
     if dataset is None and len(tree) == 1:
         return next(iter(tree.values()))
     found = [name for name in usual if name in tree and dataset is None]
@@ -91,22 +116,26 @@ def open_array(path: Path, dataset: str | None = None, usual: tuple[str, ...] = 
 def _note_broken_links(recording: Recording, broken: dict[str, str], entry: str) -> None:
     """Only those that the scan needs matter, and only if the user does not give their values."""
     for name, cause in broken.items():
-        for setting, leaves in (*named.FIELDS.items(), ("angles", (*named.ANGLES, "rotation_angle"))):
-            if (
-                name.startswith(entry)
-                and leaf(name) in leaves
-                and setting not in (*recording.stated, *recording.fields)
-            ):
-                recording.lost[setting] = cause
+        setting = "angles" if leaf(name) in (*named.ANGLES, "rotation_angle") else fields.part_of_array(name)
+        if name.startswith(entry) and setting and setting not in (*recording.stated, *recording.fields):
+            recording.lost[setting] = cause
         if name.startswith(entry) and leaf(name) == "image_key" and not recording.frames:
             raise InputError(cause)
 
 
+def _holds_frames(name: str, tree: Tree) -> bool:
+    return leaf(name) == "data" and name.removesuffix("data") + "image_key" in tree
+
+
 def _read_hdf5(path: Path, dataset: str | None) -> Recording:
     tree, broken = hdf.open_tree(path)
+    usual = (exchange.DATA, *named.DATA)
+    has_frames = any(
+        (_holds_frames(name, tree) or name in usual) and len(array.shape) > 2 for name, array in tree.items()
+    )
     for name, cause in broken.items():
-        frames = leaf(name) == "data" and name.removesuffix("data") + "image_key" in tree
-        if name == dataset.strip("/") if dataset else frames or name == exchange.DATA or name in named.DATA:
+        is_scan = (_holds_frames(name, tree) and not has_frames) or name in usual
+        if name == dataset.strip("/") if dataset else is_scan:
             raise InputError(cause)
     try:
         if exchange.DATA in tree and (dataset or exchange.DATA).strip("/") == exchange.DATA:
@@ -119,6 +148,8 @@ def _read_hdf5(path: Path, dataset: str | None) -> Recording:
         raise InputError("; ".join([str(error), *list(broken.values())[:2]])) from error
     name = next(name for name, array in tree.items() if array is recording.data)
     _note_broken_links(recording, broken, name.partition("/")[0] if "/" in name else "")
+    for other in (other for other in broken if _holds_frames(other, tree)):
+        recording.remark(f"{other} is missing, and {name} is read")
     recording.linked_files = {file for array in tree.values() for file in array.files}
     return recording
 

@@ -3,19 +3,21 @@
 import contextlib
 import functools
 import os
-from collections import deque
+from collections import Counter, deque
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpurecon.errors import InputError, plain_text
+from gpurecon.errors import InputError, one_line, plain_text
 from gpurecon.readers import hdf_storage
 from gpurecon.readers.recording import Key, Lazy, Tree
 from gpurecon.readers.units import millimetres_in
 from gpurecon.storage.reading import reading
 
 _MOST_OBJECTS = 200_000
+_MOST_WAYS = 8  # to one group; links between groups can make their number grow without end
+_DEEPEST = 64
 _ATTRIBUTES = ("units", "unit", "axes", "vector", "MATLAB_class")
 _OF_GROUPS = (
     "NX_class",
@@ -64,6 +66,7 @@ def open_tree(path: Path) -> tuple[Tree, dict[str, str]]:
 
     tree: Tree = {}
     seen: dict[Any, Lazy] = {}
+    ways: Counter[Any] = Counter()
     broken = {}
     with reading(path, "an HDF5 file"), hdf_storage.opened(path) as file:
         waiting = deque([("", file, [file.id], _attributes(file, _OF_GROUPS))])
@@ -80,11 +83,21 @@ def open_tree(path: Path) -> tuple[Tree, dict[str, str]]:
                     target = getattr(link, "filename", None) or getattr(link, "path", "an object")
                     broken[name] = f"{path}: {name} links to {target}, which is missing"
                 elif isinstance(node, h5py.Group) and node.id not in above and key != "#refs#":
+                    ways[node.id] += 1
+                    if ways[node.id] > _MOST_WAYS or len(above) > _DEEPEST:
+                        continue
                     own = inherited | _attributes(node, _OF_GROUPS)
                     waiting.append((name + "/", node, [*above, node.id], own))
                 elif isinstance(node, h5py.Dataset) and node.shape is not None:
-                    with contextlib.suppress(TypeError):  # a type that NumPy lacks
+                    try:
                         tree[name] = seen[node.id] = seen.get(node.id) or _lazy(path, name, node, inherited)
+                    except (
+                        TypeError,
+                        ValueError,
+                        OSError,
+                        RuntimeError,
+                    ) as error:  # as a type that NumPy lacks
+                        broken[name] = f"{path}: {name} cannot be read ({one_line(error)})"
     return tree, broken
 
 

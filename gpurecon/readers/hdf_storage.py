@@ -16,6 +16,7 @@ from gpurecon.errors import InputError
 from gpurecon.readers.recording import Holes, Key
 
 _DEEPEST = 8  # virtual datasets within virtual datasets
+_MOST_SOURCES = 100_000
 
 
 def opened(path: Path) -> Any:
@@ -73,16 +74,20 @@ def _mappings(dataset: Any) -> list[Any]:
     return dataset.virtual_sources() if dataset.is_virtual else []
 
 
-def files_behind(dataset: Any, depth: int = 0) -> tuple[Path, ...]:
+def files_behind(dataset: Any, seen: set[tuple[str, str]] | None = None) -> tuple[Path, ...]:
     """Where a dataset's values may lie: behind an external link, in virtual sources or in raw files."""
     home = Path(dataset.file.filename)
+    seen = set() if seen is None else seen
+    if (place := (str(home.resolve()), dataset.name)) in seen or len(seen) > _MOST_SOURCES:
+        return ()
+    seen.add(place)
     files = [
         home,
         *(path for name, *_ in dataset.external or () for path in (Path(name), home.parent / name)),
     ]
     for mapping in {(each.file_name, each.dset_name): each for each in _mappings(dataset)}.values():
         with _source(dataset, mapping) as source:
-            files += () if source is None or depth > _DEEPEST else files_behind(source, depth + 1)
+            files += () if source is None else files_behind(source, seen)
     return tuple(files)
 
 

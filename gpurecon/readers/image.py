@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from gpurecon.arrays import as_host_float32
+from gpurecon.errors import warn_of
 from gpurecon.readers import formats, tiff
 from gpurecon.storage import hdf5, nifti
 from gpurecon.storage.image import Image
+from gpurecon.storage.zarr import Volume
 
 
 def image_files(path: Path) -> tuple[Path, ...]:
     """The files that reading an array from `path` may open."""
     arrays = () if formats.format_of(path) in ("Zarr", "NIfTI") else formats.open_tree(path).values()
-    return path, *(file for array in arrays for file in array.files)
+    return path, *nifti.files_beside(path), *(file for array in arrays for file in array.files)
 
 
 def is_own_tiff(path: Path) -> bool:
@@ -40,6 +42,8 @@ def load_image(path: str | os.PathLike[str], dataset: str | None = None) -> Imag
     kind = formats.format_of(path)
     if kind == "NIfTI":
         return nifti.read(path)
+    if kind == "Zarr" and (path / "gpurecon").is_dir():
+        return Volume(path).image()
     if kind.startswith("gpurecon") and dataset is None:
         with hdf5.open_stored(path, "image", "result") as file:
             return Image.read_from(file)
@@ -54,6 +58,13 @@ def load_image(path: str | os.PathLike[str], dataset: str | None = None) -> Imag
             stated = file.imagej_metadata or {}
     labels = np.ravel(stated.get("Labels", names))[:count].tolist()
     properties = stated.get("Properties", {})
+    if "x" in scale and abs(scale.get("y", scale["x"]) / scale["x"] - 1) > 1e-3:
+        warn_of(
+            [
+                f"{path} has pixels of {scale['x']:g} by {scale['y']:g} mm; they are taken as square, by the "
+                "first"
+            ]
+        )
     return Image(
         values,
         tuple(labels if len(labels) == count else names),
@@ -61,4 +72,5 @@ def load_image(path: str | os.PathLike[str], dataset: str | None = None) -> Imag
         scale.get("x"),
         scale.get("z") if values.ndim == 4 else None,
         tuple(stated.get("Info", "").splitlines()) if "value_unit" in properties else (),
+        tuple(map(float, properties.get("middle_mm", "0 0 0").split())),
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpurecon.errors import InputError
-from gpurecon.readers.recording import AXES, MAX_SIZES, Lazy, Recording
+from gpurecon.readers.recording import AXES, MAX_SIZES, PROJECTIONS, Lazy, Recording
 from gpurecon.storage.reading import check_size
 
 _OWN = {2: AXES[2:], 3: AXES[1:], 4: AXES}
@@ -97,7 +97,29 @@ def _fits(axes: tuple[str, ...], shape: tuple[int, ...], sizes: dict[str, int]) 
     return all(found.get(axis, 1) == size for axis, size in sizes.items())
 
 
-def _inferred(recording: Recording, sizes: dict[str, int]) -> tuple[str, ...]:
+def _views_axis(shape: tuple[int, ...], flat: tuple[int, ...]) -> int | None:
+    """The one axis in which a flat's shape differs from the scan's, or that it lacks."""
+    fitting = [
+        at
+        for at in range(len(shape))
+        if (*shape[:at], *shape[at + 1 :]) in (flat, (*flat[:at], *flat[at + 1 :]))
+    ]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def _has_cells_before_views(data: Lazy, axes: tuple[str, ...]) -> bool:
+    """Each view sees about as much of the object as any other, and each cell does not."""
+    if axes[-2:] != ("views", "detectors") or min(data.shape[-2:]) < _FEW_ROWS:
+        return False
+    middle = (slice(size // 2, size // 2 + 1) for size in data.shape[:-2])
+    plane = data.read((*middle, slice(None), slice(None))).reshape(data.shape[-2:]).astype(float)
+    by_first, by_second = (np.nan_to_num(plane, posinf=0, neginf=0).mean(axis=axis) for axis in (1, 0))
+    spreads = [np.subtract(*np.quantile(means, (0.9, 0.1))) for means in (by_first, by_second)]
+    is_smooth = np.median(np.abs(np.diff(by_first))) < spreads[0] / 4
+    return bool(is_smooth and spreads[0] > 4 * spreads[1] and spreads[0] > 0.05 * abs(by_first.mean()))
+
+
+def _inferred(recording: Recording, sizes: dict[str, int], flat: tuple[int, ...]) -> tuple[str, ...]:
     shape = recording.data.shape
     name = recording.path
     orders = [o for o in itertools.permutations(AXES, len(shape)) if {"views", "detectors"} <= set(o)]
@@ -112,12 +134,18 @@ def _inferred(recording: Recording, sizes: dict[str, int]) -> tuple[str, ...]:
     if len(fitting) == 1:
         return next(iter(fitting.values()))
     own = _OWN[len(shape)]
-    for usual in () if recording.usual_axes == () else (recording.usual_axes or own, own):
+    views_axis = _views_axis(shape, flat)
+    likely = [recording.usual_axes or own, own]
+    if views_axis is not None:
+        likely = [order for order in (*likely, PROJECTIONS) if order.index("views") == views_axis] or likely
+    for usual in () if recording.usual_axes == () else likely:
         found = dict(zip(usual, shape, strict=False))
         plausible = found.get("channels", 0) <= min(_MOST_USUAL_CHANNELS, found.get("detectors", 0) - 1)
         if len(usual) == len(shape) and plausible and _fits(usual, shape, sizes):
             if "views" in sizes and shape.count(sizes["views"]) > 1:
                 break
+            if "views" not in sizes and views_axis is None and _has_cells_before_views(recording.data, usual):
+                usual = (*usual[:-2], "detectors", "views")
             said = f"its axes {shape} are taken as {','.join(usual)}"
             if usual == own or "views" not in sizes:
                 recording.note(said + "; --axes changes that")
@@ -137,14 +165,16 @@ def _inferred(recording: Recording, sizes: dict[str, int]) -> tuple[str, ...]:
     )
 
 
-def data_block(recording: Recording, axes: tuple[str, ...] | None, sizes: dict[str, int]) -> Block:
-    """`axes` are the user's. `sizes` are what the angles and bins imply."""
+def data_block(
+    recording: Recording, axes: tuple[str, ...] | None, sizes: dict[str, int], flat: tuple[int, ...]
+) -> Block:
+    """`axes` are the user's. `sizes` are what the angles and bins imply, and `flat` is its flat's shape."""
     array = recording.data
     if not array.numeric or not 2 <= len(array.shape) <= 4 or not array.size:
         raise InputError(
             f"{recording.path} holds {array.dtype} of shape {array.shape}, not 2 to 4 axes of numbers"
         )
-    axes = axes or recording.axes or _inferred(recording, recording.sizes | sizes)
+    axes = axes or recording.axes or _inferred(recording, recording.sizes | sizes, flat)
     if len(axes) != len(array.shape):
         raise InputError(f"axes names {len(axes)} axes, but {recording.path} has shape {array.shape}")
     for axis, size in zip(axes, array.shape, strict=True):

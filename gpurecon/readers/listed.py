@@ -11,7 +11,7 @@ from gpurecon.readers.angles import Angles, Span, read_angles
 from gpurecon.readers.description import Description
 from gpurecon.readers.patterns import exists, expand
 from gpurecon.readers.recording import Lazy, Recording, listing
-from gpurecon.readers.tables import read_table
+from gpurecon.readers.table_parser import read_table
 
 _BINARY = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nx", ".nxs")
 
@@ -55,12 +55,12 @@ def _listed(name: Path, recording: Recording, what: str, column: str | None = No
     return named.angles_of(name.name, array) if what == "angle" else Angles(named.in_mm(name.name, array))
 
 
-def _for_each_view(setting: str, given: np.ndarray | Path, recording: Recording, width: int) -> np.ndarray:
+def _for_each_view(setting: str, given: np.ndarray | Path, recording: Recording) -> np.ndarray:
     """Lengths in mm, with a row for each view."""
     if not isinstance(given, Path):
         values = given
     elif _is_table(given, recording):
-        values = read_table(expand(given)[0]).lengths_mm(given, width)
+        values = read_table(expand(given)[0]).lengths_mm(given)
     else:
         array = _array(given, recording, (setting,))
         values = named.in_mm(given.name, array).reshape(array.shape)
@@ -72,14 +72,14 @@ def _for_each_view(setting: str, given: np.ndarray | Path, recording: Recording,
 def stated_vectors(description: Description, recording: Recording) -> np.ndarray | None:
     if description.vectors is None:
         return None
-    return checked_table("vectors", _for_each_view("vectors", description.vectors, recording, 12), 12)
+    return checked_table("vectors", _for_each_view("vectors", description.vectors, recording), 12)
 
 
 def stated_shifts(description: Description, recording: Recording, views: int) -> np.ndarray | None:
     """(views, 2). One column is the shift across."""
     if description.shifts is None or isinstance(description.shifts, str):
         return None
-    values = _for_each_view("shifts", description.shifts, recording, 2)
+    values = _for_each_view("shifts", description.shifts, recording)
     return checked_table("shifts", values * [1, 0] if values.shape[1:] == (1,) else values, 2, views)
 
 

@@ -1,6 +1,7 @@
 """MATLAB files, and the CtData struct of HelTomo and the Finnish Inverse Problems Society."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gpurecon.errors import InputError
 from gpurecon.readers import hdf, named
 from gpurecon.readers.angles import Angles
 from gpurecon.readers.recording import Key, Lazy, Recording, Tree, leaf
@@ -23,15 +25,31 @@ _FIELDS = {
     "source_to_detector": ("distanceSourceDetector",),
 }
 _SIZES = {"detectors": ("numDetectorsPost", "projectionCols", "numDetectors"), "rows": ("projectionRows",)}
+_NO_ARRAYS = ("sparse", "function", "opaque", "object")
 _BINS = ("sinogramLow", "sinogramHigh")  # of a photon-counting detector; sinogramTotal is their sum
 
 
-def _load(path: Path) -> dict[str, Any]:
+def _load(path: Path, name: str) -> dict[str, Any]:
     import scipy.io
 
-    for name, shape, _ in scipy.io.whosmat(path, appendmat=False):
-        check_size(f"{name} in {path}", shape)
-    return scipy.io.loadmat(path, appendmat=False, simplify_cells=True)
+    return scipy.io.loadmat(path, appendmat=False, simplify_cells=True, variable_names=[name])
+
+
+def _usable_variables(path: Path) -> Iterator[dict[str, Any]]:
+    """One that cannot be read counts only if no other can."""
+    import scipy.io
+
+    faults = []
+    listed = [each for each in scipy.io.whosmat(path, appendmat=False) if each[2] not in _NO_ARRAYS]
+    for name, shape, _ in listed:
+        try:
+            with reading(path, "a MATLAB file"):
+                check_size(f"{name} in {path}", shape)
+                yield _load(path, name)
+        except InputError as error:
+            faults.append(error)
+    if faults and (len(faults) == len(listed) or "truncated" in str(faults[-1])):
+        raise faults[-1]
 
 
 def _arrays(values: dict[str, Any], above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -43,14 +61,14 @@ def _arrays(values: dict[str, Any], above: tuple[str, ...] = ()) -> Iterator[tup
 
 
 def _fetch(path: Path, names: tuple[str, ...], key: Key) -> np.ndarray:
-    values: Any = functools.reduce(operator.getitem, names, _load(path))
+    values: Any = functools.reduce(operator.getitem, names, _load(path, names[0]))
     return values[key]
 
 
 def open_v5(path: Path) -> Tree:
     tree = {}
     with reading(path, "a MATLAB file"):
-        for names, values in _arrays(_load(path)):
+        for names, values in itertools.chain.from_iterable(map(_arrays, _usable_variables(path))):
             array = Lazy.of(path, values)
             large = array.size > _KEPT
             tree["/".join(names)] = (

@@ -1,5 +1,7 @@
 """Files that are only named arrays: .npz, plain MATLAB and HDF5 by dataset path."""
 
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +9,12 @@ import numpy as np
 
 from gpurecon.errors import InputError
 from gpurecon.readers.angles import Angles
+from gpurecon.readers.fields import fields_in, part_of_array
 from gpurecon.readers.hdf import unit_of
-from gpurecon.readers.recording import Lazy, Recording, Tree, leaf, listing
+from gpurecon.readers.recording import PROJECTIONS, Lazy, Recording, Tree, leaf, listing
 from gpurecon.readers.units import angle_unit_in, millimetres_in
 
 DATA = ("sinogram", "sinograms", "sino", "counts", "projections")
-FIELDS = {"flat": ("flat", "flats", "white", "data_white"), "dark": ("dark", "darks", "data_dark")}
 ANGLES = ("angles_deg", "angles_rad", "angles", "theta")
 _LENGTHS = ("pitch", "source_to_axis", "source_to_detector", "offset", "row_pitch", "row_offset")
 
@@ -53,10 +55,9 @@ def main_array(path: Path, tree: Tree, dataset: str | None, usual: tuple[str, ..
     planes = {
         name: array
         for name, array in tree.items()
-        if array.numeric
-        and sum(size > 1 for size in array.shape) >= 2
-        and leaf(name) not in FIELDS["flat"] + FIELDS["dark"]
+        if array.numeric and sum(size > 1 for size in array.shape) >= 2
     }
+    planes = {name: array for name, array in planes.items() if not part_of_array(name)} or planes
     return only_one(path, {n: a for n, a in planes.items() if leaf(n).lower() in usual} or planes, tree)
 
 
@@ -67,16 +68,27 @@ def read(path: Path, kind: str, tree: Tree, dataset: str | None) -> Recording:
     def beside(names: tuple[str, ...]) -> str | None:
         return next((at + each for at in (folder, "") for each in names if at + each in tree), None)
 
-    stated: dict[str, Any] = {key: float(in_mm(n, tree[n])[0]) for key in _LENGTHS if (n := beside((key,)))}
-    if angles := beside(ANGLES):
-        stated["angles"] = angles_of(angles, tree[angles])
-    if roll := beside(("roll_deg",)):
-        stated["roll"] = float(tree[roll].vector(roll)[0])
-    if (heights := beside(("heights",))) and tree[heights].numeric:
-        stated["heights"] = Angles(in_mm(heights, tree[heights]))
-    if bins := beside(("bin_edges_kev",)):
-        stated["bins"] = tuple(tree[bins].vector(bins).tolist())
-    recording = Recording(path, f"{kind}, array {name}", tree[name], stated=stated)
+    def one_number(found: str) -> float:
+        return float(in_mm(found, tree[found])[0])
+
+    readers: dict[str, tuple[tuple[str, ...], Callable[[str], Any]]] = {
+        **{key: ((key,), one_number) for key in _LENGTHS},
+        "angles": (ANGLES, lambda found: angles_of(found, tree[found])),
+        "roll": (("roll_deg",), lambda found: float(tree[found].vector(found)[0])),
+        "heights": (("heights",), lambda found: Angles(in_mm(found, tree[found]))),
+        "bins": (("bin_edges_kev",), lambda found: tuple(tree[found].vector(found).tolist())),
+    }
+    recording = Recording(path, f"{kind}, array {name}", tree[name])
+    for setting, (names, reader) in readers.items():
+        found = beside(names)
+        if found is None or (setting == "heights" and not tree[found].numeric):
+            continue
+        if setting in _LENGTHS and sum(size > 1 for size in tree[found].shape) > 1:  # as a picture of offsets
+            recording.note(f"its {found} is no single length, so it is not used")
+            continue
+        recording.state(setting, functools.partial(reader, found))
     if not leaf(name).lower().startswith("sino"):  # a sinogram beside a flat has been corrected with it
-        recording.fields = {part: [tree[n]] for part, names in FIELDS.items() if (n := beside(names))}
+        recording.fields = fields_in(tree, name)
+    if name.endswith(("data/data", "detector/data")):  # as cameras write their frames
+        recording.usual_axes = PROJECTIONS
     return recording

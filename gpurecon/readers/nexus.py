@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpurecon.errors import InputError
+from gpurecon.readers.angles import Angles
+from gpurecon.readers.fields import fields_in, part_of_array
 from gpurecon.readers.hdf import first_number, length_mm, unit_of
 from gpurecon.readers.named import angles_of, main_array, only_one
 from gpurecon.readers.poses import Statement, with_each_sign
@@ -23,6 +25,7 @@ _HALF_TURNS = {
     "ESRF": {"x": {"rows", "detectors"}, "y": {"rows"}, "z": {"detectors"}},
 }
 _ACROSS_AND_UP = ("xy", "yz")
+_FEWEST_CELLS = 16  # a counter card has fewer
 _LEAST_PIXELS = 0.3
 
 
@@ -76,6 +79,8 @@ def _frames_name(path: Path, tree: Tree, dataset: str | None) -> str:
     stacks = {n: a for n, a in tree.items() if a.numeric and len(a.shape) >= 3 and n.startswith(inside)}
     if not stacks:
         return main_array(path, tree, dataset, ("data",))
+    stacks = {name: array for name, array in stacks.items() if not part_of_array(name)} or stacks
+    stacks = {name: array for name, array in stacks.items() if array.shape[-1] >= _FEWEST_CELLS} or stacks
     named = {name: array for name, array in stacks.items() if leaf(name) == "data"} or stacks
     return only_one(path, {n: a for n, a in named.items() if _group(n) + "image_key" in tree} or named, tree)
 
@@ -181,6 +186,11 @@ def _read_translations(recording: Recording, entry: _Entry, count: int) -> None:
     recording.statements.append(Statement(what, "shifts", readings, is_for_cones=False))
 
 
+def _angles_at(rotation: Lazy, frames: np.ndarray | slice) -> Angles:
+    angles = angles_of("rotation_angle", rotation)
+    return angles._replace(values=angles.values[frames])
+
+
 def read(path: Path, tree: Tree, dataset: str | None) -> Recording:
     entry = _Entry.of(tree, _frames_name(path, tree, dataset))
     data = tree[entry.frames]
@@ -192,13 +202,11 @@ def read(path: Path, tree: Tree, dataset: str | None) -> Recording:
             f"its {' and '.join(sorted(recording.flipped))} were stored flipped, and are turned back"
         )
     _read_keys(recording, entry, count)
+    recording.fields = fields_in(entry.tree, entry.frames) | recording.fields
     views = len(recording.frames.get("data", range(count)))
     if count <= MAX_SIZES["views"] and (rotation := entry.nearest("rotation_angle", (count, views))):
-        angles = angles_of("rotation_angle", rotation)
-        frames = recording.frames.get("data", slice(None))
-        recording.stated["angles"] = (
-            angles._replace(values=angles.values[frames]) if rotation.size == count else angles
-        )
+        frames = recording.frames.get("data", slice(None)) if rotation.size == count else slice(None)
+        recording.state("angles", lambda: _angles_at(rotation, frames))
     _read_lengths(recording, entry)
     _read_translations(recording, entry, count)
     centre = first_number(entry.nearest("x_rotation_axis_pixel_position"))

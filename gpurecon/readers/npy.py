@@ -46,8 +46,11 @@ def open_archive(path: Path) -> Tree:
     tree = {}
     with reading(path, "a .npz file"), zipfile.ZipFile(path) as archive:
         for member in (name for name in archive.namelist() if name.endswith(".npy")):
-            with archive.open(member) as file:
-                shape, dtype = _header(file)
+            try:
+                with archive.open(member) as file:
+                    shape, dtype = _header(file)
+            except ValueError:  # no array, whatever its name
+                continue
             name = member.removesuffix(".npy")
             tree[name] = Lazy(
                 path, shape, dtype, functools.partial(_fetch_member, path, name, shape), piece=shape

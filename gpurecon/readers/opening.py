@@ -48,6 +48,10 @@ def _check_nothing_lost(recordings: list[Recording], description: Description) -
     for recording in recordings:
         for name, cause in recording.lost.items():
             needed = description.beam != "parallel" or not name.startswith("source")
+            needed &= name not in ("row_pitch", "row_offset", "roll", "heights") or "cone" in (
+                description.beam or recording.stated.get("beam", "")
+            )
+            needed &= name != "offset" or description.centre is None
             needed &= description.vectors is None or name in ("flat", "dark")
             if needed and getattr(description, name) is None:
                 raise InputError(f"{cause}; or give --{name.replace('_', '-')}")

@@ -10,24 +10,24 @@ from gpurecon.errors import InputError
 from gpurecon.prep.air import open_beam_in_air
 from gpurecon.prep.fields import mean_of_frames
 from gpurecon.prep.kinds import likely_kind, unwrapped
-from gpurecon.readers import formats, named, tables
+from gpurecon.readers import formats, tables
 from gpurecon.readers.description import Description
+from gpurecon.readers.fields import is_after
 from gpurecon.readers.layout import Block, field_block
 from gpurecon.readers.patterns import exists, expand
 from gpurecon.readers.recording import Lazy, Recording, joined
 from gpurecon.readers.source import Part
-from gpurecon.readers.text import check_not_grouped, read_text, words_of
+from gpurecon.readers.text import check_not_grouped, read_text
 from gpurecon.scan import sample_slices
 
 _VIEWS_FOR_AIR = 64
-_AFTER = {"after", "post", "end", "final"}
 
 
 def _from_file(name: str, path: Path) -> Lazy:
     if path.suffix.lower() in tables.SUFFIXES:
         for value in read_text(path).split()[-1:]:
             check_not_grouped(f"the {name} in {path}", value)
-    return formats.open_array(path, usual=(*named.FIELDS[name], f"exchange/{named.FIELDS[name][-1]}"))
+    return formats.open_field(path, name)
 
 
 def _given_field(name: str, given: Any, recordings: list[Recording], index: int) -> list[Lazy]:
@@ -52,6 +52,27 @@ def _given_field(name: str, given: Any, recordings: list[Recording], index: int)
     if each and len(names) == len(given) == 1 and arrays[0].size == len(recordings):  # a number for each
         return [replace(Lazy.of(files[0], arrays[0].whole().ravel()[index]), other_files=arrays[0].files)]
     return arrays
+
+
+def flat_shape(recordings: list[Recording], index: int, description: Description) -> tuple[int, ...]:
+    """Of a flat that is a picture or a stack of them, or else empty."""
+    given = description.flat
+    if given is None:
+        arrays = [] if "flat" in recordings[index].frames else recordings[index].fields.get("flat", [])
+    else:
+        arrays = (
+            []
+            if isinstance(given, tuple) and given == ("air",)
+            else _given_field("flat", given, recordings, index)
+        )
+    return arrays[0].shape if arrays and len(arrays[0].shape) > 1 else ()
+
+
+def _is_already_corrected(data: Block, flat: Block, row: int) -> bool:
+    """As when a file keeps its flat beside views that have been divided by it."""
+    values, level = (each.read(range(row, row + 1)) for each in (data, flat))
+    values = values[np.isfinite(values)]
+    return bool(values.size and (values % 1).any() and values.max() < np.median(level) / 100 > 0.3)
 
 
 def _fields(
@@ -113,7 +134,7 @@ def _flat_times(recording: Recording, frames: int, recorded: np.ndarray) -> np.n
     if "flat" in recording.frames:
         return np.searchsorted(recorded, recording.frames["flat"]) - 0.5
     arrays = recording.fields.get("flat", [])
-    late = [bool(_AFTER & {*words_of(each.path.stem), *words_of(each.path.parent.name)}) for each in arrays]
+    late = [is_after(f"{each.path.parent.name} {each.path.stem}") for each in arrays]
     counts = [each.size * frames // sum(other.size for other in arrays) for each in arrays]
     return np.repeat(late, counts) * (len(recorded) - 1.0) if any(late) and not all(late) else None
 
@@ -124,6 +145,16 @@ def part_of(
     recording = recordings[index]
     fields = _fields(recordings, index, data, description)
     data.check_present()
+    is_own_flat = description.flat is None and description.values is None and "flat" in fields
+    if (
+        is_own_flat
+        and data.array.dtype.kind == "f"
+        and _is_already_corrected(data, fields["flat"], rows[len(rows) // 2])
+    ):
+        recording.note(
+            "its values are far below its flat's, so they are taken as corrected; --values says otherwise"
+        )
+        fields = {}
     counted = "flat" in fields or description.flat is not None
     values = description.values or ("counts" if counted else recording.stated.get("values"))
     if values is None:

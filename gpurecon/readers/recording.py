@@ -156,6 +156,13 @@ class Recording:
     linked_files: set[Path] = field(default_factory=set)  # headers and tables, and where HDF5 links lead
     statements: list[Statement] = field(default_factory=list)
 
+    def state(self, name: str, value: Callable[[], Any]) -> None:
+        """What cannot be read stops the reading only if the user does not give it."""
+        try:
+            self.stated[name] = value()
+        except InputError as error:
+            self.lost[name] = str(error)
+
     def note(self, text: str) -> None:
         self.notes.append(f"{self.path.name}: {text}")
 

@@ -38,7 +38,8 @@ def read_text(path: Path) -> str:
 
 
 def parse_number(text: str) -> float | None:
-    text = unicodedata.normalize("NFKC", text.strip(" \t\"'°")).replace("−", "-")
+    text = unicodedata.normalize("NFKC", text.strip(" \t\"'°"))
+    text = re.sub("[−‐‒–]", "-", text)  # as word processors write a minus
     return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
 
 

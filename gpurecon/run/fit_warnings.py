@@ -11,6 +11,7 @@ from gpurecon.backends.edges import difference
 from gpurecon.backends.lazy import lazy, shifted
 from gpurecon.methods.plan import Plan
 from gpurecon.prep.noise import smoothed
+from gpurecon.run.options import OnFit
 from gpurecon.run.scan_warnings import is_signed
 from gpurecon.solver import tuning
 from gpurecon.solver.problem import Problem
@@ -82,7 +83,7 @@ def _likely_cause(fitted: np.ndarray, residual: np.ndarray, weights: np.ndarray)
     return _CAUSES[max(shares, key=shares.__getitem__)]
 
 
-def fit_warnings(judged: Iterable[Misfit], *, is_cone: bool) -> dict[str, str]:
+def fit_warnings(judged: Iterable[Misfit], on_fit: OnFit | None, *, is_cone: bool) -> dict[str, str]:
     from scipy.ndimage import maximum_filter1d
 
     fitted, residual, precision, row_steps = _sample(judged, is_cone=is_cone)
@@ -97,6 +98,8 @@ def fit_warnings(judged: Iterable[Misfit], *, is_cone: bool) -> dict[str, str]:
     scores = (_RUN * smoothed(weights * residual)) ** 2 / (totals + 1e-30)
     score = float(scores[totals > 0].mean())
     over_noise = np.sqrt(score)
+    if on_fit:
+        on_fit(float(over_noise))
     beyond_noise = max(score - 1, 0) * (totals > 0).sum()
     over_signal = np.sqrt(beyond_noise / ((totals * fitted**2).sum() + 1e-30))
     if over_noise < tuning.WORST_FIT or over_signal < tuning.WORST_UNEXPLAINED:
@@ -108,7 +111,13 @@ def fit_warnings(judged: Iterable[Misfit], *, is_cone: bool) -> dict[str, str]:
 
 
 def run_warnings(
-    problem: Problem, judged: Iterable[Misfit] | None, iterations: int, *, asked: Plan, chosen: Plan
+    problem: Problem,
+    judged: Iterable[Misfit] | None,
+    iterations: int,
+    *,
+    asked: Plan,
+    chosen: Plan,
+    on_fit: OnFit | None = None,
 ) -> dict[str, str]:
     if asked.non_negative is not False and is_signed(problem):
         remedy = "they are cut off; set non_negative=False" if chosen.non_negative else "the image may be too"
@@ -119,7 +128,7 @@ def run_warnings(
     should_fit = chosen.weighted and chosen.strength <= _MOST_STRENGTH and has_converged
     if judged is None or not should_fit:
         return {}
-    return fit_warnings(judged, is_cone=problem.geometry.crosses_slices)
+    return fit_warnings(judged, on_fit, is_cone=problem.geometry.crosses_slices)
 
 
 def unsettled_warning(name: str) -> dict[str, str]:

@@ -3,11 +3,13 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from gpurecon.arrays import Array
 from gpurecon.methods import Method
 from gpurecon.solver.loop import Record
+
+OnFit: TypeAlias = Callable[[float], None]
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Options(NamedTuple):
     progress: bool = True
     for_maps: bool = False
     checked: bool = True  # whether to look for what may be wrong
+    on_fit: OnFit | None = None  # is given the residual over the noise
     start: Array | None = None
     piece: bool = False  # of a streamed volume: its grid has been fitted, and its slices are one problem
 

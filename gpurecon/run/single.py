@@ -199,7 +199,12 @@ def _iterated(scan: Scan, asked: Method, wanted: Grid, budget: Budget, options: 
     if options.checked and "values" not in warnings:
         with dispensable("the check of the image against the data"):
             warnings |= run_warnings(
-                problem, _judged(setup), len(run.history), asked=asked.plan(), chosen=plan
+                problem,
+                _judged(setup),
+                len(run.history),
+                asked=asked.plan(),
+                chosen=plan,
+                on_fit=options.on_fit,
             )
     if setup.start_unsettled or course.ended_unsettled():
         warnings |= unsettled_warning(method.name)

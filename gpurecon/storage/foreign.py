@@ -9,7 +9,7 @@ from pathlib import Path
 
 _OWN = re.compile(
     r"(gpurecon/|gpurecon/records/|\d\d?/)?\.z(attrs|group|array)|\.zmetadata|\d\d?(/\d+){4}|gpurecon/records/\d+\.0\.0"
-    r"|.*\.partial"  # Zarr's own half-written chunks
+    r"|gpurecon/unfinished|.*\.partial"  # Zarr's own half-written chunks
 )
 
 

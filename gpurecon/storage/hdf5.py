@@ -8,7 +8,7 @@ from typing import Any
 
 from gpurecon.errors import InputError
 from gpurecon.storage.reading import check_format_version, check_readable, reading
-from gpurecon.storage.writing import atomic_write
+from gpurecon.storage.writing import new_file
 from gpurecon.version import __version__
 
 FORMAT_VERSIONS = {
@@ -26,7 +26,7 @@ FORMAT_VERSIONS = {
 def create(path: str | os.PathLike[str], kind: str, overwrite: bool) -> Iterator[Any]:
     import h5py
 
-    with atomic_write(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+    with new_file(path, overwrite) as stream, h5py.File(stream, "w") as file:
         file.attrs.update(
             format=f"gpurecon {kind}", format_version=FORMAT_VERSIONS[kind], gpurecon_version=__version__
         )

@@ -14,7 +14,8 @@ from gpurecon.errors import InputError, plain_text
 from gpurecon.notebook import Shown
 from gpurecon.storage import hdf5
 from gpurecon.storage.reading import read_whole
-from gpurecon.storage.writing import atomic_write
+from gpurecon.storage.windows import map_peak, object_window
+from gpurecon.storage.writing import new_file
 
 
 def channel_labels(labelled: Any, channels: int) -> tuple[str, ...]:
@@ -38,6 +39,7 @@ class Image(Shown):
     notes: what was assumed about the scan that it came from.
     middle_mm: the (x, y, z) of the image's middle.
     deviations: (repeats, …), by how much fresh noise moved the values. Only an HDF5 file keeps them.
+    window: (black, white) in `unit`, for a picture; by default one that shows the object.
     """
 
     values: np.ndarray = field(repr=False)
@@ -48,6 +50,7 @@ class Image(Shown):
     notes: tuple[str, ...] = field(default=(), repr=False)
     middle_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
     deviations: np.ndarray | None = field(default=None, repr=False)
+    window: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         values = as_host_float32("image", self.values)
@@ -86,6 +89,14 @@ class Image(Shown):
     def middle(self) -> np.ndarray:
         """The one slice, or the middle one of a stack."""
         return self.values if self.values.ndim == 3 else self.values[len(self.values) // 2]
+
+    def window_of(self, values: np.ndarray) -> tuple[float, float]:
+        """Black and white for some of one plane's values."""
+        if self.window is not None:
+            return self.window
+        if self.unit == "HU":
+            return -1000.0, 1500.0
+        return object_window(values) if self.unit.startswith("1/") else (0.0, map_peak(values))
 
     def write_to(self, file: Any) -> None:
         """Put the dataset `image` into an open HDF5 file."""
@@ -130,7 +141,7 @@ def write_hdf5(image: Image, path: Path, overwrite: bool) -> None:
 
 
 def write_npy(image: Image, path: Path, overwrite: bool) -> None:
-    with atomic_write(path, overwrite) as temporary, temporary.open("wb") as file:
+    with new_file(path, overwrite) as file:
         np.save(file, image.values)
 
 
@@ -157,6 +168,18 @@ def write_tiff(image: Image, path: Path, overwrite: bool) -> None:
         metadata["Info"] = "\n".join(image.notes)
     if image.pixel:
         metadata |= {"unit": "mm", "spacing": image.slice_spacing or image.pixel}
-    with atomic_write(path, overwrite) as temporary:
-        resolution = (1 / (image.pixel or 1),) * 2
-        tifffile.imwrite(temporary, stack, imagej=True, resolution=resolution, metadata=metadata)
+        x, y, z = image.middle_mm
+        slices, _, rows, columns = ((side - 1) / 2 for side in stack.shape)
+        metadata |= {"xorigin": columns - x / image.pixel, "yorigin": rows + y / image.pixel}
+        metadata["zorigin"] = slices - z / metadata["spacing"]
+        metadata["Properties"]["middle_mm"] = " ".join(map(str, image.middle_mm))
+    with new_file(path, overwrite) as file:
+        tifffile.imwrite(
+            file,
+            (page for planes in stack for page in planes),  # so that the volume is not copied
+            shape=stack.shape,
+            dtype=stack.dtype,
+            imagej=True,
+            resolution=(1 / (image.pixel or 1),) * 2,
+            metadata=metadata,
+        )

@@ -2,12 +2,13 @@
 
 import contextlib
 import errno
+import io
 import os
 import stat
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, cast
 
 from gpurecon.errors import InputError, one_line
 
@@ -99,10 +100,69 @@ def atomic_write(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path
         copy_permissions(target, temporary)
         temporary.replace(target)
     except OSError as error:  # which names the temporary file, or none
+        if str(error.strerror).startswith("cannot write"):  # as when several files belong together
+            raise
         cause = os.strerror(error.errno) if error.errno else f"the disk may be full ({one_line(error)})"
         raise OSError(error.errno or errno.EIO, f"cannot write {path}: {cause}") from error
     finally:
         temporary.unlink(missing_ok=True)
+
+
+class _PatientFile(io.RawIOBase):
+    """Keeps the first error for later, since HDF5 crashes after one, and NumPy's own writing can miss one."""
+
+    def __init__(self, file: io.FileIO) -> None:
+        self._file = file
+        self.error: OSError | None = None
+
+    def readable(self) -> bool:
+        return True
+
+    writable = seekable = readable
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int | None:
+        return self._file.readinto(buffer)
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content).cast("B") if len(content) else memoryview(b"")
+        size = len(rest)
+        try:
+            while rest and self.error is None:
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            self.error = error
+        self._file.seek(len(rest), os.SEEK_CUR)
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return self._file.truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+@contextlib.contextmanager
+def new_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[BinaryIO]:
+    """How every output is written, apart from a volume's chunks. See `atomic_write`."""
+    with atomic_write(path, overwrite) as temporary, io.FileIO(temporary, "w+") as raw:
+        file = _PatientFile(raw)
+        try:
+            yield cast(BinaryIO, file)
+        finally:
+            if file.error:
+                raise file.error
+
+
+def check_written(file: BinaryIO) -> None:
+    """For a file from `new_file` that must be whole before another takes its place."""
+    patient = cast(_PatientFile, file)
+    if patient.error:
+        raise patient.error
+    os.fsync(patient._file.fileno())
 
 
 def replace_whole(path: Path, content: bytes | memoryview) -> None:

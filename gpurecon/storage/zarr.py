@@ -6,18 +6,17 @@ workers need no order of writes: whatever a crash or a full disk leaves is done 
 
 import hashlib
 import importlib
-import itertools
 import os
 import shutil
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpurecon.errors import InputError, InputWarning, VolumeError
-from gpurecon.storage import foreign
+from gpurecon.storage import foreign, ome
+from gpurecon.storage.chunks import Level, write_pyramid
 from gpurecon.storage.fingerprint import digest
 from gpurecon.storage.image import Image
 from gpurecon.storage.reading import check_format_version, check_readable, check_size, reading
@@ -31,11 +30,9 @@ from gpurecon.storage.writing import (
 from gpurecon.version import __version__
 
 FORMAT_VERSION = 3
-_LEAST_SIDE = 16  # pixels
-_LARGEST_TOP = 64
 _LARGEST_CHUNK = 1024
 _FAILED = "f" * 64
-_COLOURS = ("FF0000", "00FF00", "0000FF", "FFFF00", "FF00FF", "00FFFF")
+_UNFINISHED = "gpurecon/unfinished"  # a file, until the coarser levels have been made from all slices
 
 
 def cluster_module(name: str) -> Any:
@@ -45,61 +42,8 @@ def cluster_module(name: str) -> Any:
         raise InputError(f'volumes need {name}, which comes with the "cluster" extra ({error})') from error
 
 
-def _level_shapes(shape: Sequence[int]) -> list[tuple[int, ...]]:
-    """Each level halves the rows and the columns of the one before."""
-    shapes = [tuple(shape)]
-    while min(shapes[-1]) >= _LEAST_SIDE and (len(shapes) == 1 or max(shapes[-1]) > _LARGEST_TOP):
-        shapes.append(tuple(side // 2 for side in shapes[-1]))
-    return shapes
-
-
-def _halved(image: np.ndarray) -> np.ndarray:
-    rows, columns = (side // 2 * 2 for side in image.shape[-2:])
-    pairs = image[..., 0:rows:2, :] + image[..., 1:rows:2, :]
-    return (pairs[..., 0:columns:2] + pairs[..., 1:columns:2]) / 4
-
-
-def _write_chunks(folder: Path, level: Any, slices: range, images: np.ndarray) -> None:
-    """With Zarr's own codec and names. Its scheduling of small chunks takes longer than their writing."""
-    _, _, height, width = level.chunks
-    (codec,) = level.compressors
-    _, planes, rows, columns = images.shape
-    for at, plane, down, across in np.ndindex(len(slices), planes, -(-rows // height), -(-columns // width)):
-        part = images[at, plane, down * height :, across * width :][:height, :width]
-        chunk = np.full((height, width), np.nan, "<f4")
-        chunk[: len(part), : part.shape[1]] = part
-        file = folder / level.metadata.encode_chunk_key((plane, slices[at], down, across))
-        file.parent.mkdir(parents=True, exist_ok=True)
-        replace_whole(file, codec.encode(chunk))
-
-
 def _as_record(given: str, made: str) -> np.ndarray:
     return np.frombuffer(bytes.fromhex(given + made), np.uint8).reshape(2, 32)
-
-
-def _dataset(level: int, pixel: float, spacing: float) -> dict[str, Any]:
-    steps: list[dict[str, Any]] = [{"type": "scale", "scale": [1.0, spacing, *[pixel * 2**level] * 2]}]
-    if level:  # the first pixel's middle moves with its size
-        steps.append({"type": "translation", "translation": [0.0, 0.0, *[pixel * (2**level - 1) / 2] * 2]})
-    return {"path": str(level), "coordinateTransformations": steps}
-
-
-def _ome_metadata(first: Image) -> dict[str, Any]:
-    unit = {"unit": "millimeter"} if first.pixel else {}
-    pixel = first.pixel or 1.0
-    axes = [{"name": "c", "type": "channel"}] + [{"name": n, "type": "space"} | unit for n in "zyx"]
-    title = "gpurecon, " + first.unit.replace("1/", "per ").replace("/", " per ")  # napari cuts at a slash
-    channels = []
-    for name, plane, colour in zip(first.names, first.middle, itertools.cycle(_COLOURS)):
-        low, start, end, high = np.quantile(plane, (0, 0.001, 0.999, 1)).tolist()
-        window = {"min": low, "start": start, "end": end, "max": high}
-        channels.append({"label": name, "color": colour, "active": True, "window": window})
-    levels = range(len(_level_shapes(first.middle.shape[1:])))
-    datasets = [_dataset(level, pixel, first.slice_spacing or pixel) for level in levels]
-    return {
-        "multiscales": [{"version": "0.4", "name": title, "axes": axes, "datasets": datasets}],
-        "omero": {"channels": channels},
-    }
 
 
 class Volume:
@@ -125,7 +69,7 @@ class Volume:
             self.names = tuple(channel["label"] for channel in root.attrs["omero"]["channels"])
             scales = root.attrs["multiscales"][0]
             scale = scales["datasets"][0]["coordinateTransformations"][0]["scale"]
-            self._coarser = [root[each["path"]] for each in scales["datasets"][1:]]
+            self.levels = [root[each["path"]] for each in scales["datasets"]]
             in_mm = "unit" in scales["axes"][-1]
             self.slice_spacing = scale[1] if in_mm else None
             self.pixel = scale[2] if in_mm else None
@@ -141,19 +85,20 @@ class Volume:
         temporary = temporary_beside(path)
         earlier = temporary_beside(path)
         planes, *shape = first.middle.shape
+        shapes = ome.level_shapes((slices, *shape))
         added = foreign.foreign_files(path)
         try:
             temporary.mkdir()
             copy_permissions(path, temporary)
-            attributes = foreign.stored_attributes(path) | _ome_metadata(first)
+            attributes = foreign.stored_attributes(path) | ome.metadata(first, shapes)
             root = zarr.create_group(temporary, zarr_format=2, attributes=attributes)
-            for level, own in enumerate(_level_shapes(shape)):
+            for level, own in enumerate(shapes):
                 root.create_array(
                     str(level),
-                    shape=(planes, slices, *own),
+                    shape=(planes, *own),
                     dtype="<f4",
                     fill_value=np.nan,
-                    chunks=(1, 1, *(min(side, _LARGEST_CHUNK) for side in own)),
+                    chunks=(1, 1, *(min(side, _LARGEST_CHUNK) for side in own[1:])),
                     chunk_key_encoding={"name": "v2", "separator": "/"},
                 )
             envelope = {"format_version": FORMAT_VERSION, "gpurecon_version": __version__, "unit": first.unit}
@@ -167,6 +112,7 @@ class Volume:
                 fill_value=0,
                 compressors=None,
             )
+            (temporary / _UNFINISHED).touch()
             for file in filter(Path.is_file, temporary.rglob("*")):
                 flush(file)
             foreign.carry_over(added, path, temporary)
@@ -235,19 +181,11 @@ class Volume:
             return "", ""
         return given.tobytes().hex(), made.tobytes().hex()
 
-    def _is_whole(self, index: int, made: str) -> bool:
-        if digest(image := self[index]) != made:
-            return False
-        return all(
-            np.array_equal(level[:, index], image := _halved(image), equal_nan=True)
-            for level in self._coarser
-        )
-
     def made_from(self, index: int) -> str | None:
         """The fingerprint of the input that a slice was made from, if the slice is done."""
         given, made = self._record(index)
         try:
-            return given if made.strip("0f") and self._is_whole(index, made) else None
+            return given if made.strip("0f") and digest(self[index]) == made else None
         except (ValueError, RuntimeError):  # half written
             return None
 
@@ -275,21 +213,27 @@ class Volume:
             raise VolumeError(f"another run has replaced {self.path}, so this one stops")
 
     def write(self, index: int, image: np.ndarray, given: str) -> None:
-        self._check_not_replaced()
-        self.array[:, index] = coarse = image
-        for level in self._coarser:
-            level[:, index] = coarse = _halved(coarse)
-        self._records[index] = _as_record(given, digest(image))
+        self.write_slices(range(index, index + 1), image[None], given)
 
     def write_slices(self, slices: range, images: np.ndarray, given: str) -> None:
-        """As `write`, for slices that are all ready, so that the writing is what takes the time."""
         self._check_not_replaced()
-        coarse = images
-        for number, level in enumerate((self.array, *self._coarser)):
-            coarse = _halved(coarse) if number else coarse
-            _write_chunks(self.path / level.path, level, slices, coarse)
-        records = [_as_record(given, digest(image)) for image in images]
-        self._records[slices.start : slices.stop] = np.stack(records)
+        (self.path / _UNFINISHED).touch()
+        level = Level(self.path, self.array)
+        for index, image in zip(slices, np.asarray(images, np.float32), strict=True):
+            for plane, values in enumerate(image):
+                level.write(plane, index, values)
+            record = self.path / self._records.path / f"{index}.0.0"
+            replace_whole(record, bytes.fromhex(given + digest(image)))
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the coarser levels have been made since the last slice was written."""
+        return not (self.path / _UNFINISHED).exists()
+
+    def finish(self) -> None:
+        """By the sole writer, once no more slices are to come."""
+        write_pyramid([Level(self.path, each) for each in self.levels])
+        (self.path / _UNFINISHED).unlink(missing_ok=True)
 
     def mark_failed(self, index: int) -> None:
         self._check_not_replaced()

@@ -135,6 +135,7 @@ class Passes(Streamed):
                 if volume is None or volume.missing():
                     self._make_folder(folder, own)
                     volume = self._made(path, volume, workspace)
+                volume.finish()
         except DamagedWorkError as error:
             shutil.rmtree(folder)
             raise VolumeError(
@@ -162,7 +163,7 @@ class Passes(Streamed):
     def _resumed(self, path: Path, workspace: DiskWorkspace, overwrite: bool) -> Volume | None:
         """The volume at `path`, if it was begun from the same input and is to be kept."""
         volume = earlier_volume(self, path, overwrite)
-        if volume is None or (overwrite and volume.recorded == self.slices):
+        if volume is None or (overwrite and volume.recorded == self.slices and volume.is_finished):
             return None
         bands = self._bands()
         found = {

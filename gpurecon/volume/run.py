@@ -1,7 +1,9 @@
 """Filling a volume slice by slice, so that a second run does only what the first left."""
 
 import contextlib
+import errno
 import functools
+import os
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -184,7 +186,7 @@ def _begin(
             found |= result or dict.fromkeys(task.batch, (None, False, False))
             bar.update(len(task.batch))
     fingerprints, done, changed = zip(*(found[index] for index in range(job.slices)), strict=True)
-    if overwrite and (any(changed) or all(done)):
+    if overwrite and (any(changed) or (all(done) and volume is not None and volume.is_finished)):
         volume = None
         done = (False,) * job.slices
     elif any(changed):
@@ -204,7 +206,7 @@ def _begin(
 def alone(job: Begun, path: Path, overwrite: bool) -> Iterator[None]:
     """As the only writer of `path`, and with the job's input unpacked."""
     scratch = path.with_name(f".{path.name[:200]}.unpacked")
-    with sole_writer(path):
+    with _naming_the_output(path), sole_writer(path):
         earlier_volume(job, path, overwrite)  # a refusal comes before the work
         shutil.rmtree(scratch, ignore_errors=True)  # a killed run's
         try:
@@ -212,6 +214,18 @@ def alone(job: Begun, path: Path, overwrite: bool) -> Iterator[None]:
             yield
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _naming_the_output(path: Path) -> Iterator[None]:
+    """The system's error for a full disk names a chunk, or nothing."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        advice = "the same command resumes once there is room"
+        raise OSError(error.errno, f"cannot write {path}: {os.strerror(error.errno)}; {advice}") from error
 
 
 def run(job: Job, path: Path, workers: Workers, overwrite: bool, progress: bool) -> Volume:
@@ -232,6 +246,7 @@ def _run_alone(job: Job, path: Path, workers: Workers, overwrite: bool, progress
             lost = (index for index in task.wanted if result is None and volume.made_from(index) is None)
             failed |= result or dict.fromkeys(lost, "its worker died several times")
             bar.update(len(task.wanted))
+    volume.finish()
     if failed:
         failed = dict(sorted(failed.items()))
         first = next(iter(failed))

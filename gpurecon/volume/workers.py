@@ -101,10 +101,16 @@ def _usable_gpus(backend: str) -> int:
         return 0
 
 
-@contextlib.contextmanager
-def start(workers: int | None, scheduler: Any, backend: str, threads: int | None) -> Iterator[Workers]:
+def check_workers(workers: int | None, scheduler: Any) -> None:
     if workers is not None and scheduler is not None:
         raise InputError("give workers for a local cluster or scheduler for an existing one, not both")
+    if workers is not None:
+        check_count("workers", workers, most=max(64, 4 * cores()))
+
+
+@contextlib.contextmanager
+def start(workers: int | None, scheduler: Any, backend: str, threads: int | None) -> Iterator[Workers]:
+    check_workers(workers, scheduler)
     if workers is None and scheduler is None:
         yield Workers(threads=threads)
         return
@@ -121,8 +127,8 @@ def start(workers: int | None, scheduler: Any, backend: str, threads: int | None
             yield Workers(client, threads or 1)
     else:
         gpus = _usable_gpus(backend)
-        count = check_count("workers", workers, most=max(64, 4 * cores()))
-        count = min(count, gpus or count)
+        assert workers is not None
+        count = min(workers, gpus or workers)
         cluster = distributed.LocalCluster(
             n_workers=count,
             threads_per_worker=1,

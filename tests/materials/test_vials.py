@@ -116,7 +116,7 @@ def test_a_table_of_slabs_may_have_digits_in_its_header_and_no_bad_cell(tmp_path
     mm, lines = read_slabs(path, 2)
     assert (mm["soft tissue"].tolist(), lines.tolist()) == ([10.5, 20, 4], [[0.5, 1.25, 1], [0.3, 0.75, 1]])
     path.write_text(table.replace(",", mark).replace("0.3", "#DIV/0!"))
-    with pytest.raises(gr.InputError, match="line 3: 2 is '#DIV/0!'"):
+    with pytest.raises(gr.InputError, match=r"line 3: expected 3 number.*#DIV/0!"):
         read_slabs(path, 2)
     path.write_text("water,Al,low\n1,2,0.5\n")
     with pytest.raises(gr.InputError, match="too few columns of numbers after Al"):

@@ -10,6 +10,8 @@ import tifffile
 from scipy.ndimage import gaussian_filter1d
 
 import gpurecon as gr
+from gpurecon.geometry import changed
+from gpurecon.jobs import checks
 from tests import faults, scenes
 from tests.faults import PHOTONS, Trial
 
@@ -255,17 +257,26 @@ def test_a_run_that_does_not_fit_names_a_cause(spoil, cause):
 
 
 def test_info_draws_the_residual_and_a_sweep(tmp_path):
-    from gpurecon.jobs import checks
-
     scan = Trial(cone=True).scan()
     gr.save(scan, tmp_path / "a.h5")
     gr.jobs.info(tmp_path / "a.h5", residual=tmp_path / "r.png", sweep=tmp_path / "s.png")
     assert all((tmp_path / name).read_bytes()[1:4] == b"PNG" for name in ("r.png", "s.png"))
     fan = Trial().scan()
     assert 0.6 < np.std(checks.residual_figure(fan).axes[0].images[0].get_array()) < 1.3
-    planes = [each.images[0].get_array() for each in checks.sweep_figure(fan).axes]
+    panels = checks.sweep_figure(fan).axes
+    assert [at for at, each in enumerate(panels) if "chosen" in each.get_title()] == [4]
+    planes = [each.images[0].get_array() for each in panels]
     truth = Trial()._spectral("picture", gr.Grid(len(planes[0])).fitted_to(fan.geometry)).mean(axis=0)
     assert np.argmin([scenes.relative_error(plane, truth) for plane in planes]) == 4
+
+
+def test_the_residuals_picture_has_the_warnings_number():
+    scan = Trial().scan()
+    off = scan.replace(geometry=changed(scan.geometry, offset=scan.geometry.offset + 3 * scan.geometry.pitch))
+    with pytest.warns(gr.InputWarning):
+        number = re.search("residual is .*? times the noise", " ".join(gr.reconstruct(off).notes))[0]
+    with pytest.warns(gr.InputWarning, match=number):
+        assert number in checks.residual_figure(off).get_suptitle()
 
 
 def test_a_slab_that_fills_the_view_is_not_taken_for_a_weaker_beam():

@@ -118,6 +118,7 @@ REAL = {
     },
     "tescan/scan settings.txt": {
         "VC": 7,
+        "HC": CELLS / 2,
         "SDD": 100,
         "SOD": 60,
         "Binned pixel size": PITCH,
@@ -125,6 +126,7 @@ REAL = {
     },
     "tescan/Acquisition settings XRE.txt": {
         "VC": '"7"',
+        "HC": f'"{CELLS / 2}"',
         "SDD": '"100"',
         "SOD": '"60"',
         "Pixel size": PITCH,

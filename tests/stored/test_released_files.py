@@ -70,3 +70,17 @@ def test_a_half_done_volume(tmp_path):
 
 def test_description():
     np.testing.assert_array_equal(gr.load(V1 / "scan.toml").sinogram, SINOGRAM[:, ::2])
+
+
+def test_nifti_with_its_planes_on_the_fourth_axis():
+    image = gr.load_image(V1.with_name("v2") / "image.nii")
+    np.testing.assert_array_equal(image.values, np.float32(np.arange(324).reshape(3, 2, 6, 9) % 7 / 10))
+    assert (image.names, image.unit, image.notes) == (("bone", "iodine"), "mg/mL", ("a note",))
+    assert (image.pixel, image.slice_spacing, image.middle_mm) == (1.25, 2, (1, 2, 3))
+
+
+def test_a_scan_with_poses():
+    scan = gr.load(V1.with_name("v3") / "posed-scan.h5")
+    np.testing.assert_array_equal(scan.sinogram[:, 0], SINOGRAM)
+    lean = np.radians(20)
+    np.testing.assert_allclose(scan.geometry.vectors[0, :3], [0, -40 * np.cos(lean), -40 * np.sin(lean)])

@@ -50,7 +50,7 @@ def test_a_run_resumes_with_its_own_slabs_whatever_the_memory(tmp_path, monkeypa
     first = gr.reconstruct_volume(path, volume, method, grid=GRID, memory=f"{needed}MB")
     whole, slab = first[:], first.plan["slab"]
     assert slab < len(first)
-    (volume / "1/0/9/0/0").unlink()  # of the pyramid
+    (volume / "0/0/9/0/0").unlink()
     assert first.missing() == [9]
     np.testing.assert_array_equal(gr.reconstruct_volume(path, volume, method, grid=GRID)[:], whole)
     with pytest.raises(gr.InputError, match="another slab"):
@@ -99,16 +99,17 @@ def test_material_maps_stream(tmp_path):
 def test_the_pyramid_holds_the_means_in_their_places(tmp_path):
     import zarr
 
-    gr.reconstruct_volume(
-        saved(CIRCLE, tmp_path / "scan.h5"), tmp_path / "a.zarr", gr.FBP(), grid=gr.Grid((131, 140), 0.15, 2)
-    )
+    grid = gr.Grid((131, 140), 0.15, 9, 0.2, height=1, middle=(0.3, -0.6))
+    gr.reconstruct_volume(saved(CIRCLE, tmp_path / "scan.h5"), tmp_path / "a.zarr", gr.FBP(), grid=grid)
     root = zarr.open_group(tmp_path / "a.zarr", mode="r")
-    assert [root[level].shape[2:] for level in "012"] == [(131, 140), (65, 70), (32, 35)]
+    assert [root[level].shape[1:] for level in "012"] == [(9, 131, 140), (4, 65, 70), (2, 32, 35)]
     np.testing.assert_allclose(
-        root["2"][..., 3, 5], root["0"][..., 12:16, 20:24].mean(axis=(2, 3)), atol=1e-7
+        root["2"][:, 1, 3, 5], root["0"][:, 4:8, 12:16, 20:24].mean(axis=(1, 2, 3)), atol=1e-7
     )
     scale, shift = root.attrs["multiscales"][0]["datasets"][2]["coordinateTransformations"]
-    assert (scale["scale"][3], shift["translation"][3]) == pytest.approx((0.6, 0.225))
+    assert scale["scale"] == pytest.approx([1, 0.8, 0.6, 0.6])
+    assert shift["translation"] == pytest.approx([0, 1 - 2.5 * 0.2, 0.6 - 63.5 * 0.15, 0.3 - 68 * 0.15])
+    assert {channel["color"] for channel in root.attrs["omero"]["channels"]} == {"FFFFFF"}
 
 
 def test_ome_zarr_py_reads_an_object_the_right_way_round(tmp_path):

@@ -10,6 +10,7 @@ import gpurecon as gr
 from gpurecon.align import opposites
 from gpurecon.readers.source import Source
 from gpurecon.storage import zarr as store
+from gpurecon.storage.writing import replace_whole
 from gpurecon.volume import stack as stacks
 from gpurecon.volume import workers
 from tests import scenes
@@ -132,17 +133,14 @@ def test_a_bad_slice_is_named_the_rest_complete_and_it_can_be_mended(write_stack
 
 
 def test_a_full_disk_loses_nothing_finished(write_stack, tmp_path, monkeypatch, written):
-    from zarr.storage import LocalStore
-
-    async def fills_up(self, key, value):
-        if key == "0/0/4/0/0":
-            await put(self, key, value[:50])
+    def fills_up(file, content):
+        if file.as_posix().endswith("0/0/4/0/0"):
             raise OSError(errno.ENOSPC, "No space left on device")
-        await put(self, key, value)
+        replace_whole(file, content)
 
-    description, path, put = write_stack(6), tmp_path / "a.zarr", LocalStore.set
+    description, path = write_stack(6), tmp_path / "a.zarr"
     with monkeypatch.context() as patched, pytest.raises(OSError, match="No space"):
-        patched.setattr(LocalStore, "set", fills_up)
+        patched.setattr("gpurecon.storage.chunks.replace_whole", fills_up)
         gr.reconstruct_volume(description, path, QUICK)
     resumed = gr.reconstruct_volume(description, path, QUICK)[:]
     assert written == [3, 0, 1, 2, 4, 4, 5]

@@ -7,7 +7,7 @@ import numpy as np
 from gpurecon.errors import InputError
 from gpurecon.readers.poses import Pose, Statement, with_each_sign
 from gpurecon.readers.recording import Recording
-from gpurecon.readers.tables import read_table
+from gpurecon.readers.table_parser import read_table
 from gpurecon.readers.vendors.header import Header, HeaderReader, Numbered, numbered
 
 _TO_AXIS = "Object to Source (mm)"
@@ -77,5 +77,6 @@ def read(header: Header) -> Recording:
     _read_optical_axis(reading)
     if header.text("Scanning Trajectory").upper() not in ("", "ROUND"):
         reading.recording.lost["heights"] = f"{header.path} is of a spiral scan, whose heights are not read"
+    reading.not_applied("Number Of Horizontal Offset Positions", usual=1)
     _read_drift(reading, header.path.with_name(f"{header.path.stem}_TS.csv"))
     return reading.recording

@@ -13,7 +13,7 @@ from gpurecon.errors import InputError, brief
 from gpurecon.readers import folders, pictures, tiff
 from gpurecon.readers.angles import Angles, angles_in
 from gpurecon.readers.recording import MAX_SIZES, PROJECTIONS, Lazy, Recording
-from gpurecon.readers.tables import parse_table
+from gpurecon.readers.table_parser import parse_table
 from gpurecon.readers.text import check_not_grouped, parse_number, read_text
 
 Numbered = dict[int, Path]
@@ -147,10 +147,7 @@ class HeaderReader:
 
     def state(self, **values: Callable[[], Any]) -> None:
         for name, value in values.items():
-            try:
-                self.recording.stated[name] = value()
-            except InputError as error:
-                self.recording.lost[name] = str(error)
+            self.recording.state(name, value)
 
     def check_size(self, rows: str, cells: str) -> None:
         """Views that were binned or turned since have another pitch than the header's."""
@@ -182,6 +179,11 @@ class HeaderReader:
                 f"its {key} lies off the detector, so the middle row is taken as the central one"
             )
 
+    def not_applied(self, *keys: str, usual: float = 0.0) -> None:
+        """Name those that differ from their `usual` value."""
+        for key in (key for key in keys if self.header.hint(key, usual) != usual):
+            self.recording.note(f"its {key.rpartition('/')[2]} of {self.header.hint(key):g} is not applied")
+
     def voltage(self, key: str) -> None:
         self.recording.label = f"{kv:.0f} kV" if (kv := self.header.hint(key)) else ""
 
@@ -192,7 +194,13 @@ class HeaderReader:
         turned = step * self.indices
         if log and log.is_file():
             self.recording.linked_files.add(log)
-            logged = _logged_angles(log)
+            try:
+                logged = _logged_angles(log)
+            except InputError as error:
+                if log.suffix.lower() == ".ang":  # which the header asks for
+                    raise
+                self.recording.note(f"even steps are used, since {error}")
+                return Angles(sign * (start + turned), "deg", self.header.path.name)
             if max(self.count, self.indices[-1] + 1) <= len(logged) <= self.count + 1:
                 turned = np.unwrap(logged, period=360)[self.indices] - logged[0]
                 self.recording.remark(f"the angles are those of {log.name}")

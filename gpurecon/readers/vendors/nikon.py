@@ -70,6 +70,7 @@ def read(header: Header) -> Recording:
         at_detector = (header.hint("CentreOfRotationTop") + header.hint("CentreOfRotationBottom")) / 2
         at_detector += header.hint("ObjectOffsetX") * stated["source_to_detector"] / stated["source_to_axis"]
         reading.axis_at((at_detector - header.hint("DetectorOffsetX")) / stated["pitch"])
+    reading.not_applied("VirtualDetectorOffsetX", "VirtualDetectorOffsetY", "ObjectOffsetY")
     statements = reading.recording.statements
     if rise := header.hint("DetectorOffsetY"):
         stated["row_offset"] = rise

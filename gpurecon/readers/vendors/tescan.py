@@ -52,6 +52,11 @@ def read(header: Header) -> Recording:
     for part, prefix in _FIELDS.items():
         if files := numbered(header.path.parent, [prefix]):
             reading.recording.fields[part] = [pictures.open_one(files[number]) for number in sorted(files)]
+    reading.not_applied("Tilt", "Skew", "Slant")
+    if abs(across := header.hint("HC", reading.cells / 2) - reading.cells / 2) > reading.cells / 20:
+        reading.recording.note(
+            f"its HC lies {across:g} cells from the middle; that is taken as part of the offset"
+        )
     if header.hint("vertical speed"):
         reading.recording.lost["heights"] = f"{header.path} is of a helical scan, whose heights are not read"
     return reading.recording

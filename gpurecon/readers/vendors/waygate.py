@@ -33,6 +33,7 @@ def read(header: Header) -> Recording:
     reading.open_beam("FreeRay")
     reading.voltage("Xray/Voltage")
     reading.axis_at(header.hint("Geometry/CalibValue"))
+    reading.not_applied("Geometry/Tilt", "Geometry/DetectorRot", "NoRotation")
     if header.hint("Trajectory/Active"):
         reading.recording.lost["heights"] = f"{header.path} is of a helical scan, whose heights are not read"
     return reading.recording

@@ -93,7 +93,9 @@ def test_a_tensor_on_the_second_device_is_reconstructed_there(machine, tensor, m
     monkeypatch.setattr(cupy.ndarray, "get", lambda array: fetched.append(array.size) or get(array))
     with cupy.cuda.Device(1):
         sinogram = tensor(cupy.asarray(SCAN.sinogram))
-    image = gr.reconstruct(gr.Scan(sinogram, SCAN.geometry), BRIEF, grid=GRID).image
+    image = gr.reconstruct(
+        gr.Scan(sinogram, SCAN.geometry, bin_edges_kev=(20, 30, 40, 50)), BRIEF, grid=GRID
+    ).image
     assert isinstance(image, tensor)
     assert (image.__dlpack_device__(), machine.current) == ((2, 1), 0)
     assert max(fetched) <= SCAN.sinogram.size / 4  # only summaries reach the host
