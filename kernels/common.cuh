@@ -13,7 +13,7 @@ __device__ __forceinline__ bool has_channel(int first, int c) {
     return CHANNELS % GROUP == 0 || first + c < CHANNELS;
 }
 
-// Reads channels [first, first + GROUP) of one pixel or cell, 16 bytes at a time where they are aligned.
+// Reads channels [first, first + GROUP) of one pixel or cell, 16 or 8 bytes at a time where they are aligned.
 __device__ __forceinline__ void load_group(const float* point, int first, float (&values)[GROUP]) {
 #if CHANNELS % 4 == 0
 #pragma unroll
@@ -21,6 +21,13 @@ __device__ __forceinline__ void load_group(const float* point, int first, float 
         float4 four = {0.f, 0.f, 0.f, 0.f};
         if (has_channel(first, c)) four = *reinterpret_cast<const float4*>(point + first + c);
         values[c] = four.x, values[c + 1] = four.y, values[c + 2] = four.z, values[c + 3] = four.w;
+    }
+#elif CHANNELS % 2 == 0
+#pragma unroll
+    for (int c = 0; c < GROUP; c += 2) {
+        float2 two = {0.f, 0.f};
+        if (has_channel(first, c)) two = *reinterpret_cast<const float2*>(point + first + c);
+        values[c] = two.x, values[c + 1] = two.y;
     }
 #else
 #pragma unroll

@@ -79,17 +79,24 @@ struct Walk {
     }
 };
 
-// sums = max(lowest, start - sums / curvature).
-__device__ __forceinline__ void take_step(const float* start, const float* curvature, int first, float lowest,
-                                          float (&sums)[GROUP]) {
+enum Ending { WRITE, ADD, DESCEND };
+
+// The pixel becomes the sums, or itself + sums, or max(lowest, itself - sums / curvature). What is not needed is not read.
+__device__ __forceinline__ void end_back_projection(int ending, const float* curvature, float lowest, int first,
+                                                    float (&sums)[GROUP], float* pixel) {
     float values[GROUP];
-    load_group(curvature, first, values);
+    if (ending == DESCEND) {
+        load_group(curvature, first, values);
 #pragma unroll
-    for (int c = 0; c < GROUP; ++c) sums[c] /= values[c];
-    load_group(start, first, values);
-#pragma unroll
-    for (int c = 0; c < GROUP; ++c) {
-        const float stepped = values[c] - sums[c];
-        sums[c] = stepped < lowest ? lowest : stepped;  // fmaxf would hide a NaN
+        for (int c = 0; c < GROUP; ++c) sums[c] /= -values[c];
     }
+    if (ending != WRITE) {
+        load_group(pixel, first, values);
+#pragma unroll
+        for (int c = 0; c < GROUP; ++c) {
+            const float total = values[c] + sums[c];
+            sums[c] = ending == DESCEND && total < lowest ? lowest : total;  // fmaxf would hide a NaN
+        }
+    }
+    store_group(pixel, first, sums);
 }

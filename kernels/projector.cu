@@ -3,32 +3,29 @@
 // back_project: a thread owns one pixel and a group of channels, a warp 32 pixels of a row, and a block LINES rows.
 // project: a block owns CELLS rays of one view. SHARES threads walk every SHARES-th line of the image for
 //     each ray, and their sums meet in shared memory. Half a warp reads neighbouring pixels.
-// sweep: two stages for each subset, with the tiles of those two.
 // image: (rows, columns, CHANNELS). sinogram: (views, detectors, CHANNELS). directions: (views, cos sin).
 // CHANNELS counts the channels of all slices.
 
-constexpr int CELLS = 16, SHARES = 16, THREADS = CELLS * SHARES, LINES = THREADS / WARP, MOST_STEPS = 32;
+constexpr int CELLS = 16, SHARES = 16, THREADS = CELLS * SHARES, LINES = THREADS / WARP;
 constexpr int GROUPS = (CHANNELS + GROUP - 1) / GROUP;
-
-__shared__ float partial[SHARES][CELLS][GROUP | 1];  // an odd pitch avoids bank conflicts
 
 // The scalars of `Rays`.
 struct Fan {
     int detectors, rows, columns, curved;
     float pixel, scale, bend, centre, middle_x, middle_y, slack;
 
-    __device__ int ray_tiles(int views) const { return views * divided_up(detectors, CELLS) * GROUPS; }
-    __device__ int pixel_tiles() const { return divided_up(columns, WARP) * divided_up(rows, LINES) * GROUPS; }
     __device__ Shadow shadow(int row, int column, float cosine, float sine, bool fbp) const {
         return Shadow(middle_x + column - 0.5f * (columns - 1), middle_y + 0.5f * (rows - 1) - row, cosine, sine, pixel,
                       scale, bend, centre, curved, fbp);
     }
 };
 
-// Calls finish(the pixel's offset, its first channel, their sums) in each thread that has a pixel.
-template <class Finish>
-__device__ __forceinline__ void back_project_tile(const Fan fan, const float* sinogram, const float* directions, int views,
-                                                  bool fbp, int tile, Finish finish) {
+// `ending`, `curvature` and `lowest` are as for `end_back_projection`.
+extern "C" __global__ void __launch_bounds__(THREADS)
+back_project(int first_block, const Fan fan, const float* __restrict__ sinogram, const float* __restrict__ directions,
+             int views, int fbp, int ending, const float* __restrict__ curvature, float lowest,
+             float* __restrict__ image) {
+    const int tile = first_block + blockIdx.x;
     const int across = divided_up(fan.columns, WARP), first = tile % GROUPS * GROUP;
     const int column = tile / GROUPS % across * WARP + threadIdx.x % WARP;
     const int row = tile / GROUPS / across * LINES + threadIdx.x / WARP;
@@ -47,13 +44,16 @@ __device__ __forceinline__ void back_project_tile(const Fan fan, const float* si
             before = upto;
         }
     }
-    finish(((offset_t)row * fan.columns + column) * CHANNELS, first, sums);
+    const offset_t at = ((offset_t)row * fan.columns + column) * CHANNELS;
+    end_back_projection(ending, curvature + at, lowest, first, sums, image + at);
 }
 
-// Calls finish(a value's offset, the value) in one thread for each. The whole block must call this.
-template <class Finish>
-__device__ __forceinline__ void project_tile(const Fan fan, const float* image, const float* directions, int tile,
-                                             Finish finish) {
+// With a `gain` that is not 0, writes gain * weights * (sum - measured). Otherwise those two are not read.
+extern "C" __global__ void __launch_bounds__(THREADS)
+project(int first_block, const Fan fan, const float* __restrict__ image, const float* __restrict__ directions, float gain,
+        const float* __restrict__ measured, const float* __restrict__ weights, float* __restrict__ sinogram) {
+    __shared__ float partial[SHARES][CELLS][GROUP | 1];  // an odd pitch avoids bank conflicts
+    const int tile = first_block + blockIdx.x;
     const int across = divided_up(fan.detectors, CELLS), first = tile % GROUPS * GROUP;
     const int view = tile / GROUPS / across, corner = tile / GROUPS % across * CELLS;
     const int lane = threadIdx.x % CELLS, share = threadIdx.x / CELLS, cell = corner + lane;
@@ -86,68 +86,6 @@ __device__ __forceinline__ void project_tile(const Fan fan, const float* image, 
     float total = 0.f;
 #pragma unroll
     for (int other = 0; other < SHARES; ++other) total += partial[other][ray][c];
-    finish(((offset_t)view * fan.detectors + corner + ray) * CHANNELS + first + c, total);
-}
-
-extern "C" __global__ void __launch_bounds__(THREADS)
-back_project(const Fan fan, const float* __restrict__ sinogram, const float* __restrict__ directions, int views, int fbp,
-             float* __restrict__ image) {
-    back_project_tile(fan, sinogram, directions, views, fbp, blockIdx.x,
-                      [=](offset_t at, int first, float (&sums)[GROUP]) { store_group(image + at, first, sums); });
-}
-
-// With a `gain` that is not 0, writes gain * weights * (sum - measured). Otherwise those two are not read.
-extern "C" __global__ void __launch_bounds__(THREADS)
-project(const Fan fan, const float* __restrict__ image, const float* __restrict__ directions, float gain,
-        const float* __restrict__ measured, const float* __restrict__ weights, float* __restrict__ sinogram) {
-    project_tile(fan, image, directions, blockIdx.x, [=](offset_t at, float total) {
-        sinogram[at] = gain != 0.f ? gain * weights[at] * (total - measured[at]) : total;
-    });
-}
-
-struct Step {
-    const float *directions, *measured, *weights;
-    int views;
-    float gain;
-};
-
-struct Steps {
-    Step each[MOST_STEPS];
-};
-
-// Descends from `start` on each subset in turn, into `image`. `residual` has room for the largest.
-// If `all_views` is not 0 it finds curvatures instead: every subset projects `start`, and its back-projection is added
-// to `image` by its share of the views, and raises `largest`.
-extern "C" __global__ void __launch_bounds__(THREADS, GROUP > 8 ? 2 : 3)
-sweep(int first_stage, int stages, int* flags, const Fan fan, const Steps steps, const float* start,
-      const float* curvature, float lowest, int all_views, float* residual, float* largest, float* image) {
-    Stages{first_stage, stages, flags}.run(
-        [&](int stage) { return stage % 2 ? fan.pixel_tiles() : fan.ray_tiles(steps.each[stage / 2].views); },
-        [&](int stage, int tile) {
-            const Step step = steps.each[stage / 2];
-            const float* now = stage < 2 || all_views ? start : image;
-            if (stage % 2 == 0) {
-                project_tile(fan, now, step.directions, tile, [&](offset_t at, float total) {
-                    residual[at] = step.gain * step.weights[at] * (all_views ? total : total - step.measured[at]);
-                });
-                __syncthreads();  // before the next tile's sums
-                return;
-            }
-            back_project_tile(fan, residual, step.directions, step.views, false, tile,
-                              [&](offset_t at, int first, float (&sums)[GROUP]) {
-                if (all_views) {
-                    float values[GROUP];
-                    load_group(largest + at, first, values);
-#pragma unroll
-                    for (int c = 0; c < GROUP; ++c) values[c] = fmaxf(values[c], sums[c]);
-                    store_group(largest + at, first, values);
-                    load_group(image + at, first, values);
-#pragma unroll
-                    for (int c = 0; c < GROUP; ++c) sums[c] = values[c] + sums[c] * step.views / all_views;
-                } else {
-                    take_step(now + at, curvature + at, first, lowest, sums);
-                }
-                store_group(image + at, first, sums);
-            });
-        });
+    const offset_t at = ((offset_t)view * fan.detectors + corner + ray) * CHANNELS + first + c;
+    sinogram[at] = gain != 0.f ? gain * weights[at] * (total - measured[at]) : total;
 }

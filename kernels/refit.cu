@@ -1,6 +1,6 @@
 // K-CPD's refit. The loader defines PATCH and DEPTH.
 //
-// refit_atoms: a stage for each `together` atoms, and a block for each of those. A thread owns some values of a patch.
+// refit_atoms: a launch for each `together` atoms, and a block for each of those. A thread owns some values of a patch.
 // example_residuals: a thread owns one value of the output.
 // Patches are read from the image as they are needed. `chosen` numbers those that are examples.
 // Each row of a table of atoms holds the vertical, horizontal, spectral and axial factor. The other arrays are as in
@@ -83,10 +83,10 @@ __device__ __forceinline__ void fit_rank_one(const float* target, float* row, fl
     set_factor(c, CHANNELS, scratch, [&](int k) { return sum_of(DEPTH, [&](int z) { return rest[z * CHANNELS + k] * d[z]; }); });
 }
 
-// Fits each atom to what the others leave of the examples that use it. Atoms of earlier stages count as `fitted`.
+// Fits each atom to what the others leave of the examples that use it. Atoms of earlier turns count as `fitted`.
 // scratch: (together, VALUES + PIXEL + ROW). uses: (size,), the examples that use each atom.
 extern "C" __global__ void __launch_bounds__(THREADS, 2)
-refit_atoms(int first_stage, int stages, int* flags, const float* image, int rows, int columns, int slices, int stride,
+refit_atoms(int turn, const float* image, int rows, int columns, int slices, int stride,
             int row_shift, int column_shift, int slice_shift, const float* means, const int* counts, const int* atoms,
             const float* weights, int sparsity, const long long* chosen, int count, float scale, const float* table,
             int size, int together, int rounds, float* scratch, int* uses, float* fitted) {
@@ -94,34 +94,32 @@ refit_atoms(int first_stage, int stages, int* flags, const float* image, int row
     __shared__ bool using_it[THREADS];
     const Examples examples = {{rows, columns, slices, stride, row_shift, column_shift, slice_shift},
                                image, means, weights, counts, atoms, sparsity};
-    Stages{first_stage, stages, flags}.run([&](int stage) { return min(together, size - stage * together); },
-                                           [&](int stage, int tile) {
-        const int own = stage * together + tile;
-        const auto row_of = [&](int atom) { return (atom < stage * together ? fitted : table) + atom * ROW; };
-        float* target = scratch + (offset_t)tile * (VALUES + PIXEL + ROW);
-        for (int value = threadIdx.x; value < VALUES; value += THREADS) target[value] = 0.f;
-        for (int at = threadIdx.x; at < ROW; at += THREADS) fitted[own * ROW + at] = table[own * ROW + at];
-        int users = 0;
-        for (int first = 0; first < count; first += THREADS) {
-            bool found = false;
-            if (first + (int)threadIdx.x < count) {
-                const offset_t patch = chosen[first + threadIdx.x];
-                for (int slot = 0; slot < counts[patch]; ++slot)
-                    if (atoms[patch * sparsity + slot] == own)
-                        found = true, shares[threadIdx.x] = scale * weights[patch * sparsity + slot];
-            }
-            using_it[threadIdx.x] = found;
-            if (!__syncthreads_or(found)) continue;
-#pragma unroll 1
-            for (int other = 0; other < THREADS; ++other) {
-                if (!using_it[other]) continue;
-                ++users;
-                for (int value = threadIdx.x; value < VALUES; value += THREADS)
-                    target[value] += shares[other] * (scale * examples.residual(chosen[first + other], value, own, row_of));
-            }
-            __syncthreads();  // before the next examples are looked at
+    const int own = turn * together + blockIdx.x;
+    if (own >= size) return;
+    const auto row_of = [&](int atom) { return (atom < turn * together ? fitted : table) + atom * ROW; };
+    float* target = scratch + (offset_t)blockIdx.x * (VALUES + PIXEL + ROW);
+    for (int value = threadIdx.x; value < VALUES; value += THREADS) target[value] = 0.f;
+    for (int at = threadIdx.x; at < ROW; at += THREADS) fitted[own * ROW + at] = table[own * ROW + at];
+    int users = 0;
+    for (int first = 0; first < count; first += THREADS) {
+        bool found = false;
+        if (first + (int)threadIdx.x < count) {
+            const offset_t patch = chosen[first + threadIdx.x];
+            for (int slot = 0; slot < counts[patch]; ++slot)
+                if (atoms[patch * sparsity + slot] == own)
+                    found = true, shares[threadIdx.x] = scale * weights[patch * sparsity + slot];
         }
-        if (threadIdx.x == 0) uses[own] = users;
-        for (int round = 0; round < rounds; ++round) fit_rank_one(target, fitted + own * ROW, target + VALUES);
-    });
+        using_it[threadIdx.x] = found;
+        if (!__syncthreads_or(found)) continue;
+#pragma unroll 1
+        for (int other = 0; other < THREADS; ++other) {
+            if (!using_it[other]) continue;
+            ++users;
+            for (int value = threadIdx.x; value < VALUES; value += THREADS)
+                target[value] += shares[other] * (scale * examples.residual(chosen[first + other], value, own, row_of));
+        }
+        __syncthreads();  // before the next examples are looked at
+    }
+    if (threadIdx.x == 0) uses[own] = users;
+    for (int round = 0; round < rounds; ++round) fit_rank_one(target, fitted + own * ROW, target + VALUES);
 }

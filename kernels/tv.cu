@@ -1,7 +1,6 @@
 // Total-variation denoising by projected steps on the dual field. One module serves all shapes.
 //
-// A stage for each step, and a last one for the image. A thread owns one value, a warp 32 adjacent values of an image
-// row, and a tile 256.
+// A thread owns one value, a warp 32 adjacent values of an image row, and a block 256.
 // image, threshold, smooth: (rows, columns, slices, channels). dual, spare: (down across [up], the same).
 // guide: (axes, rows, columns, slices); it is read only if `guided`.
 
@@ -56,22 +55,18 @@ struct Field {
     }
 };
 
-// The steps go back and forth between `dual` and `spare`, and the result is left in `dual`.
+// Of `steps` + 1 launches, the last gives the image. The steps go back and forth between `dual` and `spare`, and the result
+// is left in `dual`.
 extern "C" __global__ void __launch_bounds__(THREADS, 4)
-tv_denoise(int first_stage, int stages, int* flags, const float* image, const float* threshold, int rows, int columns,
-           int slices, int channels, float aspect, float rate, int guided, const float* guide, int steps, float* dual,
-           float* spare, float* smooth) {
+tv_denoise(int turn, const float* image, const float* threshold, int rows, int columns, int slices, int channels,
+           float aspect, float rate, int guided, const float* guide, int steps, float* dual, float* spare, float* smooth) {
     const offset_t line = (offset_t)columns * slices * channels, size = rows * line;
-    const int across = divided_up(line, THREADS), axes = slices > 1 ? 3 : 2;
-    Stages{first_stage, stages, flags}.run([&](int) { return rows * across; }, [&](int stage, int tile) {
-        const int row = tile / across;
-        const offset_t x = (offset_t)(tile % across) * THREADS + threadIdx.x, at = row * line + x;
-        if (x >= line) return;
-        const Field field = {image, threshold, stage % 2 ? spare : dual, line, size, rows, slices * channels, channels, axes,
-                             aspect};
-        if (stage < steps) return field.step(row, x, rate, guided ? guide : nullptr, stage % 2 ? dual : spare);
-        smooth[at] = field.primal(row, x);
-        if (stage % 2)
-            for (int axis = 0; axis < axes; ++axis) dual[axis * size + at] = spare[axis * size + at];
-    });
+    const int across = divided_up(line, THREADS), axes = slices > 1 ? 3 : 2, row = blockIdx.x / across;
+    const offset_t x = (offset_t)(blockIdx.x % across) * THREADS + threadIdx.x, at = row * line + x;
+    if (x >= line) return;
+    const Field field = {image, threshold, turn % 2 ? spare : dual, line, size, rows, slices * channels, channels, axes, aspect};
+    if (turn < steps) return field.step(row, x, rate, guided ? guide : nullptr, turn % 2 ? dual : spare);
+    smooth[at] = field.primal(row, x);
+    if (turn % 2)
+        for (int axis = 0; axis < axes; ++axis) dual[axis * size + at] = spare[axis * size + at];
 }

@@ -18,10 +18,8 @@ def variants(channels, patches=((6, 1), (8, 1), (6, 4))):
     from gpurecon.backends.cuda.patches import tile
 
     own = {"CHANNELS": channels}
-    yield from ((file, own) for file in ("projector", "cone", "low_rank"))
-    yield from (
-        (file, {"CHANNELS": 1, "AXES": axes}) for file, axes in (("l0", 2), ("l0", 3), ("l0_planes", 2))
-    )
+    yield from ((file, own) for file in ("projector", "cone", "warp", "low_rank"))
+    yield from (("l0", {"CHANNELS": 1, "AXES": axes}) for axes in (2, 3))
     yield from (
         (file, own | {"PATCH": patch, "DEPTH": depth})
         for patch, depth in patches
@@ -29,7 +27,8 @@ def variants(channels, patches=((6, 1), (8, 1), (6, 4))):
     )
     yield from (("correlate", own | tile(*block)) for block in patches)
     yield from (("pursue", {"CHANNELS": 1, "SLOTS": slots}) for slots in (16, 32))
-    yield from ((file, {"CHANNELS": 1}) for file in ("surrogate", "spectral", "tv", "formulas", "rings"))
+    plain = ("surrogate", "spectral", "tv", "formulas", "large_formulas", "medians", "rings")
+    yield from ((file, {"CHANNELS": 1}) for file in plain)
 
 
 def _compiled(file, defines, architecture):
@@ -47,12 +46,6 @@ def _compiled(file, defines, architecture):
     except nvrtc.NVRTCError as error:
         raise AssertionError(nvrtc.getProgramLog(program)) from error
     return nvrtc, program
-
-
-def assembly(file, defines):
-    """Each kernel's PTX."""
-    nvrtc, program = _compiled(file, defines, 80)
-    return {part.partition("(")[0]: part for part in nvrtc.getPTX(program).decode().split(".entry ")[1:]}
 
 
 def compile_for(file, defines, architecture):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpurecon as gr
-from tests import solids
+from tests import scenes, solids
 from tests.readers.common import load
 
 GRID = gr.Grid(48, 0.42)

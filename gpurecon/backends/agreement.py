@@ -15,6 +15,7 @@ from gpurecon.backends.operands import Lattice, Momentum, Pull, Subset, gradient
 from gpurecon.geometry import ConeBeam, FanBeam, Grid
 
 TOLERANCE = 1e-3
+_LARGE = 2**16  # values
 SHAPES = ((19, 14, 1, 8), (13, 10, 6, 3))  # a slice and a volume
 
 
@@ -51,6 +52,8 @@ def _projections(
         out[f"project ({name})"] = backend.project(image, rays)
         out[f"back-project ({name})"] = backend.back_project(sinogram, rays)
         out[f"FBP back-project ({name})"] = backend.back_project(sinogram, rays, fbp=True)
+        out[f"added back-projection ({name})"] = total = backend.contiguous(positive)
+        backend.add_back_projection(total, sinogram, rays, fbp=True)
         if rays.warp:
             undone = replace(rays.warp.undone(), matrices=backend.asarray(rays.warp.matrices[:, ::-1]))
             out["views set upright"] = backend.warped(sinogram, undone)
@@ -96,7 +99,14 @@ def _formulas(image: Array, other: Array) -> dict[str, Array]:
     b = lazy(other)
     before, after = shifted(a, 1, (-2, 1))
     mixed = np.where((a > 0.5) & ~(b < 0), np.sqrt(a) * np.exp(-b), np.log(a + 1) / (2 + abs(b)) ** 1.5)
+    many = (
+        a.reshape(-1, 1, a.shape[3]) * b.reshape(-1, 1)[: _LARGE // a.size + 1]
+    )  # large arrays take other kernels
+    large = lazy(computed(many))
     return {
+        "large formula": np.where(large > 0, np.sqrt(abs(large)), 1 - shifted(large, 0, [1])[0]),
+        "large sums": (large * large).sum(axis=(0, 1)) + large.max(),
+        "large medians": medians(large, large > 0),
         "formula": np.maximum(mixed, before - after) + taken(b, np.array([2]), 0),
         "sums": (a * b).sum(axis=(0, 2)),
         "mean and extremes": (a + b).mean() + b.max(axis=3, keepdims=True) * a.min(),

@@ -45,6 +45,10 @@ class Backend(ABC):
                 "size, larger pixels, fewer slices or binning, or stream it to a .zarr output"
             )
 
+    def reclaim_memory(self) -> bool:
+        """Take what other libraries keep for reuse. Returns whether there was any."""
+        return False
+
     def release(self) -> None:  # noqa: B027
         """Give back memory that is kept for reuse, so that other libraries can have it."""
 
@@ -107,6 +111,9 @@ class Backend(ABC):
     @abstractmethod
     def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
         """Aᵀ·y. With `fbp`: the mean over each pixel's shadow, at least a cell wide, over distance²."""
+
+    def add_back_projection(self, image: Array, sinogram: Array, rays: Rays, *, fbp: bool = False) -> None:
+        image += self.back_project(sinogram, rays, fbp=fbp)
 
     @abstractmethod
     def warped(self, sinogram: Array, warp: Warp, *, adjoint: bool = False) -> Array:

@@ -89,10 +89,10 @@ def squared_norm(values: Any) -> Any:
 def medians(values: Any, usable: Any = None) -> np.ndarray:
     """On the host, for each index of the last axis: that of the `usable` values, all ≥ 0; or else 0."""
     if not _on_host(values):
-        from gpurecon.backends.cuda import programs
+        from gpurecon.backends.cuda import medians as on_device
 
         marked = values if usable is None else np.where(usable, values, -1)
-        return programs.medians(lazy(marked).contiguous())
+        return on_device.medians(lazy(marked).contiguous())
     columns = (
         values[..., c] if usable is None else values[..., c][usable[..., c]] for c in range(values.shape[-1])
     )

@@ -51,7 +51,8 @@ class _ViewFilter:
         longest_lag = real.detectors + self._padding.cells
         response = ramp.response(self._padding.period, longest_lag, self._padding.cell_angle)
         self._convolved = self._backend.convolution(response)
-        self._cell_weights = (real.ray_cosines() * real.magnification / real.pitch).astype(np.float32)
+        cell_weights = real.ray_cosines() * real.magnification / real.pitch
+        self._cell_weights = self._backend.asarray(cell_weights[..., None])
         self._zooms = np.ones((real.views, 1))  # each view's magnification, over the usual one
         if cone:
             self._zooms *= cone.source_to_axis / cone.source_distances[:, None]
@@ -68,9 +69,9 @@ class _ViewFilter:
         filtered = backend.xp.empty((count, cells + 2 * pad, rows, channels), np.float32)
 
         def work(run: slice) -> None:
-            shares = (redundancy[views][run] * self._zooms[views][run]).astype(np.float32)
-            weights = backend.asarray(shares[..., None] * self._cell_weights)
-            wrapped = self._convolved(lazy(lines[run]) * weights[..., None])
+            shares = backend.asarray(redundancy[views][run] * self._zooms[views][run])
+            weights = lazy(shares[..., None, None]) * self._cell_weights
+            wrapped = self._convolved(weights * lines[run])
             assign(filtered[run, :pad], self._on_all_rows(wrapped[:, self._padding.period - pad :]))
             assign(filtered[run, pad:], self._on_all_rows(wrapped[:, : cells + pad]))
 
@@ -86,14 +87,15 @@ def _weighted_fbp(problem: Problem, redundancy: np.ndarray, ramp: Filter) -> Arr
     rays = problem.backend.rays(view_filter.geometry, problem.grid)
     count = views_at_once(view_filter.sinogram[0].size)
 
-    def back_projected(first: int) -> Array:
-        views = slice(first, first + count)
-        filtered = view_filter.filtered(views, redundancy)
-        return problem.backend.back_project(filtered, rays.of_views(views), fbp=True)
-
-    image = back_projected(0)
+    views = slice(count)
+    image = problem.backend.back_project(
+        view_filter.filtered(views, redundancy), rays.of_views(views), fbp=True
+    )
     for first in range(count, problem.geometry.views, count):
-        update(image, np.add, back_projected(first))
+        views = slice(first, first + count)
+        problem.backend.add_back_projection(
+            image, view_filter.filtered(views, redundancy), rays.of_views(views), fbp=True
+        )
     return image
 
 

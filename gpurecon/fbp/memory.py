@@ -20,9 +20,9 @@ def _values_held(image: int, sinogram: tuple[int, ...], *, pad: float, period: f
     lines = count * math.prod(real_rows)
     padded = lines * channels * (period + 2)
     filtered = count * rows * channels * (cells + 2 * pad)
-    partial_image = image if count < views else 0
     work_areas = 2 * padded  # cuFFT has one for each direction
-    return filtered + partial_image + work_areas + max(2 * padded + lines * cells, image)
+    filtering = 2 * padded + count * cells
+    return filtered + work_areas + (filtering + image if count < views else max(filtering, image))
 
 
 def usual_filter_values(image: int, sinogram: tuple[int, ...]) -> float:

@@ -16,7 +16,7 @@ from gpurecon.methods.plan import Measured, Plan, chosen
 from gpurecon.methods.table_one import row_for
 from gpurecon.methods.tdl import TDL, TDLSolver
 from gpurecon.priors.components import Components, components_of
-from gpurecon.priors.l0 import L0Smoother, l0_smoother, smoothing_memory
+from gpurecon.priors.l0 import HELD_WHILE_SMOOTHING, KEPT_TO_SMOOTH, L0Smoother, l0_smoother
 from gpurecon.priors.total_variation import principal_weight
 from gpurecon.solver import tuning
 from gpurecon.solver.data_term import DataTerm
@@ -176,7 +176,7 @@ class L0TDL(TDL):
     def _step_footprint(self, shapes: Shapes, patches: PatchSizes) -> Footprint:
         if not self.principal:
             return L0TDLSolver.footprint(shapes, patches)
-        return PrincipalL0TDLSolver.footprint(shapes, patches, slices_apart=self.volumetric is False)
+        return PrincipalL0TDLSolver.footprint(shapes, patches)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,13 +206,10 @@ class L0TDLSolver(TDLSolver):
         )
 
     @staticmethod
-    def footprint(shapes: Shapes, patches: PatchSizes, *, slices_apart: bool = False) -> Footprint:
+    def footprint(shapes: Shapes, patches: PatchSizes) -> Footprint:
         image = shapes.image
-        smoothing = smoothing_memory(
-            (*shapes.plane, shapes.slices, shapes.channels), slices_apart=slices_apart
-        )
-        kept = (9 + smoothing.kept) * image
-        step = max(patches.coding, (smoothing.in_call - 1) * image)
+        kept = (9 + KEPT_TO_SMOOTH) * image
+        step = max(patches.coding, (HELD_WHILE_SMOOTHING - 1) * image)
         return Footprint(device=kept + step, host_images=0, host_others=9 * image)
 
 
@@ -257,15 +254,14 @@ class PrincipalL0TDLSolver(L0TDLSolver):
         ]
 
     @staticmethod
-    def footprint(shapes: Shapes, patches: PatchSizes, *, slices_apart: bool = False) -> Footprint:
+    def footprint(shapes: Shapes, patches: PatchSizes) -> Footprint:
         image = shapes.image
         voxels = shapes.voxels
         weak = image - voxels
-        smoothing = smoothing_memory((*shapes.plane, shapes.slices, 1), slices_apart=slices_apart)
         guide = shapes.axes * voxels if weak else 0
-        kept = 3 * image + (5 + shapes.axes + smoothing.kept) * voxels + shapes.axes * weak + 2 * guide
+        kept = 3 * image + (5 + shapes.axes + KEPT_TO_SMOOTH) * voxels + shapes.axes * weak + 2 * guide
         coding = image + patches.coding
-        l0_step = image + (1 + smoothing.in_call) * voxels
+        l0_step = image + (1 + HELD_WHILE_SMOOTHING) * voxels
         guiding = weak + max(14 * voxels, image + 8 * voxels) if weak else 0
         tv_step = (3 + shapes.axes) * weak + 3 * voxels
         recombining = 2 * image + weak + 2 * voxels

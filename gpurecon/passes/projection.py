@@ -55,12 +55,11 @@ def back_projected(
         count = even_size(len(views), layout.sizes.batch // (cells * int((end - first).max()) * channels))
         for batch in np.split(views, range(count, len(views), count)):
             rows = _rows_of(first[batch], end[batch])
-            part = backend.back_project(read(batch, rows), layout.rays(backend, block, batch, rows), fbp=fbp)
+            rays = layout.rays(backend, block, batch, rows)
             if image is None:
-                image = part
+                image = backend.back_project(read(batch, rows), rays, fbp=fbp)
             else:
-                update(image, np.add, part)
-            del part
+                backend.add_back_projection(image, read(batch, rows), rays, fbp=fbp)
     return backend.full((*map(len, block), layout.channels), 0) if image is None else image
 
 

@@ -1,12 +1,14 @@
 """The ℓ0 norm of the image gradient, by Algorithm I."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from gpurecon.arrays import Array
 from gpurecon.backends.base import Backend
-from gpurecon.backends.cuda.small_slices import is_small_slice
 from gpurecon.solver.data_term import DataTerm
+
+# Values on a GPU, for each one that is smoothed.
+KEPT_TO_SMOOTH = 4.7  # as in cuFFT's plans
+HELD_WHILE_SMOOTHING = 5.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,16 +47,3 @@ def l0_smoother(
         joint=joint and not slices_apart,
         aspect=data.problem.aspect,
     )
-
-
-class SmoothingMemory(NamedTuple):
-    """Values on a GPU, for each one that is smoothed."""
-
-    kept: float  # as in cuFFT's plans
-    in_call: float
-
-
-def smoothing_memory(shape: tuple[int, ...], *, slices_apart: bool) -> SmoothingMemory:
-    if is_small_slice(_smoothed_shape(shape, slices_apart=slices_apart)):
-        return SmoothingMemory(kept=0.6, in_call=6.1)
-    return SmoothingMemory(kept=4.7, in_call=5.1)

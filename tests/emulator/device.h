@@ -28,13 +28,8 @@ inline void __syncthreads(int line = __builtin_LINE()) { emulator_block_barrier(
 inline int __syncthreads_or(int vote, int line = __builtin_LINE()) { return emulator_block_barrier(line, vote); }
 inline void __syncwarp(int line = __builtin_LINE()) { emulator_warp_exchange(line, ~0u, 0, 0); }
 
-inline void __threadfence() {}
 inline int __float_as_int(float value) { return __builtin_bit_cast(int, value); }
 inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
-
-// A block that finds a flag not yet set gives up at once, and is run again later.
-#define MOST_POLLS 0
-inline void __trap() { emulator_give_up(); }
 
 template <class T>
 T __shfl_xor_sync(unsigned mask, T value, int lanes, int line = __builtin_LINE()) {

@@ -2,8 +2,7 @@
 //
 // Each CUDA thread is a fiber that runs until it must wait for others. Blocks, warps and lanes take their
 // turns in a shuffled order, and a warp runs as far ahead as barriers let it, so that code which relies on
-// any other order goes wrong. Once a block has waited for another, the launch goes on as on a small GPU: it holds
-// the first few unfinished blocks, and runs those in any order.
+// any other order goes wrong.
 // Only POSIX calls are used, so this builds on x86-64 and aarch64 alike:
 // ucontext gives each fiber its stack once, and _setjmp/_longjmp switch without a system call.
 #undef _FORTIFY_SOURCE  // its longjmp refuses to change stacks
@@ -24,17 +23,15 @@ dim3 threadIdx, blockIdx, blockDim, gridDim;
 namespace {
 
 constexpr int WARP = 32, MOST_THREADS = 1024;
-constexpr size_t RESIDENT_BLOCKS = 4;
-const char* const GAVE_UP = "blocks wait for each other for ever";
 constexpr size_t STACK_BYTES = 128 << 10;
 constexpr int TRAPS[] = {SIGSEGV, SIGBUS, SIGILL, SIGTRAP, SIGFPE};
 
-enum class State { ready, at_warp_barrier, at_block_barrier, gave_up, finished };
+enum class State { ready, at_warp_barrier, at_block_barrier, finished };
 
 struct Fiber {
-    jmp_buf position, entry;
+    jmp_buf position;
     char* stack;
-    bool alive, abandoned;
+    bool alive;
     State state;
     dim3 index;
     int line, partner;  // where it waits, and whose value it wants
@@ -55,8 +52,6 @@ void wait(State state, int line) {
 }
 
 void fiber_main() {
-    _setjmp(current->entry);
-    current->abandoned = false;
     for (;;) {
         body(body_arguments);
         wait(State::finished, 0);
@@ -67,7 +62,7 @@ void resume(Fiber& fiber) {
     current = &fiber;
     threadIdx = fiber.index;
     if (_setjmp(scheduler)) return;
-    if (current->alive) _longjmp(current->abandoned ? current->entry : current->position, 1);
+    if (current->alive) _longjmp(current->position, 1);
 
     current->alive = true;
     if (!current->stack) current->stack = new char[STACK_BYTES];
@@ -97,7 +92,6 @@ const char* run_warp(Fiber* lanes, int count) {
             const int lane = (first + turn * step) % WARP;
             if (lane >= count) continue;
             if (lanes[lane].state == State::ready) resume(lanes[lane]);
-            if (lanes[lane].state == State::gave_up) return GAVE_UP;
             waiting += lanes[lane].state == State::at_warp_barrier;
         }
         if (!waiting) return nullptr;
@@ -132,25 +126,10 @@ const char* run_block(int threads) {
 
 const char* run_grid(char* shared_begin, char* shared_end) {
     const int threads = blockDim.x * blockDim.y * blockDim.z;
-    std::vector<unsigned> left = shuffled(size_t(gridDim.x) * gridDim.y * gridDim.z);  // the last is the next
-    size_t waiting = 0;  // so many at the end have given up since a block last finished
-    for (bool in_order = false; !left.empty();) {
-        const size_t resident = in_order ? std::min(RESIDENT_BLOCKS, left.size()) : 1;
-        if (waiting == resident) return GAVE_UP;
-        unsigned& next = left[left.size() - 1 - waiting];
-        std::swap(next, (&next)[-long((randomness() >> 8) % (resident - waiting))]);
+    for (unsigned next : shuffled(size_t(gridDim.x) * gridDim.y * gridDim.z)) {
         blockIdx = {next % gridDim.x, next / gridDim.x % gridDim.y, next / gridDim.x / gridDim.y};
         memset(shared_begin, 0xff, shared_end - shared_begin);  // NaN, and -1
-        const char* error = run_block(threads);
-        if (!error) {
-            left.erase(left.end() - 1 - waiting);
-            waiting = 0;
-            continue;
-        }
-        if (error != GAVE_UP) return error;
-        for (int t = 0; t < threads; ++t) fibers[t].abandoned = true;
-        if (in_order) ++waiting;
-        else std::sort(left.rbegin(), left.rend()), in_order = true;
+        if (const char* error = run_block(threads)) return error;
     }
     return nullptr;
 }
@@ -162,8 +141,6 @@ int emulator_block_barrier(int line, int vote) {
     wait(State::at_block_barrier, line);
     return current->received;
 }
-
-void emulator_give_up() { wait(State::gave_up, 0); }
 
 unsigned emulator_warp_exchange(int line, unsigned mask, unsigned value, int lanes) {
     current->mask = mask, current->given = value, current->partner = lanes % WARP;

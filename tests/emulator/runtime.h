@@ -12,9 +12,6 @@ int emulator_block_barrier(int line, int vote);
 // Wait for the whole warp. Returns the value given by the lane whose number is this one's xor `lanes`.
 unsigned emulator_warp_exchange(int line, unsigned mask, unsigned value, int lanes);
 
-// Abandon this block, which waits for others and has written nothing yet.
-void emulator_give_up();
-
 // `shape` is the grid's three sizes, then the block's. Returns null, or what went wrong.
 const char* emulator_launch(void (*kernel)(void**), void** arguments, const unsigned* shape, unsigned seed,
                             char* shared_begin, char* shared_end);

@@ -10,12 +10,13 @@ import numpy as np
 from gpurecon.arrays import Array, device_of
 from gpurecon.backends.base import Backend
 from gpurecon.backends.cuda import cone, l0, patches, projector, spectral
+from gpurecon.backends.cuda.codes import RANK
 from gpurecon.backends.cuda.convolution import Convolution
-from gpurecon.backends.cuda.device import free_bytes, using
+from gpurecon.backends.cuda.device import cached_by_torch, empty_torchs_cache, free_bytes, using
 from gpurecon.backends.cuda.examples import DeviceExamples
 from gpurecon.backends.cuda.formulas import Formula
 from gpurecon.backends.cuda.launch import blocks, kernel
-from gpurecon.backends.cuda.programs import RANK
+from gpurecon.backends.cuda.projector import ADD, DESCEND, WRITE, Ending
 from gpurecon.backends.cuda.warp import warped
 from gpurecon.backends.edges import GuideShape
 from gpurecon.backends.examples import Examples
@@ -43,7 +44,7 @@ class CudaBackend(Backend):
 
     def __init__(self, device: int) -> None:
         self.device = device
-        self._smoothers: dict[tuple[Any, ...], l0.CufftSmoother | l0.PlaneSmoother] = {}
+        self._smoothers: dict[tuple[Any, ...], l0.Smoother] = {}
         self.require_memory(0)
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
@@ -57,6 +58,10 @@ class CudaBackend(Backend):
         with self.active():
             cupy.get_default_memory_pool().free_all_blocks()
 
+    def reclaim_memory(self) -> bool:
+        with self.active():
+            return empty_torchs_cache()
+
     def free_memory(self) -> int:
         with self.active():
             return free_bytes()
@@ -69,6 +74,9 @@ class CudaBackend(Backend):
                 f"this grid needs {needed:,} bytes on GPU {self.device}, and {free:,} are free; "
                 'use a smaller grid, stream it in slabs to a .zarr output, or use backend="numba"'
             )
+        with self.active():
+            if needed and needed + 4 * MOST_CORRELATIONS > free - cached_by_torch():
+                empty_torchs_cache()
         # A run that has begun has counted its largest chunk.
         spare = 4 * MOST_CORRELATIONS if planned else max((free - needed) // 2, needed // 16)
         self._chunk_bytes = min(spare, 4 * MOST_CORRELATIONS)
@@ -85,7 +93,7 @@ class CudaBackend(Backend):
 
     def prepare_smoothing(self, shape: tuple[int, ...], aspect: float, schedule: Sequence[float]) -> None:
         if (key := (shape, aspect, *schedule)) not in self._smoothers:
-            self._smoothers = {key: l0.smoother(shape, aspect, schedule)}
+            self._smoothers = {key: l0.Smoother(shape, aspect, schedule)}
 
     def atoms(self, *factors: np.ndarray) -> Atoms:
         axial = [np.ones((len(factors[0]), 1))] * (len(factors) == 3)
@@ -106,27 +114,32 @@ class CudaBackend(Backend):
             return cone.project(image, rays, rays.cone, (gain, measured, weights))
         return projector.project(image, rays, (gain, measured, weights))
 
-    def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
+    def _back_project(self, sinogram: Array, rays: Rays, fbp: bool, ending: Ending) -> None:
         if rays.cone:
-            return cone.back_project(self._on_upright(sinogram, rays), rays, rays.cone, fbp)
-        return projector.back_project(sinogram, rays, fbp)
+            cone.back_project(self._on_upright(sinogram, rays), rays, rays.cone, fbp, ending)
+        else:
+            projector.back_project(sinogram, rays, fbp, ending)
+
+    def back_project(self, sinogram: Array, rays: Rays, *, fbp: bool = False) -> Array:
+        slices = rays.cone.slices if rays.cone else sinogram.shape[2]
+        image = cupy.empty((rays.rows, rays.columns, slices, sinogram.shape[3]), np.float32)
+        self._back_project(sinogram, rays, fbp, Ending(WRITE, image))
+        return image
+
+    def add_back_projection(self, image: Array, sinogram: Array, rays: Rays, *, fbp: bool = False) -> None:
+        self._back_project(sinogram, rays, fbp, Ending(ADD, image))
 
     def sweep(
         self, image: Array, steps: Sequence[tuple[Subset, float]], curvature: Array, floor: float
     ) -> Array:
-        if not steps[0][0].rays.cone:
-            return projector.sweep(image, steps, curvature, floor)
-        for subset, gain in steps:  # a cone's step outlasts its launches
-            rays = subset.rays
-            assert rays.cone is not None
-            residual = self._on_upright(self.residual(image, *subset, gain), rays)
-            image = cone.back_project(residual, rays, rays.cone, False, (image, curvature, floor))
+        image = self.contiguous(image)
+        ending = Ending(DESCEND, image, curvature, floor)
+        for (rays, measured, weights), gain in steps:
+            if rays.cone and not rays.warp:
+                cone.back_project_residual(image, rays, rays.cone, (gain, measured, weights), ending)
+            else:
+                self._back_project(self.residual(image, rays, measured, weights, gain), rays, False, ending)
         return image
-
-    def curvatures(self, need: Array, steps: Sequence[tuple[Subset, float]]) -> tuple[Array, Array]:
-        if steps[0][0].rays.cone:
-            return super().curvatures(need, steps)
-        return projector.curvatures(self.full((*need.shape[:3], steps[0][0].weights.shape[3]), need), steps)
 
     def surrogate(self, image: Array, gradient: Array, curvature: Array, pulls: Sequence[Pull]) -> Array:
         kernel("surrogate", "surrogate")(
@@ -197,7 +210,7 @@ class CudaBackend(Backend):
         guide: Array | None = None,
     ) -> Array:
         smooth = cupy.empty_like(image)
-        kernel("tv", "tv_denoise").in_stages(
+        kernel("tv", "tv_denoise").in_turns(
             steps + 1,
             len(image) * blocks(image.size // len(image), 256),
             256,

@@ -1,6 +1,7 @@
 """Working on one device: what it has free, and what its errors mean."""
 
 import contextlib
+import sys
 from collections.abc import Iterator
 
 import cupy
@@ -30,8 +31,24 @@ def using(device: int) -> Iterator[None]:
         raise
 
 
+def cached_by_torch() -> int:
+    """The bytes on the current device that PyTorch holds and does not use."""
+    cuda = getattr(sys.modules.get("torch"), "cuda", None)
+    if cuda is None or not cuda.is_initialized():
+        return 0
+    device = cupy.cuda.runtime.getDevice()
+    return int(cuda.memory_reserved(device) - cuda.memory_allocated(device))
+
+
+def empty_torchs_cache() -> bool:
+    """Returns whether there was any."""
+    if cached := cached_by_torch():
+        sys.modules["torch"].cuda.empty_cache()
+    return bool(cached)
+
+
 def free_bytes() -> int:
     """On the current device, and within the limit of CuPy's pool if it has one."""
     pool = cupy.get_default_memory_pool()
-    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes() + cached_by_torch()
     return int(max(0, min(free, pool.get_limit() - pool.used_bytes())) if pool.get_limit() else free)

@@ -48,7 +48,7 @@ class DeviceExamples:
         scratch = cupy.empty(
             (together, math.prod(self._shape) + depth * channels + table.shape[1]), np.float32
         )
-        kernel("refit", "refit_atoms", channels, **self._defines).in_stages(
+        kernel("refit", "refit_atoms", channels, **self._defines).in_turns(
             blocks(size, together),
             together,
             _THREADS,

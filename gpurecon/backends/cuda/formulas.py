@@ -9,7 +9,8 @@ import cupy
 import numpy as np
 
 from gpurecon.arrays import Array
-from gpurecon.backends.cuda.programs import CODES, CONSTANT, RANK, fits, load, run
+from gpurecon.backends.cuda.codes import CODES, CONSTANT, RANK, Program, fits, load
+from gpurecon.backends.cuda.programs import run
 
 _BYTES = {name: bytes([code]) for name, code in CODES.items()}
 _LOAD = _BYTES["load"]
@@ -100,11 +101,14 @@ class Formula:
             (values, places),
         )
 
+    def _program(self, shape: tuple[int, ...], join: str = "add") -> Program:
+        return Program(self._codes, self._loads, self._constants, shape, join)
+
     def write_to(self, out: Array) -> None:
         """`out` may be a view. It may be an operand too, if that is read in no other place."""
         if self.shape != out.shape and _broadcast(self.shape, out.shape) != out.shape:
             raise ValueError(f"a formula of shape {self.shape} does not fit {out.shape}")
-        run(self._codes, self._loads, self._constants, out.shape, out)
+        run(self._program(out.shape), out)
 
     def copy(self) -> Array:
         self.write_to(out := cupy.empty(self.shape, np.float32 if self.dtype is bool else self.dtype))
@@ -124,9 +128,8 @@ class Formula:
     def astype(self, dtype: type) -> "Formula":
         if dtype is self.dtype:
             return self
-        return Formula(
-            self.shape, dtype, self._codes, self._loads, self._constants, self._arrays, self._depth
-        )
+        own = Formula.applying("widen", self) if dtype is np.float64 else self
+        return Formula(self.shape, dtype, own._codes, own._loads, own._constants, own._arrays, own._depth)
 
     def _reduced(self, join: str, axis: Any, keepdims: bool, mean: bool = False) -> "Formula":
         rank = len(self.shape)
@@ -138,7 +141,7 @@ class Formula:
         wide = self.dtype is np.float64 or (self.dtype is bool and join == "add")  # so that counts are exact
         shape = tuple([1 if each in axes else side for each, side in enumerate(self.shape)])
         out = cupy.empty(shape, np.float64 if wide else np.float32)
-        run(self._codes, self._loads, self._constants, self.shape, out, join, mean)
+        run(self._program(self.shape, join), out, mean)
         return Formula.of(
             out if keepdims else out.reshape([side for each, side in enumerate(shape) if each not in axes])
         )

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -14,11 +13,13 @@ import numpy as np
 OPTIONS = ("--std=c++17",)
 ROW_BLOCK = (32, 8)  # for kernels with a thread to each pixel
 _GROUP = 16  # channels to a thread, as in common.cuh
-_WIDEST_STAGE = 4096  # blocks
-_FIRST_FLAG = 32  # as in stages.cuh
-_HEADERS = dict.fromkeys(("projector", "cone"), ("footprint.cuh",)) | dict.fromkeys(
-    ("l0", "l0_planes"), ("l0.cuh",)
-)
+MOST_UPDATES = 10**10  # of a voxel's channel by a view, in one launch. A desktop's watchdog ends longer ones
+_HEADERS = {
+    "projector": ("footprint.cuh",),
+    "cone": ("footprint.cuh",),
+    "formulas": ("codes.cuh",),
+    "large_formulas": ("codes.cuh",),
+}
 _TYPES: dict[str, Any] = {
     "int": np.int32,
     "long long": np.int64,
@@ -37,7 +38,7 @@ def kernel_folder() -> Path:
 def source(file: str, defines: dict[str, int]) -> str:
     """One text, since CuPy's cache of compiled code does not notice a change in an included file."""
     parts = [f"#define {name} {value}\n" for name, value in defines.items()]
-    shared = ["common.cuh", "stages.cuh", *_HEADERS.get(file, ())]
+    shared = ["common.cuh", *_HEADERS.get(file, ())]
     for name in (*shared, f"{file}.cu"):
         parts += [f'#line 1 "{name}"\n', (kernel_folder() / name).read_text(encoding="utf-8")]
     return "".join(parts)
@@ -55,14 +56,6 @@ def _pointer(dtype: np.dtype, label: str) -> Callable[[Any], Any]:
         raise TypeError(f"{label} must be a contiguous CuPy array of {dtype}")
 
     return checked
-
-
-_floats = _pointer(np.dtype(np.float32), "an array in a struct")
-
-
-def address(values: Any) -> int:
-    """For a struct. The caller keeps the array until the launch."""
-    return _floats(values).data.ptr
 
 
 class Kernel:
@@ -87,22 +80,18 @@ class Kernel:
         """With a thread for each of so many items."""
         self((blocks(threads, 256),), (256,), *values)
 
-    def in_stages(self, stages: int, tiles: int, threads: int, *values: Any) -> None:
-        """See stages.cuh. `tiles` are those of the largest stage."""
-        width = min(tiles, _WIDEST_STAGE)
-        if stages > 1 and not os.environ.get("GPURECON_SEPARATE_LAUNCHES"):
-            self(
-                (stages * (width + 1),),
-                (threads,),
-                0,
-                stages,
-                cupy.zeros(_FIRST_FLAG + width, np.int32),
-                *values,
-            )
-            return
-        unused = cupy.empty(1, np.int32)
-        for stage in range(stages):
-            self((width,), (threads,), stage, 1, unused, *values)
+    def in_turns(self, turns: int, count: int, threads: int, *values: Any) -> None:
+        """Launches of `count` blocks that differ only in the first argument, which counts them."""
+        converted = tuple(map(operator.call, self._converters, (0, *values)))[1:]
+        for turn in range(turns):
+            self._raw((count,), (threads,), (np.int32(turn), *converted))
+
+    def in_parts(self, updates: int, grid: tuple[int, ...], threads: int, *values: Any) -> None:
+        """In launches of at most MOST_UPDATES. The first argument is a launch's first block along x."""
+        count, *others = grid
+        most = max(1, count * MOST_UPDATES // max(updates, 1))
+        for first in range(0, count, most):
+            self((min(most, count - first), *others), (threads,), first, *values)
 
 
 @functools.cache

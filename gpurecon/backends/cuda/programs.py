@@ -7,127 +7,62 @@ import cupy
 import numpy as np
 
 from gpurecon.arrays import Array
+from gpurecon.backends.cuda import large_programs
+from gpurecon.backends.cuda.codes import (
+    CODES,
+    CONSTANT,
+    LOAD,
+    MOST_CODES,
+    MOST_CONSTANTS,
+    MOST_LOADS,
+    ONES,
+    RANK,
+    THREADS,
+    Program,
+    load,
+)
 from gpurecon.backends.cuda.launch import blocks, by_value, kernel
 
-# All as in formulas.cu. Operations have the names of NumPy's.
-RANK = 4
-MOST_LOADS = 16
-MOST_CONSTANTS = 24
-MOST_CODES = 96
-DEEPEST = 12
-_FAN_IN = 64
-_THREADS = 256
-_NAMES = (
-    "load",
-    "constant",
-    "where",
-    "negative",
-    "absolute",
-    "sqrt",
-    "exp",
-    "log",
-    "sign",
-    "invert",
-    "add",
-    "subtract",
-    "multiply",
-    "divide",
-    "power",
-    "maximum",
-    "minimum",
-    "less",
-    "less_equal",
-    "greater",
-    "greater_equal",
-    "equal",
-    "bitwise_and",
-    "bitwise_or",
-)
-CODES = {name: code for code, name in enumerate(_NAMES)}
-_LOAD = struct.Struct(f"2P{2 * RANK}q2iq")
-CONSTANT = struct.Struct("d")
+_FAN_IN = 64  # as in formulas.cu
 _PROGRAM = struct.Struct(
-    f"{RANK + 2}qd2i{_LOAD.size}s{MOST_LOADS * _LOAD.size}s{MOST_CONSTANTS * CONSTANT.size}s{MOST_CODES}s"
+    f"{RANK + 2}qd2i{LOAD.size}s{MOST_LOADS * LOAD.size}s{MOST_CONSTANTS * CONSTANT.size}s{MOST_CODES}s"
 )
-_ONES = [(1,) * (RANK - rank) for rank in range(RANK + 1)]
 _ENOUGH_THREADS = 2**16
 _LEAST_RUN = 32
+_FEWEST_SPLITS = 4
 
 
-def load(values: Array, axis: int | None = None, lag: int = 0, places: Array | None = None) -> bytes:
-    """Along `axis`, the values are read `lag` further on, or at the `places`."""
-    shape = values.shape
-    before = _ONES[values.ndim]
-    index = 0
-    if axis is not None and places is not None:
-        shape = (*shape[:axis], len(places), *shape[axis + 1 :])
-        index = places.data.ptr
-    along = -1 if axis is None else len(before) + axis
-    return _LOAD.pack(
-        values.data.ptr, index, *before, *shape, *before, *values.strides, along, lag, values.itemsize == 8
-    )
+def _packed(program: Program, out: Array, count: int, divisor: int) -> np.ndarray:
+    shape = (*ONES[len(program.shape)], *program.shape)
+    sizes = out.size, count, divisor, CODES[program.join], len(program.codes)
+    return by_value(_PROGRAM.pack(*shape, *sizes, load(out), program.loads, program.constants, program.codes))
 
 
-def fits(codes: bytes, loads: bytes, constants: bytes, depth: int) -> bool:
-    return (
-        len(codes) <= MOST_CODES
-        and len(loads) <= MOST_LOADS * _LOAD.size
-        and len(constants) <= MOST_CONSTANTS * CONSTANT.size
-        and depth <= DEEPEST
-    )
-
-
-def run(
-    codes: bytes,
-    loads: bytes,
-    constants: bytes,
-    shape: tuple[int, ...],
-    out: Array,
-    join: str = "add",
-    mean: bool = False,
-) -> None:
-    """`out` has the `shape`, but size 1 along the axes that are reduced."""
+def run(program: Program, out: Array, mean: bool = False) -> None:
+    """`out` has the program's shape, but size 1 along the axes that are reduced."""
     if not out.size:
         return
-    count = math.prod(shape) // out.size
-    packed = _PROGRAM.pack(
-        *_ONES[len(shape)],
-        *shape,
-        out.size,
-        count,
-        count if mean else 1,
-        CODES[join],
-        len(codes),
-        load(out),
-        loads,
-        constants,
-        codes,
-    )
-    splits = min(_ENOUGH_THREADS // out.size, count // _LEAST_RUN)
-    if splits < 4:
-        kernel("formulas", "evaluate").over(out.size, by_value(packed))
+    count = math.prod(program.shape) // out.size
+    divisor = count if mean else 1
+    large = large_programs.prepared(program, out)
+    threads = _ENOUGH_THREADS * (large_programs.LANES if large else 1)
+    splits = min(threads // out.size, count // _LEAST_RUN)
+    if splits < _FEWEST_SPLITS:
+        if large:
+            large.run(out, 1, divisor)
+        else:
+            kernel("formulas", "evaluate").over(out.size, _packed(program, out, count, divisor))
         return
-    stages = 1
+    packed = _packed(program, out, count, divisor)
+    partial = cupy.empty(splits * out.size, np.float64)
+    reduce = kernel("formulas", "reduce")
+    if large:
+        large.run(partial, splits, 1)
+    else:
+        reduce.over(partial.size, 0, packed, splits, partial)
     left = splits
+    turn = 0
     while left > 1:
-        stages = stages + 1
+        turn += 1
         left = blocks(left, _FAN_IN)
-    kernel("formulas", "reduce").in_stages(
-        stages,
-        blocks(splits * out.size, _THREADS),
-        _THREADS,
-        by_value(packed),
-        splits,
-        cupy.empty(splits * out.size, np.float64),
-    )
-
-
-def medians(values: Array) -> np.ndarray:
-    """For each index of the last axis, of the values that are not negative."""
-    columns = values.shape[-1]
-    count = values.size // columns
-    middles = cupy.empty((2, columns), np.float32)
-    kernel("formulas", "middle_values")(
-        (columns, 2), (32 * min(_THREADS // 32, blocks(count, 1024)),), values, count, middles
-    )
-    return middles.get().mean(axis=0, dtype=float)
+        reduce((blocks(left * out.size, THREADS),), (THREADS,), turn, packed, splits, partial)

@@ -18,7 +18,7 @@ _MOST_VIEWS = 4096
 class TorchRadonBackend(CudaBackend):
     residual = Backend.residual  # the fused forms use the native projector
     sweep = Backend.sweep
-    curvatures = Backend.curvatures
+    add_back_projection = Backend.add_back_projection
 
     def __init__(self, device: int) -> None:
         super().__init__(device)

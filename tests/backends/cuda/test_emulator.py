@@ -20,16 +20,16 @@ FAULTS = {
     "sign flipped in the geometry": ("projector", "(y * cosine - x * sine)", "(y * cosine + x * sine)"),
     "sign flipped in the roll": (
         "cone",
-        "row_centre + tilt * shadow.middle",
-        "row_centre - tilt * shadow.middle",
+        "row_centre + cone.tilt * shadow.middle",
+        "row_centre - cone.tilt * shadow.middle",
     ),
-    "a stage does not wait": ("tv", "wait_for(flags, turn);", ""),
-    "a stage ends early": ("projector", "other < width; other +=", "other < width / 2; other +="),
-    "blocks wait for ever": ("tv", "announce(flags, turn + 1)", "announce(flags, turn)"),
-    "barrier removed between passes": ("l0_planes", "__syncthreads();  // the pass before", "//"),
+    "barrier removed in the medians": ("medians", "__syncthreads();  // the tallies", "//"),
+    "a digit too high": ("medians", "sums[digit + 1] <= rank", "sums[digit] <= rank"),
+    "the stack is not read back": ("large_formulas", "under[k] = stack[depth][k]", "under[k] = 0.f"),
+    "a view left out of the list": ("cone", "turn <= turns", "turn < turns"),
     "barrier removed in the refit": ("refit", "__syncthreads();  // and so is", "//"),
     "a partial sum left out": ("formulas", "other < before; other", "other < before - 1; other"),
-    "one slice too many": ("cone", "at < count && at < high", "at <= count && at < high"),
+    "one slice too many": ("cone", "(float)(count - TAPS)", "(float)(count - TAPS + 1)"),
 }
 
 
@@ -43,7 +43,7 @@ def test_a_planted_fault_is_caught(machine, monkeypatch, fault):
     monkeypatch.setattr(
         launch, "source", lambda file, defines: source(file, defines).replace(right, wrong, file == target)
     )
-    shape = (11, 37, 1, 3) if target == "l0_planes" else (11, 9, 4, 3)
+    shape = (11, 9, 4, 3)
     try:
         caught = not all(error <= TOLERANCE for error in disagreement(get_backend("cuda"), [shape]).values())
     except KernelFault as error:

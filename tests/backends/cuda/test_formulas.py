@@ -45,6 +45,14 @@ TREES = st.recursive(
 )
 
 
+@pytest.fixture(params=["small", "large"], autouse=True)
+def kernels(cupy, request, monkeypatch):
+    """With the kernels for arrays of either size."""
+    if request.param == "large":
+        monkeypatch.setattr("gpurecon.backends.cuda.large_programs.LEAST_VALUES", 1)
+        monkeypatch.setattr("gpurecon.backends.cuda.medians.LEAST_ROWS_TO_SHARE", 1)
+
+
 def value_of(tree, operands):
     return (
         operands[tree] if isinstance(tree, int) else tree[0](*(value_of(each, operands) for each in tree[1:]))
@@ -72,12 +80,16 @@ def test_an_expression_too_long_for_one_program_is_split(cupy, nested_on_the_rig
 
 @pytest.mark.parametrize("axis", [None, 0, -1, (0, 2), (1, 2)])
 @pytest.mark.parametrize("name", ["sum", "mean", "min", "max"])
-def test_reductions_in_several_stages(cupy, name, axis):
+def test_reductions_in_several_launches(cupy, name, axis):
     values = RNG.normal(size=(301, 3, 150)).astype(np.float32)
     values[7, 1, 9] = np.nan if name in ("min", "max") and axis else 0
     found = getattr(lazy(cupy.asarray(values)).astype(np.float64), name)(axis=axis)
     np.testing.assert_allclose(
         to_host(found), getattr(values.astype(float), name)(axis=axis), rtol=1e-9, strict=True
+    )
+    narrow = getattr(lazy(cupy.asarray(values)) + 3, name)(axis=axis)
+    np.testing.assert_allclose(
+        to_host(narrow), getattr(values.astype(float) + 3, name)(axis=axis), atol=1e-6, rtol=1e-6
     )
 
 

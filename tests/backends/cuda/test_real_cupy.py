@@ -62,22 +62,6 @@ def test_other_sizes_compile(real, channels, patch, architecture):
     )
 
 
-@pytest.mark.slow
-def test_stages_never_read_through_the_cache_that_is_not_refreshed(real):
-    """The emulator has no caches, so this is read from the compiled code."""
-    kernels = {
-        name: text
-        for variant in nvrtc.variants(8, [(6, 1)])
-        for name, text in nvrtc.assembly(*variant).items()
-    }
-    staged = {name for name, text in kernels.items() if "ld.volatile" in text}
-    assert staged == {"sweep", "tv_denoise", "l0_planes", "refit_atoms", "reduce"}
-    assert "ld.global.nc" in kernels["project"]
-    assert [
-        name for name in staged if "ld.global.nc" in kernels[name] or kernels[name].count("membar.gl") < 4
-    ] == []
-
-
 def test_every_name_in_the_source_exists(real):
     text = "\n".join(path.read_text(encoding="utf-8") for path in Path(gr.__file__).parent.rglob("*.py"))
     used = set(re.findall(r"\b(?:cupy|xp|module_of\(\w+\))\.([\w.]*\w)", text))
