@@ -1,6 +1,7 @@
 """All that the library prints."""
 
 import functools
+import os
 import sys
 import threading
 from collections.abc import Collection, Iterator
@@ -17,9 +18,14 @@ def _bar_class() -> Any:
     return type("Bar", (tqdm,), {"_lock": threading.RLock()})
 
 
+def _is_hidden(show: bool) -> bool | None:
+    """None leaves it to whether standard error is a terminal."""
+    return True if not show else False if os.environ.get("GPURECON_PROGRESS") else None
+
+
 def progress_bar(label: str, total: int, done: int = 0, *, show: bool = True) -> Any:
     """A bar on standard error, if that is a terminal."""
-    return _bar_class()(desc=label, total=total, initial=done, leave=False, disable=None if show else True)
+    return _bar_class()(desc=label, total=total, initial=done, leave=False, disable=_is_hidden(show))
 
 
 @functools.cache
@@ -47,7 +53,7 @@ class Clock:
             desc=label,
             total=work,
             leave=False,
-            disable=None if show else True,
+            disable=_is_hidden(show),
             smoothing=0,
             bar_format=_CLOCK,
         )

@@ -10,8 +10,9 @@
 // image: (rows, columns, slices, CHANNELS). upright: (views, detectors, detector_rows, CHANNELS). A sinogram has
 // `cells` in place of `detectors`. What is read has at least TAPS places along z.
 
-constexpr int THREAD_BITS = 8, THREADS = 1 << THREAD_BITS, TAPS = 3;
+constexpr int THREAD_BITS = 7, THREADS = 1 << THREAD_BITS, TAPS = 3;
 constexpr int RUN = GROUP <= 2 ? 8 : GROUP <= 8 ? 4 : 2;
+constexpr int BLOCKS_AT_ONCE = GROUP <= 4 ? 4 : 3;  // more would spill registers
 
 // The scalars of `Rays` and `Cone`.
 struct Cone {
@@ -75,7 +76,7 @@ __device__ __forceinline__ int first_of_run(int lane_bits) {
 // With `weigh`, the sum is multiplied by its secant. With a `gain` that is not 0, it then writes
 // gain * weights * (sum - measured), and if `weigh` is 2 multiplies that by the secant too, as the adjoint begins by doing.
 // Arrays that are not needed are not read.
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS_AT_ONCE)
 cone_project(int first_block, const Cone cone, int lane_bits, const float* __restrict__ image,
              const float* __restrict__ directions, const float* __restrict__ floors, const float* __restrict__ zooms,
              const float* __restrict__ secants, int weigh, float gain, const float* __restrict__ measured,
@@ -149,7 +150,7 @@ __device__ __forceinline__ int even_bits(int number) {
 }
 
 // `upright` has been multiplied by its secants. `ending`, `curvature` and `lowest` are as for `end_back_projection`.
-extern "C" __global__ void __launch_bounds__(THREADS, 2)
+extern "C" __global__ void __launch_bounds__(THREADS, BLOCKS_AT_ONCE)
 cone_back_project(int first_block, const Cone cone, int lane_bits, const float* __restrict__ upright,
                   const float* __restrict__ directions, const float* __restrict__ floors, const float* __restrict__ zooms,
                   const int* __restrict__ lists, int fbp, int ending,

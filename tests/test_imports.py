@@ -82,3 +82,13 @@ def test_no_shared_code_probes_a_method():
     untyped = re.compile(r"\b(method|geometry|cone|self): Any\b")
     sources = {name: path.read_text(encoding="utf-8") for name, path in MODULES.items()}
     assert [name for name, text in sources.items() if probe.search(text) or untyped.search(text)] == []
+
+
+def test_only_the_plugin_imports_qt_or_napari():
+    importing = re.compile(r"^\s*(?:from|import) (?:napari|qtpy|superqt|PyQt|PySide)", re.MULTILINE)
+    found = {
+        name.split(".")[1]
+        for name, path in MODULES.items()
+        if importing.search(path.read_text(encoding="utf-8"))
+    }
+    assert found == {"viewer"}

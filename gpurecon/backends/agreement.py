@@ -105,7 +105,7 @@ def _formulas(image: Array, other: Array) -> dict[str, Array]:
     large = lazy(computed(many))
     return {
         "large formula": np.where(large > 0, np.sqrt(abs(large)), 1 - shifted(large, 0, [1])[0]),
-        "large sums": (large * large).sum(axis=(0, 1)) + large.max(),
+        "large sums": (large * large).sum(axis=1) + abs(large).mean() + large.max(axis=0)[:1],
         "large medians": medians(large, large > 0),
         "formula": np.maximum(mixed, before - after) + taken(b, np.array([2]), 0),
         "sums": (a * b).sum(axis=(0, 2)),

@@ -117,6 +117,12 @@ _SCAN_FLAGS: dict[str, tuple[Any, str]] = {
 }
 
 
+def scan_settings_in(values: dict[str, Any]) -> dict[str, Any]:
+    """Among a command's parsed arguments."""
+    settings = {name: values[name] for name in _SCAN_FLAGS if values[name] not in ([], ())}
+    return {name: list(value) if isinstance(value, tuple) else value for name, value in settings.items()}
+
+
 def with_scan_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command a flag for each setting of a scan. It receives them together, as `scan_settings`."""
     flags = {}
@@ -127,8 +133,8 @@ def with_scan_flags(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def flagged(**values: Any) -> None:
-        settings = {name: values.pop(name) for name in flags}
-        command(scan_settings={name: value for name, value in settings.items() if value != []}, **values)
+        others = {name: value for name, value in values.items() if name not in flags}
+        command(scan_settings=scan_settings_in(values), **others)
 
     own = [each for each in inspect.signature(command).parameters.values() if each.name != "scan_settings"]
     added = [

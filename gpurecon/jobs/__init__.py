@@ -12,7 +12,9 @@ from gpurecon.jobs.quantification import materials, regions
 from gpurecon.jobs.reconstruction import reconstruct
 from gpurecon.jobs.scanner_model import basis, model
 from gpurecon.jobs.simulation import simulate
+from gpurecon.jobs.steering import middle_slice
 from gpurecon.jobs.training import train
+from gpurecon.jobs.viewing import layers
 
 __all__ = [
     "basis",
@@ -21,7 +23,9 @@ __all__ = [
     "demo",
     "doctor",
     "info",
+    "layers",
     "materials",
+    "middle_slice",
     "model",
     "reconstruct",
     "regions",

@@ -37,7 +37,7 @@ from gpurecon.storage.writing import check_distinct
 Filters = Mapping[str, float] | None
 
 
-def _checked_output(output: Name, inputs: Sequence[Name | None], overwrite: bool) -> list[Path]:
+def _checked_output(output: Name, inputs: Sequence[Name | np.ndarray | None], overwrite: bool) -> list[Path]:
     check_distinct([Path(output)], [file for each in inputs for file in files_of(each)])
     return [io.check_output(output, overwrite, (".h5", ".hdf5"))]
 
@@ -94,7 +94,7 @@ def _on_slabs(
     return model.calibrated(slab_mm, *scans.lines_and_flat())
 
 
-def _regions_of_vials(vials: Name, circles: dict[str, Circle], labels: Name | None) -> Any:
+def _regions_of_vials(vials: Name, circles: Mapping[str, Circle], labels: Name | np.ndarray | None) -> Any:
     if bool(circles) == (labels is not None):
         raise InputError(f"place the vials either by x, y and radius in {vials}, or with --labels")
     return circles or label_values(labels)
@@ -171,8 +171,9 @@ def basis(
     image: Name,
     output: Name,
     *,
-    vials: Name,
-    labels: Name | None = None,
+    vials: Name | Mapping[str, Mapping[str, float]],
+    labels: Name | np.ndarray | None = None,
+    circles: Mapping[str, Any] | None = None,
     solvent: str = "water",
     dataset: str | None = None,
     overwrite: bool = False,
@@ -181,15 +182,17 @@ def basis(
     """Fit a basis to a reconstruction of vials, and write it to an .h5 file for `decompose`.
 
     vials: a table with a row for each: its x, y and radius in pixels, or its label in the image file
-        `labels`; and each agent's mg/mL.
+        `labels`; and each agent's mg/mL. Or {name or label: {agent: mg/mL}}, with `labels` or `circles`.
+    circles: {name: `gr.Circle` or mask}.
 
     Returns the basis.
     """
-    outputs = _checked_output(output, [image, vials, labels], overwrite)
-    contents, circles = read_vials(Path(vials))
+    table = None if isinstance(vials, Mapping) else vials
+    outputs = _checked_output(output, [image, table, labels], overwrite)
+    contents, placed = (vials, {}) if isinstance(vials, Mapping) else read_vials(Path(vials))
     opened = whole_image(Path(image), dataset)
     check_attenuation(image, opened)
-    regions = _regions_of_vials(vials, circles, labels)
+    regions = _regions_of_vials(table or "a table", circles or placed, labels)
     found = Basis.from_vials(opened.values, regions, contents, solvent)
     say(f"{', '.join(found.names)}, from {len(contents)} vials")
     write_outputs(found, outputs, overwrite, say)

@@ -116,22 +116,22 @@ class Image(Shown):
             file.attrs["notes"] = self.notes
 
     @classmethod
-    def read_from(cls, file: Any) -> "Image":
-        """The image in an open HDF5 file."""
+    def read_from(cls, file: Any, index: tuple[int, ...] = ()) -> "Image":
+        """The image in an open HDF5 file; or, with an `index`, that slice of it."""
         stated = file["image"].attrs
         notes = tuple(file.attrs.get("notes", ()))
         pixel, spacing = (
             float(stated[name]) if name in stated else None for name in ("pixel_mm", "slice_spacing_mm")
         )
         return cls(
-            values=read_whole(file["image"]),
+            values=file["image"][index] if index else read_whole(file["image"]),
             names=tuple(stated["names"]),
             unit=stated["units"],
             pixel=pixel,
             slice_spacing=spacing,
             notes=notes,
             middle_mm=tuple(map(float, stated.get("middle_mm", (0, 0, 0)))),
-            deviations=read_whole(file["deviations"]) if "deviations" in file else None,
+            deviations=read_whole(file["deviations"]) if "deviations" in file and not index else None,
         )
 
 

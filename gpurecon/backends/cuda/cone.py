@@ -13,7 +13,7 @@ from gpurecon.backends.lazy import assign, computed, lazy
 from gpurecon.backends.operands import Cone, Rays
 
 # As in cone.cu.
-_THREAD_BITS = 8
+_THREAD_BITS = 7
 _THREADS = 1 << _THREAD_BITS
 _TAPS = 3
 _CONE = struct.Struct("7i10f")

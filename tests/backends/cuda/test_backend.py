@@ -1,5 +1,6 @@
 """Where the arrays live, what the host waits for, and what happens when the device fails."""
 
+import re
 import sys
 import types
 
@@ -112,7 +113,7 @@ def test_an_iteration_neither_transfers_nor_waits(machine, kind):
         machine.events.clear()
         machine.launches.clear()
         solver.step(solver.step(state, 0), 1)
-    assert machine.launches["sweep"] > 0
+    assert machine.launches["back_project"] > 0
     assert not machine.events
 
 
@@ -175,7 +176,7 @@ def test_a_broken_install_warns_with_its_cause(raw_machine, monkeypatch, capsys,
         raise RuntimeError("cudaErrorInsufficientDriver")
 
     monkeypatch.setattr(broken, fail)
-    monkeypatch.setattr("gpurecon.jobs.diagnosis._SLOW_MILLISECONDS", 0)
+    monkeypatch.setattr("gpurecon.jobs.trial_runs._SLOW_SECONDS", 0)
     with pytest.warns(gr.BackendWarning, match="cudaErrorInsufficientDriver.*cuda12"):
         assert get_backend("auto").name == "numba"
     with pytest.raises(gr.BackendError, match="cudaErrorInsufficientDriver"):
@@ -198,14 +199,27 @@ def test_the_first_use_comparison_does_not_hang_on_rounding(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.emulated
-def test_the_doctor_checks_a_gpu_and_names_what_is_wrong(machine, monkeypatch):
+def test_the_doctor_checks_a_gpu_and_names_what_is_wrong(machine, monkeypatch, tmp_path):
     from gpurecon.backends.cuda import rings
     from gpurecon.jobs import diagnosis
 
     machine.devices, lines = 1, []
-    monkeypatch.setattr(diagnosis, "_milliseconds", lambda backend: 1e6)
-    assert diagnosis.doctor(say=lines.append)
-    assert sum(line.startswith("cuda:0") and "for the default" in line for line in lines) == 2
+    monkeypatch.setattr("gpurecon.jobs.trial_runs._SLOW_SECONDS", 0)
+    assert diagnosis.doctor(output=tmp_path / "report.txt")
+    report = (tmp_path / "report.txt").read_text(encoding="utf-8")
+    assert len(re.findall(r"cuda:0: .* for the default .* from the CPU's", report)) == 2
+    assert len(re.findall(r"cuda:0: .* G updates/s.* from the CPU's", report)) == 2
     monkeypatch.setattr(rings, "without_stripes", lambda sinogram, *_: sinogram)
     assert not diagnosis.doctor(say=lines.append)
-    assert lines[-1].startswith("cuda:0: WRONG in ring filter by")
+    assert lines[-2].startswith("cuda:0: WRONG in ring filter by")
+
+
+@pytest.mark.emulated
+def test_the_doctor_sees_a_fault_that_only_its_larger_runs_have(machine, monkeypatch):
+    from gpurecon.jobs import trial_runs
+
+    engine = get_backend("cuda")
+    monkeypatch.setattr(trial_runs, "_SLOW_SECONDS", 0)
+    monkeypatch.setattr("gpurecon.backends.cuda.cone._run", lambda channels: 1)
+    monkeypatch.setattr(trial_runs, "_TINY", trial_runs.Sizes((trial_runs.Size(12, 16, 8, 2),), ()))
+    assert not any(trial.agrees for trial in trial_runs.trials(engine, get_backend("numba")))
