@@ -1,5 +1,6 @@
 """Cone beams: accuracy, speed beside RTK, memory and quality. python -m benchmarks.cone [PART…]"""
 
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -58,15 +59,13 @@ def walnut() -> None:
     peer = Rtk(scan.geometry, gr.Grid())
     gr.reconstruct(solids.noisy(1)[0], gr.L0TDL(rounds=1), backend="numba")  # which loads the kernels
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "walnut.zarr")
+        paths = (Path(folder, f"{count}.zarr") for count in itertools.count())
         works = {
             "RTK's FDK": lambda: peer.fdk(scan.sinogram[:, 0]),
             "FDK": lambda: gr.reconstruct(scan, gr.FBP(), backend="numba"),
-            "FDK, streamed": lambda: gr.reconstruct_volume(
-                scan, path, gr.FBP(), backend="numba", overwrite=True
-            ),
+            "FDK, streamed": lambda: gr.reconstruct_volume(scan, next(paths), gr.FBP(), backend="numba"),
         }
-        seconds = dict(zip(works, side_by_side(*works.values(), rounds=1), strict=True))
+        seconds = dict(zip(works, side_by_side(*works.values(), rounds=2), strict=True))
     result, seconds["The default"] = timed(lambda: gr.reconstruct(scan, backend="numba"))
     rows = [[name, own, own / seconds["RTK's FDK"], own / seconds["FDK"]] for name, own in seconds.items()]
     table(
@@ -83,7 +82,7 @@ _PEAK = """
 import gpurecon as gr
 scan = gr.load({path!r})
 open("/proc/self/clear_refs", "w").write("5")  # the peak starts again from here
-method = gr.L0TDL(start_iterations=2, iterations=2, shortcuts=False)
+method = gr.L0TDL(start_iterations=2, iterations=2)
 gr.reconstruct(scan, method, grid=gr.Grid(256, 0.09, 256), backend="numba")
 answer = scan.sinogram.nbytes + scan.weights.nbytes
 """

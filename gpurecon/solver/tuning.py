@@ -1,7 +1,8 @@
-"""The solver's tuned constants, each with its unit and what it trades.
+"""The constants that set the priors' strength and the iteration's pace, with their units and trade-offs.
 
 n is the noise that one sweep over the subsets adds to a voxel, and c the contrast-to-noise ratio over that of
-the paper's protocol. docs/method.md gives the scans that they were chosen on.
+the paper's protocol. docs/method.md gives the scans that they were chosen on. The thresholds by which a
+fault is recognised are named in the module that looks for it.
 """
 
 from typing import Final

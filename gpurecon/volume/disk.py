@@ -3,6 +3,7 @@
 An array is a file for each chunk. A task writes only chunks of its own, and then its mark.
 """
 
+import collections
 import functools
 import io
 import math
@@ -28,6 +29,7 @@ from gpurecon.threads import on_threads, usual_threads
 from gpurecon.volume.memory import give_back_freed_memory
 from gpurecon.volume.workers import Workers
 
+_MOST_WRITERS = 2  # each holds a copy of a chunk
 _KEPT_BY_THREAD = 2**26  # bytes, which the allocator may hold for a thread that has ended
 
 
@@ -63,10 +65,15 @@ class DiskStore(Store):
 
     def write(self, array: Stored, box: Box, values: Array) -> None:
         values = to_host(values)
-        for chunk in touched(box, array.shape, array.chunk):
+
+        def write_chunk(chunk: Box) -> None:
             assert shared(box, chunk) == chunk
             part = np.ascontiguousarray(values[index_of(chunk, box)], np.float32)
             _write_whole(self._path(array, chunk), part.data)
+
+        chunks = list(touched(box, array.shape, array.chunk))
+        at_once = min(len(chunks), usual_threads(), _MOST_WRITERS)
+        collections.deque(on_threads(write_chunk, chunks, at_once), 0)
 
     def drop(self, *arrays: Stored) -> None:
         for array in arrays:
