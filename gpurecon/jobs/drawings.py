@@ -39,8 +39,8 @@ def region_of_shape(kind: str, corners: np.ndarray, shape: tuple[int, ...]) -> C
     if kind == "ellipse":
         one, other = np.linalg.norm(flat[[1, 3]] - flat[0], axis=1) / 2
         if abs(one - other) <= _ROUND * one:
-            row, column = flat.mean(axis=0)
-            return Circle(row=row, column=column, radius=(one + other) / 2, slices=slices)
+            row, column, radius = np.round([*flat.mean(axis=0), (one + other) / 2], 3).tolist()
+            return Circle(row=row, column=column, radius=radius, slices=slices)
     plane = _ellipse(flat, shape[-2:]) if kind == "ellipse" else polygon2mask(shape[-2:], flat)
     if slices is None:
         return plane

@@ -113,8 +113,9 @@ def say_forecast(
     backend: str,
     threads: int | None,
     say: Say,
+    runs: int = 1,
 ) -> None:
-    """For a run in memory."""
+    """For so many runs in memory, one after another."""
     rows, channels, views, detectors = shape
     slices = grid.slices or rows
     enclosing, _ = grid.enclosing()
@@ -125,7 +126,7 @@ def say_forecast(
         batch = Shapes(grid=(together, *enclosing.shape), sinogram=(together, *shape[1:]))
         whole_stack = 4 * channels * slices * (math.prod(grid.shape) + 2 * views * detectors)
         memory = method.host_bytes(batch) + whole_stack
-    say(_said(seconds_in_memory(method, geometry, shape, grid, backend, threads), memory))
+    say(_said(runs * seconds_in_memory(method, geometry, shape, grid, backend, threads), memory))
 
 
 def _work_and_memory(job: StreamJob) -> tuple[float, float]:

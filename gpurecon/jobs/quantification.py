@@ -105,7 +105,7 @@ def materials(
         )
         write_outputs(made.typical_image(), outputs, overwrite, say, window=window)
         return made
-    scan = whole_scan(source, method, grid, backend, threads, say)
+    scan = whole_scan(source, method, grid, backend, threads, say, runs=1 + repeats)
     began = time.perf_counter()
     maps = reconstruct_materials(
         scan, chosen, scanner, grid=grid, method=method, backend=backend, threads=threads, repeats=repeats

@@ -90,7 +90,13 @@ def described_source(
 
 
 def whole_scan(
-    source: Source, method: Method, grid: Grid | None, backend: str, threads: int | None, say: Say
+    source: Source,
+    method: Method,
+    grid: Grid | None,
+    backend: str,
+    threads: int | None,
+    say: Say,
+    runs: int = 1,
 ) -> Scan:
     """Read and aligned. A cone's volume that cannot fit is refused before its files are read."""
     geometry = source.preprocessing.geometry
@@ -102,7 +108,7 @@ def whole_scan(
     say(f"repairs: {scan.repairs}")
     if say is not silently:
         with dispensable("the forecast of the time", InputError, BackendError):
-            say_forecast(method, geometry, shape, grid, backend, threads, say)
+            say_forecast(method, geometry, shape, grid, backend, threads, say, runs)
     return scan
 
 

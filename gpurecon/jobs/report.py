@@ -50,7 +50,7 @@ def describe_geometry(geometry: Geometry, unit: str = "mm") -> str:
         if not geometry.is_upright:
             cells += "; a pose for each view"
     angles = geometry.angles_deg
-    return f"{beam}; {geometry.views} views from {angles[0]:g}° to {angles[-1]:g}°; {cells}"
+    return f"{beam}; {geometry.views} views from {angles[0]:zg}° to {angles[-1]:zg}°; {cells}"
 
 
 def describe_model(model: ScannerModel, say: Say) -> None:

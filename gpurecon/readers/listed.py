@@ -15,6 +15,13 @@ from gpurecon.readers.table_parser import read_table
 
 _BINARY = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nx", ".nxs")
 
+_COLUMNS = {
+    "shifts": (r"(.* )?(across|horizontal|d?[ux])( .*)?", r"(.* )?(up|vertical|d?[vyz])( .*)?"),
+    "vectors": tuple(
+        f"({part}) ?{axis}" for part in ("s|src|source", "d|det|detector", "u", "v") for axis in "xyz"
+    ),
+}
+
 
 def selected(name: str, choice: slice | int | None, count: int) -> range:
     if isinstance(choice, int):
@@ -60,7 +67,7 @@ def _for_each_view(setting: str, given: np.ndarray | Path, recording: Recording)
     if not isinstance(given, Path):
         values = given
     elif _is_table(given, recording):
-        values = read_table(expand(given)[0]).lengths_mm(given)
+        values = read_table(expand(given)[0]).lengths_mm(given, _COLUMNS[setting])
     else:
         array = _array(given, recording, (setting,))
         values = named.in_mm(given.name, array).reshape(array.shape)

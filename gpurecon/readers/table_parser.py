@@ -21,6 +21,8 @@ _NO_VALUE = re.compile(
 )
 _MISTYPED = re.compile(r"(?=.*\d)[~≈<>+-]?[\dO.,]+[?*]?")
 _TOTAL = re.compile(r"(sub)?totals?|sum|summe|gesamt|mean|average|avg|mittelwert|median|std|stdev")
+_WORD_AND_VALUE = re.compile(r"[^\W\d]+\.? [+-]?\d+[.,]\d+")
+_REMARKS = re.compile("(?i)note|comment|remark|descr|name|bemerk|kommentar")
 _SPACE = " "
 
 
@@ -60,7 +62,8 @@ def _mark(path: Path, lines: list[_Line]) -> str:
     for mark in "\t;|":
         if 2 * sum(mark in row for row in rows) >= len(rows):
             return mark
-    if any(row.startswith(",") for row in rows):
+    ends_empty = lines[-1].text.endswith(",") and not any(re.search(r"[,\s]", row) for row in rows)
+    if ends_empty or any(row.startswith(",") for row in rows):
         return ","
     if 2 * sum("," in row for row in rows) < len(rows):
         return _SPACE
@@ -176,8 +179,11 @@ def _parsed(path: Path, lines: list[_Line], mark: str, *, named: bool) -> Table:
     body = [line for line in lines[start:] if line.text]
     width = max(len(rows[line]) for line in body)
 
+    header = rows.get(lines[start - 1], []) if start else []
+    if mark != _SPACE and width < len(header) == body[0].text.count(mark) + 1:
+        width = len(header)
     names = _names(path, lines[:start], mark, width)
-    if named and not names and len(body) > 1 and not all(_numeric_places(rows[body[0]][:1])):
+    if named and not names and len(body) > 1 and 0 not in places[body[0]]:
         names = rows[body.pop(0)]
     above = [line for line in lines[:start] if line.text][-1:]
     has_header = bool(above and _names(path, lines[: lines.index(above[0])], mark, width)) and width > 1
@@ -186,7 +192,8 @@ def _parsed(path: Path, lines: list[_Line], mark: str, *, named: bool) -> Table:
             is_spoiled = len(rows[line]) >= width and 0 in places[line]
         else:
             is_spoiled = _is_spoiled_row(rows[line], usual, width, has_header=has_header)
-        if is_spoiled:
+        is_below_title = width == 1 and any(each.text for each in lines[: lines.index(line)])
+        if is_spoiled or (is_below_title and _WORD_AND_VALUE.fullmatch(line.text)):
             raise _refuse(path, line, len(usual))
     for line in lines[start:]:
         if line.text and places[line] != usual:
@@ -203,6 +210,9 @@ def _parsed(path: Path, lines: list[_Line], mark: str, *, named: bool) -> Table:
     columns = {
         at: [(*rows[line], *[""] * width)[at] for line in body] for at in range(width) if at not in usual
     }
+    for at, own in columns.items():
+        if len(names) == width and names[at] and not any(own) and not _REMARKS.search(names[at]):
+            raise InputError(f"{path}: the column {names[at]} is empty; fill it or remove it")
     table = Table(
         values=values,
         names=[names[at] for at in usual] if len(names) == width else [],

@@ -73,12 +73,21 @@ class Table(NamedTuple):
             raise InputError(f"{path} has no column of plain numbers beside {', '.join(self.names)}")
         return self._keeping(kept) if any(kept) else self
 
-    def lengths_mm(self, path: Path) -> np.ndarray:
+    def _in_order(self, order: Sequence[str]) -> "Table":
+        """Unchanged, unless each of these patterns fits the name of a column of its own."""
+        names = [" ".join(words_of(name_and_unit(name)[0])) for name in self.names]
+        places = [at for pattern in order for at, name in enumerate(names) if re.fullmatch(pattern, name)]
+        if len(order) != len(names) or sorted(places) != list(range(len(order))):
+            return self
+        return self._replace(values=self.values[:, places], names=[self.names[at] for at in places])
+
+    def lengths_mm(self, path: Path, order: Sequence[str] = ()) -> np.ndarray:
         """With a row for each view: without the columns that number the rows or give their angles."""
         table = self
         if self.names:
             table = self.without_numbering()
             table = table._keeping([not (angle_unit_in(n) or "angle" in n.lower()) for n in table.names])
+            table = table._in_order(order)
         elif len(self.values) > 2 and self.values.shape[1] > 1 and counts_up(self.values[:, 0]):
             table = self._replace(values=self.values[:, 1:])
         scales = []

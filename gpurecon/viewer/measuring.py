@@ -18,6 +18,7 @@ from gpurecon.viewer.reader import KEY
 from gpurecon.viewer.showing import own_layers
 
 _CONTENTS = "vial holds"
+_OWN = "gpurecon circles"  # in the metadata of a layer whose shapes may be numbered
 
 
 def _in_pixels(drawn: Shapes, image: Image, corners: np.ndarray) -> np.ndarray:
@@ -45,6 +46,10 @@ def _regions(drawn: Shapes | Labels, image: Image) -> dict[str, Any]:
         for axis in range(-drawn.ndim, 0)
     ]
     return {"labels": labels_on_image(drawn.data, places)}
+
+
+def _number(value: float, digits: int) -> str:
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
 
 
 def _cell(text: str) -> QTableWidgetItem:
@@ -90,6 +95,7 @@ class Measuring(QWidget):
         image = self._image()
         drawn = self._viewer.add_shapes(
             name="circles",
+            metadata={_OWN: True},
             ndim=image.ndim,
             edge_color="gold",
             face_color="transparent",
@@ -112,7 +118,10 @@ class Measuring(QWidget):
     def _measure(self) -> None:
         image = self._image()
         (file,) = image.metadata[KEY]["files"]
-        regions = _regions(self._drawn(), image)
+        drawn = self._drawn()
+        regions = _regions(drawn, image)
+        if drawn.metadata.get(_OWN):
+            drawn.text = {"string": list(regions["circles"]), "color": "gold", "anchor": "upper_left"}
 
         def take(found: tuple[list[RegionStatistics], list[str]]) -> None:
             self._measured = file, regions
@@ -138,8 +147,10 @@ class Measuring(QWidget):
         for row, each in enumerate(found):
             self.table.setItem(row, 0, QTableWidgetItem(typed.get(each.region, "")))
             for plane, (mean, spread) in enumerate(zip(each.mean, each.spread, strict=True)):
-                error = "" if each.standard_error is None else f" ± {each.standard_error[plane]:.2g}"
-                self.table.setItem(row, 1 + plane, _cell(f"{mean:.4g}{error}\nSD {spread:.2g}"))
+                error = "" if each.standard_error is None else f" ± {_number(each.standard_error[plane], 2)}"
+                self.table.setItem(
+                    row, 1 + plane, _cell(f"{_number(mean, 4)}{error}\nSD {_number(spread, 2)}")
+                )
             self.table.setItem(row, 1 + len(names), _cell(str(each.pixels)))
         self.table.resizeColumnsToContents()
         self.table.resizeRowsToContents()

@@ -42,7 +42,7 @@ class Reconstructing(QWidget):
         self._strength_label = QLabel()
         self.output = controls.line("OUT.h5, or OUT.zarr for a large volume", "image.h5")
         self.overwrite = QCheckBox("Replace")
-        self.command = controls.text_box(64)
+        self.command = controls.text_box(100)
         self.run_button = controls.button("Run", background, self._start)
         self.cancel_button = controls.button("Cancel", background, self.run.cancel)
         self.progress = QProgressBar()
@@ -157,12 +157,14 @@ class Reconstructing(QWidget):
         cells, strength = self._chosen()
         asked = self._command_line()
 
+        def work() -> Image:
+            self._jobs.said.emit(f"trial: axis {cells:+.2f} cells, strength {strength:g}")
+            return middle.image(cells, strength, grid=asked.grid(), say=self._jobs.said.emit)
+
         def take(image: Image) -> None:
             show(self._viewer, reader.layer_data(layers_of_image(image), "trial"))
 
-        self._jobs.start(
-            "try", lambda: middle.image(cells, strength, grid=asked.grid(), say=self._jobs.said.emit), take
-        )
+        self._jobs.start("try", work, take)
 
     def _start(self) -> None:
         asked = self._command_line()

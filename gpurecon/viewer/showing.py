@@ -31,6 +31,9 @@ def show(viewer: napari.Viewer, layers: Sequence[LayerData]) -> None:
         for each in (*earlier, *own_layers(viewer, scans=True)):
             viewer.layers.remove(each)
         added = [viewer.add_image(data, **settings) for data, settings, _ in layers]
+        for each in added:  # so that the window can be widened too
+            black, white = each.contrast_limits
+            each.contrast_limits_range = (black - (white - black) / 4, white + (white - black))
         if added[0].ndim == 3:
             viewer.dims.set_point(
                 viewer.dims.ndim - 3, added[0].data_to_world([added[0].data.shape[0] // 2, 0, 0])[0]

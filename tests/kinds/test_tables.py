@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import gpurecon as gr
 from gpurecon.readers import calibration_tables as tables
+from gpurecon.readers import listed
 from gpurecon.readers.angles import read_angles
 from gpurecon.readers.formats import open_field
 from gpurecon.readers.table_parser import read_table
@@ -147,6 +148,7 @@ def test_empty_cells_shift_nothing(tmp_path_factory, name):
         ("# 180 degree scan\n" + "\n".join(map(str, np.arange(1, 9) / 2)), "radians"),
         ("# values in radians\n1\n2\n3", 57.29578),
         ("start -90\n-87\n-84\n-81", "title or the first value"),
+        ("angle\nabout -90.5\n-87\n-84", "line 2"),
         ("0 deg\n3\n6", 0),
     ],
 )
@@ -176,3 +178,20 @@ def test_a_response_may_state_its_energies(tmp_path_factory, corner, beside):
     np.testing.assert_allclose(
         [found.recorded_kev, found.incident_kev, *found.matrix], [kev, kev, *matrix], 1e-6
     )
+
+
+@pytest.mark.parametrize("name", [name for name, kind in KINDS.items() if len(kind.names) > 1])
+def test_a_column_that_is_empty_is_named(tmp_path_factory, name):
+    kind = KINDS[name]
+    rows = [kind.names, *([*row[:-1], ""] for row in kind.values.tolist())]
+    with pytest.raises(gr.InputError, match=f"column {kind.names[-1]} is empty"):
+        kind.read(written(tmp_path_factory, rows, (",", ".")))
+    noted = [[*kind.names, "notes"], *([*row, ""] for row in kind.values.tolist())]
+    check_right(kind, written(tmp_path_factory, noted, (",", ".")))
+
+
+@pytest.mark.parametrize("name", ["shifts", "vectors"])
+def test_named_columns_may_come_in_any_order(tmp_path_factory, name):
+    kind = KINDS[name]
+    path = written(tmp_path_factory, [row[::-1] for row in (kind.names, *kind.values.tolist())], (",", "."))
+    np.testing.assert_allclose(read_table(path).lengths_mm(path, listed._COLUMNS[name]), kind.values)
