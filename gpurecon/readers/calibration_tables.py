@@ -9,7 +9,7 @@ from gpurecon.errors import InputError, warn_of
 from gpurecon.materials import Basis, DetectorResponse, material
 from gpurecon.metrics.regions import Circle
 from gpurecon.readers import formats, tables
-from gpurecon.readers.table_parser import read_table
+from gpurecon.readers.table_parser import read_matrix_table, read_table
 from gpurecon.readers.text import parse_number
 from gpurecon.readers.units import millimetres_in, name_and_unit
 
@@ -61,15 +61,7 @@ def read_response(path: Path) -> DetectorResponse | np.ndarray:
     """A table may state the incident energies in its first row, and the recorded ones in its first column."""
     if path.suffix.lower() not in tables.SUFFIXES:
         return read_matrix(path, "response")
-    try:
-        table = read_table(path)
-    except InputError as error:
-        try:
-            table = read_table(path, named=True)
-        except InputError:
-            raise error from None
-        if not _are_energies(np.array([parse_number(name) for name in table.names[1:]], float)):
-            raise
+    table = read_matrix_table(path, _are_energies)
     values = table.values
     header = np.array([parse_number(re.sub("(?i) ?kev", "", name)) for name in table.names], float)
     if _are_energies(values[0, 1:]) and len(values) > 1:

@@ -22,8 +22,7 @@ from gpurecon.readers import (
 )
 from gpurecon.readers.patterns import natural_order
 from gpurecon.readers.recording import Lazy, Recording, Tree, leaf
-from gpurecon.readers.table_parser import read_table
-from gpurecon.readers.text import parse_number
+from gpurecon.readers.table_parser import read_matrix_table
 from gpurecon.storage import hdf5, nifti
 from gpurecon.storage.reading import check_readable, reading
 
@@ -68,16 +67,7 @@ def format_of(path: Path) -> str:
 
 def _matrix(path: Path) -> np.ndarray:
     """Its first row may number the columns, as pandas writes them, if the corner is empty or a word."""
-    try:
-        table = read_table(path)
-    except InputError as error:
-        try:
-            table = read_table(path, named=True)
-        except InputError:
-            raise error from None
-        if not tables.counts_up(np.array([parse_number(name) for name in table.names[1:] or "x"], float)):
-            raise
-    return table.without_channel_labels(path).values
+    return read_matrix_table(path, tables.counts_up).without_channel_labels(path).values
 
 
 def open_tree(path: Path) -> Tree:

@@ -3,7 +3,7 @@
 import csv
 import re
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -252,3 +252,17 @@ def parse_table(path: Path, text: str, *, named: bool = False) -> Table:
 
 def read_table(path: Path, *, named: bool = False) -> Table:
     return parse_table(path, read_text(path), named=named)
+
+
+def read_matrix_table(path: Path, fit_as_names: Callable[[np.ndarray], bool]) -> Table:
+    """Its header may be a word or nothing, and then numbers that `fit_as_names`."""
+    try:
+        return read_table(path)
+    except InputError as error:
+        try:
+            table = read_table(path, named=True)
+        except InputError:
+            raise error from None
+        if not fit_as_names(np.array([parse_number(name) for name in table.names[1:] or "x"], float)):
+            raise
+        return table

@@ -137,3 +137,25 @@ def test_the_simulated_scan_reconstructs_to_its_truth(protocol):
     assert (
         gr.metrics.relative_bias(image, made.truth, made.regions["soft tissue"])[-1] < 0.015
     )  # least hardened
+
+
+@pytest.mark.filterwarnings("ignore::gpurecon.InputWarning")
+@pytest.mark.parametrize(("views", "size"), [(30, 64), (3, 96)])
+def test_voxels_that_a_narrow_cone_only_grazes_or_misses_stay_sound(views, size):
+    voxel = 100 / 64
+    distance = 10 * voxel / np.tan(np.radians(2))
+    angles = np.arange(views) * 12
+    cone = gr.ConeBeam(
+        angles_deg=angles,
+        detectors=64,
+        rows=20,
+        pitch=2 * voxel,
+        source_to_axis=distance,
+        source_to_detector=2 * distance,
+    )
+    rod = [((1.0, -2.0, 0.0), (43, 37, 160), 0.02)]
+    counts = np.random.default_rng(0).poisson(20_000 * np.exp(-solids.line_integrals(cone, rod)))
+    scan = gr.Scan.from_counts(counts[:, None], cone, 20_000)
+    image = run(None, scan=scan, grid=gr.Grid(size, voxel, 20)).image
+    assert np.isfinite(image).all()
+    assert image[[0, -1]].max() < 1.5 * image[10].max()
