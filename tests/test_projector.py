@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpurecon as gr
-from tests import scenes
+from tests import scenes, solids
 from tests.scenes import BEAMS, relative_error
 
 GRID = gr.Grid((61, 47), 0.4)
@@ -84,3 +84,15 @@ def test_wrong_shapes_are_named():
         projector(np.zeros((47, 61)))
     with pytest.raises(gr.InputError, match="transpose"):
         projector.T(np.zeros((53, 9)))
+
+
+@pytest.mark.parametrize("cone", [False, True])
+def test_an_infinity_passes_through_and_spoils_only_its_own_channel(backend, cone):
+    operator = gr.Projector(
+        solids.cone(9, 30, 12) if cone else scenes.geometry(), gr.Grid(16, 1.0, 6), backend
+    )
+    image = np.ones((6, 2, 16, 16), np.float32)
+    image[3, 0, 8, 8] = np.inf
+    with np.errstate(invalid="ignore"):
+        found = operator.T(operator(image))
+    assert [bool(np.isfinite(each).all()) for each in found.swapaxes(0, 1)] == [False, True]
