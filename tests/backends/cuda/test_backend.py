@@ -220,6 +220,8 @@ def test_the_doctor_sees_a_fault_that_only_its_larger_runs_have(machine, monkeyp
 
     engine = get_backend("cuda")
     monkeypatch.setattr(trial_runs, "_SLOW_SECONDS", 0)
-    monkeypatch.setattr("gpurecon.backends.cuda.cone._run", lambda channels: 1)
+    monkeypatch.setattr(
+        "gpurecon.backends.cuda.cone._run", lambda channels: 64
+    )  # which launches too few blocks
     monkeypatch.setattr(trial_runs, "_TINY", trial_runs.Sizes((trial_runs.Size(12, 16, 8, 2),), ()))
     assert not any(trial.agrees for trial in trial_runs.trials(engine, get_backend("numba")))
