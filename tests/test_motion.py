@@ -171,6 +171,7 @@ def wandering(kind, views, rows):
 
 @pytest.mark.parametrize("kind", ["jitter", "drift"])
 @pytest.mark.parametrize(("rows", "output"), [(1, "r.h5"), (26, "r.h5"), (26, "r.zarr")])
+@pytest.mark.slow
 def test_drift_and_jitter_are_found_on_request(tmp_path, kind, rows, output):
     still = cone(TURN, rows)
     grid = VOLUME if rows > 1 else GRID

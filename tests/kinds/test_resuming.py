@@ -87,6 +87,7 @@ def test_no_argument_is_left_untried():
 
 
 @pytest.mark.parametrize("kind", RUNS)
+@pytest.mark.slow
 def test_each_argument_that_changes_is_refused(tmp_path, monkeypatch, kind):
     monkeypatch.chdir(tmp_path)
     job, own, changes = RUNS[kind]

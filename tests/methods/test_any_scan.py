@@ -34,7 +34,7 @@ def test_at_a_high_dose_the_noise_follows_the_edges_that_pixels_cannot():
     [
         Protocol("curved", 101, 133, 3, 9000, 4.6),
         Protocol("parallel", 94, 67, 1, 20_000, 6),
-        Protocol("cone", 53, 37, 2, 6000, 5),
+        pytest.param(Protocol("cone", 53, 37, 2, 6000, 5), marks=pytest.mark.slow),
         pytest.param(Protocol("helix", 59, 43, 1, 6000, 5.5), marks=pytest.mark.thorough),
     ],
     ids=str,

@@ -35,6 +35,7 @@ def check_pose(found, true):
 
 
 @pytest.mark.parametrize(("lean", "stated", "span"), [(4, 4, -360), (4, -4, 360), (30, -30, 360)])
+@pytest.mark.slow
 def test_nikons_tilt(tmp_path, lean, stated, span):
     true = solids.cone(VIEWS, CELLS, ROWS, pitch=PITCH, span=span).moved(lean_deg=lean)
     write_views(tmp_path, "a_{:04}.tif", frames_of(true), 1)
@@ -51,6 +52,7 @@ def test_nikons_roll_beyond_what_the_search_covers(tmp_path):
     check_pose(load(tmp_path)[0].geometry, true)
 
 
+@pytest.mark.slow
 def test_a_tilt_that_the_scan_does_not_show_is_named_and_left(tmp_path):
     write_views(tmp_path, "a_{:04}.tif", frames_of(STILL), 1)
     (tmp_path / "a.xtekct").write_text(f"{NIKON}ObjectTilt=5\n")
@@ -60,6 +62,7 @@ def test_a_tilt_that_the_scan_does_not_show_is_named_and_left(tmp_path):
 
 
 @pytest.mark.parametrize("signs", [(1, -1), (-1, 1)])
+@pytest.mark.slow
 def test_brukers_drift_table(tmp_path, signs):
     true = STILL.moved(shifts=WANDER * PITCH)
     write_views(tmp_path, "a{:08}.tif", frames_of(true))
@@ -70,6 +73,7 @@ def test_brukers_drift_table(tmp_path, signs):
 
 
 @pytest.mark.parametrize(("axes", "sign", "beam"), [("xy", 1, "cone"), ("yz", -1, "cone"), ("xy", -1, "fan")])
+@pytest.mark.slow
 def test_nxtomos_translations(tmp_path, axes, sign, beam):
     true = STILL.moved(stage_shifts=WANDER * 0.4)
     with h5py.File(tmp_path / "a.nx", "w") as file:

@@ -215,6 +215,7 @@ def test_the_doctor_checks_a_gpu_and_names_what_is_wrong(machine, monkeypatch, t
 
 
 @pytest.mark.emulated
+@pytest.mark.slow
 def test_the_doctor_sees_a_fault_that_only_its_larger_runs_have(machine, monkeypatch):
     from gpurecon.jobs import trial_runs
 
