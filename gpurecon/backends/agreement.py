@@ -56,7 +56,7 @@ def _projections(
         backend.add_back_projection(total, sinogram, rays, fbp=True)
         if rays.warp:
             undone = replace(rays.warp.undone(), matrices=backend.asarray(rays.warp.matrices[:, ::-1]))
-            out["views set upright"] = backend.warped(sinogram, undone)
+            out["views set upright"] = backend.warped(out[f"project ({name})"], undone)
         if geometry.curved or rays.warp:
             out[f"residual ({name})"] = backend.residual(image, rays, sinogram, sinogram, 1.5)
             steps = [Subset(rays, sinogram, sinogram).part(index, 2) for index in (1, 0)]

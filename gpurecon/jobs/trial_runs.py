@@ -11,14 +11,15 @@ from gpurecon.arrays import Array, to_host
 from gpurecon.backends.base import Backend
 from gpurecon.errors import InputWarning
 from gpurecon.geometry import ConeBeam, FanBeam, Grid
-from gpurecon.methods import FBP, L0TDL
+from gpurecon.methods import FBP, L0TDL, Method
 from gpurecon.projector import Projector
 from gpurecon.reconstruct import reconstruct
+from gpurecon.result import Result
 from gpurecon.scan import Scan
 from gpurecon.simulate import full_turn
 
 _LINEAR_TOLERANCE = 1e-3
-_DEFAULT_TOLERANCE = 2e-2  # rounding can change which atoms are learned and chosen
+_DEFAULT_TOLERANCE = 1e-2  # rounding can change which atoms are chosen
 _SLOW_SECONDS = 0.3  # for the fan's pair; a backend that is slower gets tiny problems
 
 
@@ -114,17 +115,21 @@ def _reconstructions(backend: Backend, cpu: Backend | None, size: Size, *, warm:
     phantom = size.phantom()
     lines = Projector(size.geometry, size.grid, "numba")(phantom if size.slices else phantom[0])
     scan = Scan(lines + np.random.default_rng(0).normal(0, 0.02, lines.shape), size.geometry)
+
+    def run_on(own: Backend, method: Method) -> Result:
+        with own.active(), warnings.catch_warnings(action="ignore", category=InputWarning):
+            return reconstruct(scan, method, grid=size.grid, backend=own.name, progress=False)
+
     for name, method, tolerance in (
         ("FBP", FBP(), _LINEAR_TOLERANCE),
         ("the default", L0TDL(), _DEFAULT_TOLERANCE),
     ):
-
-        def image_on(own: Backend, method: FBP | L0TDL = method) -> np.ndarray:
-            with own.active(), warnings.catch_warnings(action="ignore", category=InputWarning):
-                return reconstruct(scan, method, grid=size.grid, backend=own.name, progress=False).image
-
-        found, seconds = _timed(lambda: image_on(backend), warm=warm)
-        yield _trial(f"{seconds:.2f} s for {name} on {size}", found, cpu and image_on(cpu), tolerance)
+        for _ in range(1 + warm):
+            began = time.perf_counter()
+            result = run_on(backend, method)
+        line = f"{time.perf_counter() - began:.2f} s for {name} on {size}"
+        # The CPU takes the same dictionary, since rounding would lead it to learn another.
+        yield _trial(line, result.image, cpu and run_on(cpu, result.method).image, tolerance)
 
 
 def trials(backend: Backend, cpu: Backend | None) -> Iterator[Trial]:
