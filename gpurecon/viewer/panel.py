@@ -2,6 +2,7 @@
 
 import napari
 from qtpy.QtCore import Qt
+from qtpy.QtGui import QTextCursor
 from qtpy.QtWidgets import QLabel, QTabWidget, QVBoxLayout, QWidget
 
 from gpurecon.viewer import controls
@@ -25,7 +26,7 @@ class Panel(QWidget):
         self.error.setTextFormat(Qt.TextFormat.PlainText)
         self.error.setWordWrap(True)
         self.error.setStyleSheet("color: #ff8a65")
-        self.jobs.said.connect(self.report.appendPlainText)
+        self.jobs.said.connect(self._say)
         self.jobs.failed.connect(self.error.setText)
 
         layout = QVBoxLayout(self)
@@ -33,3 +34,7 @@ class Panel(QWidget):
         layout.addWidget(self.error)
         layout.addWidget(self.report, 1)
         self.setMinimumWidth(420)
+
+    def _say(self, line: str) -> None:
+        self.report.appendPlainText(line)
+        self.report.moveCursor(QTextCursor.MoveOperation.End)
